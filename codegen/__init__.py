@@ -1,0 +1,1 @@
+"""From a SymPy plant to a compiled module."""

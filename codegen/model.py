@@ -1,0 +1,23 @@
+"""A plant as the generator sees it: graph nodes, with no SymPy left."""
+
+from dataclasses import dataclass
+
+from optihold.codegen.graph import Graph, Node
+
+
+@dataclass(frozen=True)
+class Model:
+    """`mass @ dx/dt = forcing`, and the running cost when it is not the quadratic one.
+
+    The leaves are `x[i]`, `u[i]` and `parameter[i]`. `mass` is None for the identity. `names`
+    holds the user's names of the states, inputs and parameters, in that order, for comments.
+    """
+
+    graph: Graph
+    states: tuple[Node, ...]
+    inputs: tuple[Node, ...]
+    parameters: tuple[Node, ...]
+    forcing: tuple[Node, ...]
+    mass: tuple[tuple[Node, ...], ...] | None
+    running_cost: Node | None
+    names: tuple[str, ...]

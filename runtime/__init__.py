@@ -1,0 +1,1 @@
+"""From compiled kernels to optimal trajectories and laws. Never imports SymPy."""

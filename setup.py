@@ -1,0 +1,5 @@
+"""Setuptools entry point. The metadata lives in pyproject.toml."""
+
+from setuptools import setup
+
+setup()
