@@ -21,14 +21,6 @@ def _gaussian(a: Node) -> Node:
     return 2 / math.sqrt(math.pi) * _call("exp", -(a * a))
 
 
-def _sech_squared(a: Node) -> Node:
-    # 1 - tanh² would lose all its digits for a large argument.
-    decay = _call("exp", -2 * _call("abs", a))
-    smooth = 1 - _call("tanh", a) * _call("tanh", a)
-    far = 4 * decay / ((1 + decay) * (1 + decay))
-    return a.graph.select(a.graph.apply("less", decay, 1e-2), far, smooth)
-
-
 def _power_partials(y: Node, a: Node, b: Node) -> tuple[Node, Node]:
     by_exponent = a.graph.select(a.graph.apply("equal", y, 0.0), 0.0, y * _call("log", a))
     return b * _call("pow", a, b - 1), by_exponent
@@ -56,7 +48,8 @@ _PARTIALS: dict[str, Callable[..., tuple[Node | float, ...]]] = {
     "atan2": lambda y, a, b: (b / (a * a + b * b), -a / (a * a + b * b)),
     "sinh": lambda y, a: (_call("cosh", a),),
     "cosh": lambda y, a: (_call("sinh", a),),
-    "tanh": lambda y, a: (_sech_squared(a),),
+    "tanh": lambda y, a: (_call("sech2", a),),  # 1 - y² would lose its digits for large a.
+    "sech2": lambda y, a: (-2 * y * _call("tanh", a),),
     "asinh": lambda y, a: (1 / _call("sqrt", a * a + 1),),
     "acosh": lambda y, a: (1 / _call("sqrt", (a - 1) * (a + 1)),),
     "atanh": lambda y, a: (1 / ((1 - a) * (1 + a)),),

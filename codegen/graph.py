@@ -23,8 +23,9 @@ class Level(IntEnum):
     CONSTANT = 0
     PARAMETER = 1
     INPUT = 2
-    STATE = 3
-    COSTATE = 4
+    STAGE = 3
+    STATE = 4
+    COSTATE = 5
 
 
 # What each operation means. Conditions are 1 or 0 here and lane masks in C.
@@ -37,6 +38,7 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
     "gated_mul": lambda a, b: 0.0 if a == 0 or b == 0 else np.multiply(a, b),
     "select": lambda condition, a, b: a if condition else b,
     "frozen": lambda a: a,
+    "positive": lambda a, floor: a if a > floor else np.nan,
     "less": np.less,
     "less_equal": np.less_equal,
     "equal": np.equal,
@@ -60,6 +62,7 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
     "sinh": np.sinh,
     "cosh": np.cosh,
     "tanh": np.tanh,
+    "sech2": lambda a: np.cosh(a) ** -2.0,
     "asinh": np.arcsinh,
     "acosh": np.arccosh,
     "atanh": np.arctanh,
