@@ -1,0 +1,204 @@
+"""From sources to an imported module, by way of the cache."""
+
+import contextlib
+import functools
+import importlib.util
+import json
+import os
+import shutil
+import subprocess
+import sys
+import sysconfig
+import threading
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from types import ModuleType
+
+from optihold.atomic import write_atomically
+from optihold.codegen.cache import Item, open_cache
+from optihold.codegen.toolchain import Toolchain, digest, find_toolchain, require_python_headers
+from optihold.errors import BuildError
+
+_HERE = Path(__file__).parent
+_RECIPE = "optihold-build.json"
+_LOG = "build.log"
+_OBJECTS = "objects"
+
+_loaded: dict[Item, ModuleType] = {}
+_importing = threading.Lock()
+
+
+@dataclass(frozen=True)
+class Sources:
+    """Everything that one extension module is made from.
+
+    Attributes:
+        module: the module's name; `module + ".pyx"` is among the files.
+        files: the text of each .pyx, .c and .h file, by its bare name.
+        reusable: for each unit whose object file serves many modules, the files it includes.
+        flags: extra compiler flags for a unit, last on the line.
+    """
+
+    module: str
+    files: Mapping[str, str]
+    reusable: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
+    flags: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
+
+    @property
+    def units(self) -> list[str]:
+        """The files to compile, the slowest first as far as one can tell."""
+        units = [name for name in self.files if name.endswith((".pyx", ".c"))]
+        return sorted(units, key=lambda name: (name.endswith(".c"), -len(self.files[name])))
+
+
+def package_sources(*names: str) -> dict[str, str]:
+    """The text of hand-written files in csrc."""
+    return {name: (_HERE / "csrc" / name).read_text(encoding="utf-8") for name in names}
+
+
+def load_module(
+    identity: str, generate: Callable[[], Sources], *, label: str, out: Path | None = None
+) -> ModuleType:
+    """Import the module that `identity` stands for, building it if the cache lacks it.
+
+    `identity` must determine what `generate` returns. `label` names the module for people.
+    The folder `out` receives the sources, a setup.py and a copy of the module.
+    """
+    toolchain = find_toolchain()
+    key = digest(identity, toolchain.fingerprint, _setup_script())
+    item = Item(open_cache() / f"module-{key}")
+    if out is None and item in _loaded:
+        return _loaded[item]
+    generate = functools.cache(generate)
+    product = item.product()
+    if product is None:
+        with item.writing():
+            product = item.product() or _build(item, generate(), toolchain, label)
+    if out is not None:
+        _export(Path(out), _project(generate(), toolchain) | {product.name: product.read_bytes()})
+    with _importing:
+        if item not in _loaded:
+            _loaded[item] = _import(f"optihold_{key}", product)
+    return _loaded[item]
+
+
+@functools.cache
+def _setup_script() -> str:
+    return (_HERE / "templates" / "setup.py").read_text(encoding="utf-8")
+
+
+def _module_file(sources: Sources) -> str:
+    return f"{sources.module}{sysconfig.get_config_var('EXT_SUFFIX')}"
+
+
+def _project(sources: Sources, toolchain: Toolchain) -> dict[str, bytes]:
+    """The files of a folder in which `python setup.py build_ext` makes the module."""
+    recipe = {
+        "version": 1,
+        "module": sources.module,
+        "compiler": toolchain.compiler,
+        "units": {u: toolchain.unit_flags(u, sources.flags.get(u, ())) for u in sources.units},
+        "linker": toolchain.linker,
+        "files": [*sources.files, "setup.py", _module_file(sources)],
+    }
+    texts = {_RECIPE: json.dumps(recipe, indent=2), "setup.py": _setup_script(), **sources.files}
+    return {name: text.encode() for name, text in texts.items()}
+
+
+def _build(item: Item, sources: Sources, toolchain: Toolchain, label: str) -> Path:
+    require_python_headers()
+    shared = _shared_objects(item.path.parent, sources, toolchain)
+    with item.draft() as draft:
+        for name, content in _project(sources, toolchain).items():
+            (draft / name).write_bytes(content)
+        objects = draft / _OBJECTS
+        objects.mkdir()
+        for name, cached in shared.items():
+            if file := cached.product():
+                with contextlib.suppress(FileNotFoundError):  # Another process may be clearing.
+                    shutil.copyfile(file, objects / name)
+        if not _run_setup(draft):
+            raise _failure(item.keep_failed(draft), label)
+        for name, cached in shared.items():
+            _store_object(cached, objects / name)
+        shutil.rmtree(objects)
+        return item.publish(draft, _module_file(sources), label)
+
+
+def _shared_objects(root: Path, sources: Sources, toolchain: Toolchain) -> dict[str, Item]:
+    """Where the cache keeps the object file of each reusable unit."""
+    items = {}
+    for unit, includes in sources.reusable.items():
+        texts = [(name, sources.files[name]) for name in (unit, *includes)]
+        flags = sources.flags.get(unit, ())
+        key = digest(sources.module, texts, flags, toolchain.fingerprint, _setup_script())
+        items[f"{unit}.o"] = Item(root / f"object-{key}")
+    return items
+
+
+def _store_object(item: Item, file: Path) -> None:
+    with item.writing():
+        if item.product() is None:
+            with item.draft() as draft:
+                file.rename(draft / file.name)
+                item.publish(draft, file.name, file.name)
+
+
+def _run_setup(draft: Path) -> bool:
+    """Setuptools changes the folder, the environment and logging, so it gets its own process."""
+    with (draft / _LOG).open("wb") as log:
+        done = subprocess.run(
+            [sys.executable, "-P", "setup.py", "build_ext"],
+            cwd=draft,
+            env=os.environ | {"OPTIHOLD_OBJECTS": _OBJECTS},
+            stdin=subprocess.DEVNULL,
+            stdout=log,
+            stderr=subprocess.STDOUT,
+            check=False,
+        )
+    return done.returncode == 0
+
+
+def _failure(kept: Path, label: str) -> BuildError:
+    lines = (kept / _LOG).read_text(encoding="utf-8", errors="replace").splitlines()
+    telling = [line for line in lines if "error" in line.lower() or ".pyx:" in line]
+    excerpt = "\n".join(f"  {line:.300}" for line in telling[:8] or lines[-8:])
+    return BuildError(
+        f"Compiling {label} failed:\n{excerpt}\nThe sources and {_LOG} are kept in {kept}. "
+        "Check that CC names a working GCC or Clang, and the flags in OPTIHOLD_CFLAGS."
+    )
+
+
+def _import(package: str, file: Path) -> ModuleType:
+    spec = importlib.util.spec_from_file_location(f"{package}.{file.name.split('.')[0]}", file)
+    assert spec is not None
+    assert spec.loader is not None
+    try:
+        module = importlib.util.module_from_spec(spec)
+        spec.loader.exec_module(module)
+    except ImportError as error:
+        raise BuildError(
+            f"The compiled module cannot be loaded: {error}. Check that CC and OPTIHOLD_CFLAGS "
+            "suit this Python, and that OPTIHOLD_CACHE is not on a disk mounted noexec."
+        ) from error
+    return module
+
+
+def _export(out: Path, files: dict[str, bytes]) -> None:
+    """Write the project to `out`, replacing only what an earlier export put there."""
+    try:
+        ours = {_RECIPE, *json.loads((out / _RECIPE).read_bytes())["files"]}
+    except (OSError, ValueError, KeyError, TypeError):
+        ours = {_RECIPE}
+    if taken := [name for name in files if name not in ours and os.path.lexists(out / name)]:
+        raise BuildError(
+            f"{out} already holds {', '.join(taken)}, which Optihold did not write. "
+            "Choose an empty folder for the sources."
+        )
+    # The recipe goes first, so that an interrupted export still knows its files.
+    for name, content in files.items():
+        write_atomically(out / name, content)
+    for path in out.iterdir():
+        if path.name in ours and path.name not in files:
+            path.unlink()

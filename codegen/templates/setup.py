@@ -1,0 +1,95 @@
+"""Builds the module that optihold-build.json describes. Written by Optihold.
+
+To rebuild it here after editing the sources or the flags:  python setup.py build_ext
+
+The units compile side by side while setuptools is still being imported, because nearly all of a
+user's first wait is spent in this script.
+"""
+
+import json
+import os
+import shlex
+import subprocess
+import sys
+import sysconfig
+import tempfile
+from concurrent.futures import Future, ThreadPoolExecutor
+from pathlib import Path
+from typing import Any
+
+HERE = Path(__file__).resolve().parent
+RECIPE = json.loads((HERE / "optihold-build.json").read_text(encoding="utf-8"))
+
+CYTHON = [
+    *(sys.executable, "-P", "-m", "cython", "-3", "--fast-fail"),
+    *("-X", "binding=False,auto_pickle=False,emit_code_comments=False"),
+    # Cython enters this name in sys.modules, where the bare one could hide a user's module.
+    *("--module-name", f"optihold_compiled.{RECIPE['module']}"),
+]
+
+
+def run(command: list[str]) -> None:
+    """Run a tool and print its command and output in one piece."""
+    done = subprocess.run(command, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, check=False)
+    sys.stdout.buffer.write(os.fsencode(shlex.join(command)) + b"\n" + done.stdout)
+    sys.stdout.flush()
+    if done.returncode:
+        raise SystemExit(f"error: {command[0]} ended with status {done.returncode}")
+
+
+def compile_unit(unit: str, objects: Path) -> str:
+    """The object file of a C or Cython unit. One that is there already came from the cache."""
+    target = objects / f"{unit}.o"
+    if not target.exists():
+        source, includes = unit, ["-I."]
+        if unit.endswith(".pyx"):
+            source = str(objects / f"{unit}.c")
+            includes += sorted({f"-I{sysconfig.get_path(n)}" for n in ("include", "platinclude")})
+            run([*CYTHON, unit, "-o", source])
+        flags = RECIPE["units"][unit]
+        run([*RECIPE["compiler"], *includes, *flags, "-c", source, "-o", str(target)])
+    return str(target)
+
+
+def build_extension(jobs: list[Future[str]], objects: Path) -> None:
+    """Have setuptools make the module from the objects, once they are ready."""
+    sys.modules["Cython"] = None  # type: ignore[assignment]  # Or setuptools imports all of it.
+    from setuptools import Distribution, Extension, setup
+    from setuptools.command.build_ext import build_ext
+
+    class Standalone(Distribution):
+        def parse_config_files(self, *args: Any, **kwargs: Any) -> None:
+            """A pyproject.toml or setup.cfg nearby belongs to another project."""
+
+    class BuildModule(build_ext):
+        def run(self) -> None:
+            self.inplace = False  # The module is linked in place, so there is nothing to copy.
+            super().run()
+
+        def build_extension(self, ext: Extension) -> None:
+            # Python's own flags and LDFLAGS stay out: they are not in the cache key, and one
+            # -ffast-math among them would change the rounding of the whole process.
+            self.compiler.set_executables(linker_so=RECIPE["linker"])
+            ext.extra_objects = [job.result() for job in jobs]
+            super().build_extension(ext)
+
+    setup(
+        name=RECIPE["module"],
+        packages=[],
+        ext_modules=[Extension(RECIPE["module"], sources=[], libraries=["m"])],
+        distclass=Standalone,
+        cmdclass={"build_ext": BuildModule},
+        options={"build_ext": {"build_lib": ".", "build_temp": str(objects), "force": True}},
+    )
+
+
+def main() -> None:
+    os.chdir(HERE)
+    workers = (os.cpu_count() or 1) + 2
+    with tempfile.TemporaryDirectory(dir=HERE) as scratch, ThreadPoolExecutor(workers) as pool:
+        objects = Path(os.environ.get("OPTIHOLD_OBJECTS") or Path(scratch).name)
+        build_extension([pool.submit(compile_unit, u, objects) for u in RECIPE["units"]], objects)
+
+
+if __name__ == "__main__":
+    main()

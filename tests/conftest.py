@@ -1,0 +1,34 @@
+"""Settings for the whole suite. They are made before NumPy or Matplotlib is first imported."""
+
+import os
+import tempfile
+
+from hypothesis import HealthCheck, settings
+
+for variable in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"):
+    os.environ[variable] = "1"
+os.environ["MPLBACKEND"] = "Agg"
+
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    database=None,
+    deadline=None,
+    max_examples=50,
+    suppress_health_check=[HealthCheck.too_slow],
+)
+settings.load_profile("seeded")
+
+
+def pytest_configure(config):
+    """Start from an empty kernel cache, which xdist workers and subprocesses inherit.
+
+    OPTIHOLD_TEST_CACHE names one to keep between runs instead.
+    """
+    if hasattr(config, "workerinput"):
+        return
+    if not (cache := os.environ.get("OPTIHOLD_TEST_CACHE")):
+        scratch = tempfile.TemporaryDirectory(prefix="optihold-tests-", ignore_cleanup_errors=True)
+        config.add_cleanup(scratch.cleanup)
+        cache = scratch.name
+    os.environ["OPTIHOLD_CACHE"] = cache
