@@ -1,0 +1,258 @@
+"""The plant: a checked, immutable set of differential equations written in SymPy."""
+
+from __future__ import annotations
+
+import dataclasses
+import warnings
+from collections.abc import Iterable, Mapping
+from types import MappingProxyType
+from typing import Any, NoReturn
+
+import numpy as np
+import sympy as sp
+
+from optihold.codegen import description
+from optihold.codegen.definition import Definition, define, read_entries, read_periods, read_point
+from optihold.codegen.equilibrium import Balance, describe_point, refine, trim
+from optihold.codegen.graph import Graph, Level, evaluate
+from optihold.codegen.lowering import lower
+from optihold.codegen.mechanics import is_method
+from optihold.codegen.model import Model
+from optihold.codegen.variables import as_list, as_number, name_of, position
+from optihold.errors import OptiholdWarning, PlantError
+from optihold.runtime.arrays import Array, as_vector
+
+
+class Plant:
+    """The time-invariant system `mass_matrix @ dx/dt = dynamics`.
+
+    Args:
+        states, inputs: Symbols, functions of time such as dynamicsymbols, or their names.
+        dynamics: One right-hand side for each state, equations `Eq(x.diff(t), ...)`, a mapping
+            from states to right-hand sides, or a KanesMethod or LagrangesMethod.
+        parameters: The default value of each other symbol. Values change without a new build.
+        equilibrium: `(x_e, u_e)` in numbers and parameters, zeros by default. It is checked when
+            first needed. `(x_e, None)` finds the input.
+        mass_matrix: An n by n matrix or its diagonal; the identity by default.
+        name: A label for reports and generated files.
+        periodic: The states that are angles, or a mapping from states to their periods.
+    """
+
+    _definition: Definition
+    _name: str
+    _values: tuple[float, ...]
+    _periods: tuple[float, ...]
+    _checked: tuple[float, ...] | None
+
+    def __init__(
+        self,
+        states: Any,
+        inputs: Any,
+        dynamics: Any,
+        *,
+        parameters: Mapping[Any, Any] | None = None,
+        equilibrium: Any = None,
+        mass_matrix: Any = None,
+        name: str | None = None,
+        periodic: Any = None,
+    ) -> None:
+        if name is not None and not isinstance(name, str):
+            raise PlantError(f"name must be a string; got {name!r:.60}.")
+        given = _as_mapping({} if parameters is None else parameters)
+        definition = define(states, inputs, dynamics, given, equilibrium, mass_matrix)
+        pairs = zip(definition.parameters, given.values(), strict=True)
+        vars(self).update(
+            _definition=definition,
+            _name=name or "plant",
+            _values=tuple(as_number(value, f"The parameter {name_of(p)}") for p, value in pairs),
+            _periods=tuple(read_periods(periodic, definition.states)),
+            _checked=None,
+        )
+        self._check()
+
+    @classmethod
+    def from_mechanics(
+        cls, method: Any, inputs: Any, *, states: Any = None, **options: Any
+    ) -> Plant:
+        """The plant of a KanesMethod, LagrangesMethod or System, with the options of Plant.
+
+        The states are the coordinates and then the speeds, unless `states` orders them otherwise.
+        """
+        if not is_method(method):
+            raise PlantError(
+                f"method must be a KanesMethod, LagrangesMethod or System; got a "
+                f"{type(method).__name__}. Pass equations to Plant(states, inputs, dynamics)."
+            )
+        return cls(states, inputs, method, **options)
+
+    @property
+    def name(self) -> str:
+        return self._name
+
+    @property
+    def n(self) -> int:
+        """The number of states."""
+        return len(self.states)
+
+    @property
+    def m(self) -> int:
+        """The number of inputs."""
+        return len(self.inputs)
+
+    @property
+    def states(self) -> tuple[sp.Expr, ...]:
+        return self._definition.states
+
+    @property
+    def inputs(self) -> tuple[sp.Expr, ...]:
+        return self._definition.inputs
+
+    @property
+    def parameters(self) -> Mapping[sp.Expr, float]:
+        return MappingProxyType(dict(zip(self._definition.parameters, self._values, strict=True)))
+
+    @property
+    def state_names(self) -> tuple[str, ...]:
+        return tuple(map(name_of, self.states))
+
+    @property
+    def input_names(self) -> tuple[str, ...]:
+        return tuple(map(name_of, self.inputs))
+
+    @property
+    def parameter_names(self) -> tuple[str, ...]:
+        return tuple(map(name_of, self._definition.parameters))
+
+    @property
+    def dynamics(self) -> tuple[sp.Expr, ...]:
+        """The right-hand sides, in the order of the states."""
+        return self._definition.forcing
+
+    @property
+    def mass_matrix(self) -> sp.ImmutableMatrix | None:
+        """None for the identity."""
+        mass = self._definition.mass
+        return sp.ImmutableMatrix(self.n, self.n, mass) if mass else None
+
+    @property
+    def periods(self) -> Array:
+        """Each state's period, or 0 where it has none."""
+        return _frozen(self._periods)
+
+    @property
+    def nominal_point(self) -> tuple[Array, Array]:
+        """The equilibrium (x, u) as it was given, unchecked. An input still to be found is 0."""
+        return self._split(self._nominal())
+
+    @property
+    def equilibrium(self) -> tuple[Array, Array]:
+        """The checked (x_e, u_e). A rounded one is refined with a warning; others are refused."""
+        if self._checked is None:
+            vars(self)["_checked"] = tuple(self._find_equilibrium().tolist())
+        return self._split(np.array(self._checked))
+
+    def with_parameters(self, values: Mapping[Any, Any]) -> Plant:
+        """The same plant with new values for some parameters, given by symbol or by name."""
+        updated = list(self._values)
+        for key, value in _as_mapping(values).items():
+            i = position(key, self._definition.parameters, "parameters")
+            updated[i] = as_number(value, f"The parameter {self.parameter_names[i]}")
+        return self if tuple(updated) == self._values else self._with(_values=tuple(updated))
+
+    def trim(self, x_e: Any = None, *, free: Any = (), guess: Any = None) -> Plant:
+        """The same plant with its equilibrium at `x_e`, held by an input found from `guess`.
+
+        States named in `free` may move too. `x_e` and `guess` default to the nominal point.
+        """
+        x, u = self.nominal_point
+        if x_e is not None:
+            x = self._numbers(read_point((x_e, None), self.states, (), tuple(self.parameters)))
+        if guess is not None:
+            u = as_vector(guess, self.m, "guess")
+        moving = [position(state, self.states, "states") for state in as_list(free, "free")]
+        z = trim(self._balance(), np.r_[x, u], [*moving, *range(self.n, self.n + self.m)])
+        point = tuple(read_entries(z, (*self.states, *self.inputs), "equilibrium"))
+        return self._with(_definition=dataclasses.replace(self._definition, point=point))
+
+    def model(self, running_cost: sp.Expr | None = None) -> Model:
+        """The equations on a fresh graph, for the generator."""
+        return self._definition.model(running_cost)
+
+    def describe(self) -> dict[str, Any]:
+        """Names, equations, parameters and equilibrium, as JSON can hold them."""
+        return description.describe(self)
+
+    def __repr__(self) -> str:
+        return description.as_terminal_text(self)
+
+    def _repr_latex_(self) -> str:
+        return description.as_notebook_latex(self)
+
+    def __setattr__(self, name: str, value: object) -> NoReturn:
+        raise AttributeError("A Plant cannot be changed. Use with_parameters or trim.")
+
+    def _with(self, **changes: object) -> Plant:
+        plant = object.__new__(type(self))
+        vars(plant).update(vars(self), _checked=None, **changes)
+        plant._check()
+        return plant
+
+    def _check(self) -> None:
+        """Refuse what no use of the plant could get round."""
+        balance, z = self._balance(), self._nominal()
+        if not np.isfinite(z).all():
+            raise PlantError(f"The equilibrium {describe_point(balance, z)} is not finite.")
+        if balance.mass_is_always_singular(z):
+            raise PlantError(
+                "The mass matrix is singular, so the equations do not fix every rate. Look for a "
+                "zero mass or inertia, or eliminate the algebraic equation and its state."
+            )
+
+    def _balance(self) -> Balance:
+        return Balance(self.model(), self._values)
+
+    def _numbers(self, expressions: Iterable[sp.Expr]) -> Array:
+        """Expressions in the parameters, evaluated."""
+        graph = Graph()
+        leaves = {p: graph.variable(name_of(p), Level.PARAMETER) for p in self.parameters}
+        nodes = lower(graph, leaves, [("the equilibrium", entry) for entry in expressions])
+        return np.array(evaluate(nodes, dict(zip(leaves.values(), self._values, strict=True))))
+
+    def _nominal(self) -> Array:
+        given = self._numbers(self._definition.point)
+        return np.pad(given, (0, self.n + self.m - len(given)))
+
+    def _split(self, z: Array) -> tuple[Array, Array]:
+        return _frozen(z[: self.n]), _frozen(z[self.n :])
+
+    def _find_equilibrium(self) -> Array:
+        balance, given = self._balance(), self._nominal()
+        if len(self._definition.point) == self.n:
+            given = trim(balance, given, range(self.n, self.n + self.m))
+        z, noticeable = refine(balance, given)
+        if balance.mass_is_singular(z):
+            raise PlantError(
+                f"The mass matrix is singular at the equilibrium {describe_point(balance, z)}. "
+                "Choose coordinates that are regular there, or another equilibrium."
+            )
+        if noticeable:
+            moves = zip(balance.model.names, given, z, strict=False)
+            listed = ", ".join(f"{s} from {a:.12g} to {b:.12g}" for s, a, b in moves if a != b)
+            message = f"The equilibrium of {self.name} was not exact. It was refined: {listed}."
+            warnings.warn(message, OptiholdWarning, stacklevel=3)
+        return z
+
+
+def _as_mapping(parameters: Any) -> Mapping[Any, Any]:
+    if not isinstance(parameters, Mapping):
+        raise PlantError(
+            "parameters must map symbols or their names to numbers, as in {m: 1.5}; "
+            f"got a {type(parameters).__name__}."
+        )
+    return parameters
+
+
+def _frozen(values: Iterable[float]) -> Array:
+    array = np.fromiter(values, dtype=np.float64)
+    array.flags.writeable = False
+    return array
