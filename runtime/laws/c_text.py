@@ -1,0 +1,89 @@
+"""Numbers, tables, names and comments as C text that no value or user's word can break."""
+
+import json
+import re
+import textwrap
+from dataclasses import dataclass
+from importlib.resources import files
+from string import Template
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from optihold.errors import InputError
+
+TEMPLATES = files(__package__) / "templates"
+
+
+@dataclass(frozen=True)
+class Printer:
+    """Writes C for one exported law. Every name at file scope starts with `name`."""
+
+    name: str
+    real: str
+
+    def __post_init__(self) -> None:
+        if self.real not in ("double", "float"):
+            raise InputError(f'precision must be "double" or "float"; got {self.real!r}.')
+        pattern = r"[A-Za-z](_?[A-Za-z0-9]){0,63}"
+        if not isinstance(self.name, str) or not re.fullmatch(pattern, self.name):
+            raise InputError(
+                f"name {self.name!r} cannot name a C function. Use up to 64 ASCII letters and "
+                "digits, starting with a letter, with single underscores between them."
+            )
+        if _is_reserved(self.name):
+            raise InputError(
+                f"name {self.name!r} is taken in C or C++. Choose another, such as "
+                f"'{self.name}_law'."
+            )
+
+    def fill(self, template: str, **values: object) -> str:
+        """A file of templates/ with its placeholders filled in."""
+        common = {"name": self.name, "real": self.real, "f": "f" if self.real == "float" else ""}
+        text = (TEMPLATES / template).read_text(encoding="utf-8")
+        return Template(text).substitute(common | values)
+
+    def number(self, value: float, *, towards: float = 0) -> str:
+        """The shortest literal for `value`. `towards` = ±1 rounds a float up or down."""
+        if self.real == "double":
+            return repr(float(value))
+        if abs(value) >= float(np.finfo(np.float32).max):
+            raise InputError(
+                f'The law holds {value:g}, too large for a float. Use precision="double".'
+            )
+        single = np.float32(value)
+        if (float(single) - value) * towards < 0:
+            single = np.nextafter(single, np.float32(towards * np.inf))
+        return f"{single!s}f"
+
+    def table(self, label: str, array: NDArray[Any]) -> str:
+        """A constant array: of reals, or of bytes if `array` holds integers."""
+        kind = "unsigned char" if array.dtype.kind == "i" else self.real
+        shape = "".join(f"[{length}]" for length in array.shape)
+        rows = [self._braced(row) + "," for row in array]
+        body = "\n".join(_wrapped(row) for row in (rows if array.ndim > 1 else [" ".join(rows)]))
+        return f"static const {kind} {self.name}_{label}{shape} = {{\n{body}\n}};\n"
+
+    def _braced(self, item: Any) -> str:
+        if np.ndim(item):
+            return "{" + ", ".join(self._braced(inner) for inner in item) + "}"
+        return str(item) if isinstance(item, np.integer) else self.number(item)
+
+
+def quoted(text: str) -> str:
+    """A user's text for a comment: ASCII on one line, with no comment marker or trigraph."""
+    escaped = json.dumps(text[:200])
+    return re.sub(r"(?<=\*)/|/(?=\*)|(?<=\?)\?", lambda found: f"\\u{ord(found[0]):04x}", escaped)
+
+
+def _wrapped(text: str) -> str:
+    return textwrap.fill(
+        text, 100, initial_indent="    ", subsequent_indent="    ", break_on_hyphens=False
+    )
+
+
+def _is_reserved(name: str) -> bool:
+    lines = (TEMPLATES / "reserved.txt").read_text(encoding="utf-8").splitlines()
+    words = " ".join(line for line in lines if not line.startswith("#")).split()
+    return re.fullmatch("|".join(words), name) is not None

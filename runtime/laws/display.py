@@ -1,0 +1,60 @@
+"""How a law shows itself in a terminal and in a notebook."""
+
+import html
+import textwrap
+from typing import TYPE_CHECKING
+
+from optihold.runtime.laws.validation import Performance, percent
+
+if TYPE_CHECKING:
+    from optihold.runtime.laws.law import Law
+
+
+def as_text(law: "Law") -> str:
+    """A title, aligned facts and the verdict."""
+    lines = [_title(law), *(f"  {label:<12}{text}" for label, text in _facts(law))]
+    lines += textwrap.wrap(_verdict(law), 96, initial_indent="  ", subsequent_indent="  ")
+    return "\n".join("".join(c if c.isprintable() else " " for c in line) for line in lines)
+
+
+def as_html(law: "Law") -> str:
+    """The same as a table."""
+    cell = '<{0} style="text-align:left">{1}</{0}>'.format
+    rows = "".join(
+        f"<tr>{cell('th', label)}{cell('td', html.escape(text))}</tr>"
+        for label, text in _facts(law)
+    )
+    title, verdict = html.escape(_title(law)), html.escape(_verdict(law))
+    return f"<div><strong>{title}</strong><table>{rows}</table><p>{verdict}</p></div>"
+
+
+def _title(law: "Law") -> str:
+    return f"Law for {law.name}: {law.summary}"
+
+
+def _verdict(law: "Law") -> str:
+    return law.validation.verdict if law.validation else "This law has not been validated."
+
+
+def _facts(law: "Law") -> list[tuple[str, str]]:
+    signals = f"({', '.join(law.state_names)}) -> ({', '.join(law.input_names)})"
+    facts = [("maps", f"{signals}, held for h = {law.h:g}")]
+    if law.region:
+        facts.append(("region", repr(law.region)))
+    if law.training:
+        facts.append(("samples", law.training.summary))
+    if law.validation:
+        radius = abs(law.validation.eigenvalues).max()
+        facts += [
+            ("this law", _performance(law.validation.law)),
+            ("LQR", _performance(law.validation.lqr)),
+            ("eigenvalues", f"largest modulus {radius:.5g} at the equilibrium"),
+        ]
+    return facts
+
+
+def _performance(performance: Performance) -> str:
+    return (
+        f"excess cost {percent(performance.mean)} mean, {percent(performance.worst)} worst; "
+        f"{percent(performance.converged)} converge"
+    )

@@ -1,0 +1,165 @@
+"""A feedback law: the LQR law plus a correction, kept within the input bounds."""
+
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from optihold.errors import NumericalError
+from optihold.runtime.arrays import Array, as_rows
+from optihold.runtime.laws import display
+from optihold.runtime.laws.correction import Correction, Frame, deviation
+from optihold.runtime.laws.polynomial import Polynomial
+from optihold.runtime.laws.validation import Training, Validation
+from optihold.runtime.regions import Mask, Region
+
+if TYPE_CHECKING:
+    from optihold.runtime.sampled import SampledProblem
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Law:
+    """u = clip(u_eq - K z + correction(z), lower, upper), held for `h`, with z = x - x_eq.
+
+    Get one from `Problem.design` or `load_law`. A state with a positive entry in `periods` is
+    wrapped to within half a period of the equilibrium.
+
+    Attributes:
+        S: the LQR cost matrix; `value` is zᵀSz plus a correction of its own.
+        description: the plant and the problem, as plain data.
+        region, validation, training: where the law was tested, how it did, and what went into
+            it. All three are None for a plain LQR law.
+    """
+
+    name: str
+    state_names: tuple[str, ...]
+    input_names: tuple[str, ...]
+    h: float
+    x_eq: Array
+    u_eq: Array
+    K: Array
+    S: Array
+    lower: Array
+    upper: Array
+    periods: Array
+    correction: Correction
+    value_correction: Correction
+    description: Mapping[str, Any]
+    region: Region | None = None
+    validation: Validation | None = None
+    training: Training | None = None
+
+    @property
+    def n(self) -> int:
+        """The number of states."""
+        return len(self.x_eq)
+
+    @property
+    def m(self) -> int:
+        """The number of inputs."""
+        return len(self.u_eq)
+
+    @property
+    def family(self) -> str:
+        """One of "polynomial", "rbf" and "mls"."""
+        return self.correction.family
+
+    @property
+    def summary(self) -> str:
+        """The family and its size in words."""
+        return self.correction.summary
+
+    def __call__(self, x: ArrayLike) -> Array:
+        """The input (m,) to hold for the next period, or inputs (k, m) for a batch of states."""
+        rows, batched = as_rows(x, self.n, "x")
+        with np.errstate(all="ignore"):
+            u = _finite(inputs_at(self, deviation(rows, self.x_eq, self.periods)))
+        return u if batched else u[0]
+
+    def value(self, x: ArrayLike) -> float | Array:
+        """An estimate of the optimal cost V from a state, or from each of a batch."""
+        rows, batched = as_rows(x, self.n, "x")
+        with np.errstate(all="ignore"):
+            z = deviation(rows, self.x_eq, self.periods)
+            value = _finite(quadratic(z, self.S) + self.value_correction(z)[:, 0]).clip(min=0)
+        return value if batched else float(value[0])
+
+    def contains(self, x: ArrayLike) -> bool | Mask:
+        """Whether a state, or each of a batch, lies in the region where the law was validated."""
+        if self.region is not None:
+            return self.region.contains(x, self.periods)
+        rows, batched = as_rows(x, self.n, "x")
+        return np.zeros(len(rows), dtype=bool) if batched else False
+
+    def save(self, path: str | os.PathLike[str]) -> Path:
+        """Write the law, with its plant, problem and validation, as one JSON file."""
+        from optihold.runtime.laws.storage import save_law  # That module imports this one.
+
+        return save_law(self, path)
+
+    def export_c(
+        self, folder: str | os.PathLike[str], *, name: str = "law", precision: str = "double"
+    ) -> tuple[Path, Path]:
+        """Write `name`.h and `name`.c, in "double" or "float", and return their paths."""
+        from optihold.runtime.laws.export import export_c  # That module imports this one.
+
+        return export_c(self, folder, name=name, precision=precision)
+
+    def to_sympy(self, states: Any = None, *, clamp: bool = False) -> Any:
+        """A polynomial law as a SymPy column of inputs, in `states` or in symbols of their names.
+
+        The expression equals the law over its region and wherever the design saw the loop go.
+        Beyond that the law holds its correction constant; `clamp=True` writes that out too.
+        """
+        from optihold.symbolic_law import law_to_sympy  # Loads SymPy.
+
+        return law_to_sympy(self, states, clamp=clamp)
+
+    def __repr__(self) -> str:
+        return display.as_text(self)
+
+    def _repr_html_(self) -> str:
+        return display.as_html(self)
+
+
+def inputs_at(law: Law, z: Array) -> Array:
+    """The law at rows of deviations, with no checks: NaN passes through."""
+    free = law.u_eq - z @ law.K.T + law.correction(z)
+    return np.minimum(np.maximum(free, law.lower), law.upper)
+
+
+def quadratic(z: Array, matrix: Array) -> Array:
+    """zᵀ matrix z for each row."""
+    return np.asarray(np.einsum("ki,ki->k", z @ matrix, z))
+
+
+def lqr_law(problem: "SampledProblem") -> Law:
+    """The LQR law of the sampled linearisation, clipped to the input bounds."""
+    n, plant = problem.n, problem.description["plant"]
+    frame = Frame(np.eye(n), -np.ones(n), np.ones(n))
+    return Law(
+        name=plant["name"],
+        state_names=tuple(plant["states"]),
+        input_names=tuple(plant["inputs"]),
+        h=problem.h,
+        x_eq=np.array(problem.x_eq),
+        u_eq=np.array(problem.u_eq),
+        K=np.array(problem.lqr.K, order="C"),
+        S=np.array(problem.lqr.S, order="C"),
+        lower=np.array(problem.lower),
+        upper=np.array(problem.upper),
+        periods=np.array(problem.periods),
+        correction=Polynomial(frame, 1, np.zeros((0, problem.m))),
+        value_correction=Polynomial(frame, 1, np.zeros((0, 1))),
+        description=problem.description,
+    )
+
+
+def _finite(result: Array) -> Array:
+    if not np.isfinite(result).all():
+        raise NumericalError("The law overflows at this state. Check the state's size and units.")
+    return result

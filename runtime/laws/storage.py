@@ -1,0 +1,84 @@
+"""The law file: versioned JSON with a checksum. docs/law-format.md describes it."""
+
+import hashlib
+import json
+import os
+from pathlib import Path
+from typing import Any
+
+from optihold import limits
+from optihold.atomic import write_atomically
+from optihold.errors import FileFormatError, InputError, LimitError
+from optihold.runtime.laws.law import Law
+from optihold.runtime.laws.schema import decode_law, encode_law
+
+FORMAT = "optihold-law"
+VERSION = 1
+_SMALLER = "Design a smaller law, or check that this is the right file."
+
+
+def save_law(law: Law, path: str | os.PathLike[str]) -> Path:
+    """Write `law` to `path`, atomically."""
+    body = encode_law(law)
+    head = json.dumps({"format": FORMAT, "version": VERSION, "sha256": _checksum(body)})
+    fields = ",\n".join(f' "{key}": {json.dumps(value)}' for key, value in body.items())
+    text = f'{head[:-1]}, "law": {{\n{fields}\n}}}}'
+    limits.check_limit("The law file's size in bytes", len(text), limits.MAX_FILE_BYTES, _SMALLER)
+    return write_atomically(path, text)
+
+
+def load_law(path: str | os.PathLike[str]) -> Law:
+    """Read a law that `Law.save` wrote. This runs no code from the file and needs no compiler."""
+    document = _parse(_read(Path(path)), path)
+    version = document.get("version")
+    if isinstance(version, int) and version > VERSION:
+        raise FileFormatError(
+            f"{path} has format version {version}, newer than this release reads ({VERSION}). "
+            "Upgrade Optihold."
+        )
+    try:
+        if version != VERSION:
+            raise ValueError(f"its version is {version!r:.20}")
+        if document["sha256"] != _checksum(document["law"]):
+            raise ValueError("its checksum does not match its content")
+        return decode_law(document["law"])
+    except LimitError:
+        raise
+    except KeyError as error:
+        raise _damaged(path, f"{error} is missing or unknown") from None
+    except (TypeError, ValueError, AttributeError, OverflowError, RecursionError) as error:
+        raise _damaged(path, str(error).rstrip(".")) from None
+
+
+def _read(path: Path) -> bytes:
+    try:
+        size = path.stat().st_size
+        limits.check_limit(f"The size of {path} in bytes", size, limits.MAX_FILE_BYTES, _SMALLER)
+        with path.open("rb") as file:
+            return file.read(size or limits.MAX_FILE_BYTES)  # A pipe or a device has no size.
+    except OSError as error:
+        raise InputError(
+            f"Cannot read {path}: {error.strerror}. Pass the path of a saved law."
+        ) from error
+
+
+def _parse(content: bytes, path: str | os.PathLike[str]) -> dict[str, Any]:
+    try:
+        document = json.loads(content)
+    except (ValueError, RecursionError):
+        opening = f'{{"format": "{FORMAT}"'.encode()
+        if FORMAT.encode() in content or opening.startswith(content):
+            raise _damaged(path, "it is truncated or is no longer valid JSON") from None
+        document = None
+    if not isinstance(document, dict) or document.get("format") != FORMAT:
+        raise FileFormatError(f"{path} is not an Optihold law. Pass a file written by law.save().")
+    return document
+
+
+def _checksum(body: Any) -> str:
+    canonical = json.dumps(body, sort_keys=True, separators=(",", ":"), allow_nan=False)
+    return hashlib.sha256(canonical.encode()).hexdigest()
+
+
+def _damaged(path: str | os.PathLike[str], cause: str) -> FileFormatError:
+    return FileFormatError(f"{path} is damaged: {cause}. Restore it, or save the law again.")
