@@ -8,8 +8,6 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import ClassVar
 
-import numpy as np
-
 from optihold.runtime.arrays import Array
 from optihold.runtime.laws.correction import Correction
 

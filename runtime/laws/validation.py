@@ -50,7 +50,7 @@ class Performance:
         return self.excess[np.isfinite(self.excess)]
 
     def meets(self, tolerance: float) -> bool:
-        """Whether every start converged, within `tolerance` on average and ten times it at worst."""
+        """Whether all starts converged, within `tolerance` on average and ten times it at worst."""
         within = self.mean <= tolerance and self.worst <= WORST_FACTOR * tolerance
         return self.converged == 1 and within
 
