@@ -15,7 +15,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
 
-import Cython
+from Cython import Shadow
 
 from optihold.errors import BuildError
 
@@ -160,7 +160,7 @@ def _examine(
     fingerprint = digest(
         [compiler, flags, _WRAPPER_FLAGS, user_flags, installation],
         [sorted(probe.stdout.splitlines()), platform.machine(), platform.libc_ver()],
-        [sys.version, sysconfig.get_config_var("EXT_SUFFIX"), Cython.__version__],
+        [sys.version, sysconfig.get_config_var("EXT_SUFFIX"), Shadow.__version__],
     )
     return Toolchain(compiler, flags, user_flags, fingerprint)
 

@@ -15,8 +15,8 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from pathlib import Path
 
-import Cython
 import pytest
+from Cython import Shadow
 
 from optihold import BuildError
 from optihold.codegen import cache, toolchain
@@ -160,7 +160,7 @@ def test_the_fingerprint_tells_toolchains_apart(tmp_path, monkeypatch):
         assert is_new(), name
     script(wrapper, f'exec {real} $FEATURE "$@" # upgraded')
     assert is_new()
-    monkeypatch.setattr(Cython, "__version__", "99.0")
+    monkeypatch.setattr(Shadow, "__version__", "99.0")
     assert is_new()
     monkeypatch.setitem(sysconfig.get_config_vars(), "EXT_SUFFIX", ".cpython-399-other.so")
     assert is_new()

@@ -79,7 +79,7 @@ def build_extension(jobs: list[Future[str]], objects: Path) -> None:
         ext_modules=[Extension(RECIPE["module"], sources=[], libraries=["m"])],
         distclass=Standalone,
         cmdclass={"build_ext": BuildModule},
-        options={"build_ext": {"build_lib": ".", "build_temp": str(objects), "force": True}},
+        options={"build_ext": {"build_lib": ".", "build_temp": str(objects), "force": "1"}},
     )
 
 
