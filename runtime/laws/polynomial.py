@@ -50,16 +50,15 @@ class PolynomialBasis:
         """The terms at rows y, shape (size, k)."""
         return self._all_values(self._factors(y))[self.n + 1 :]
 
-    def gradients(self, y: Array) -> Array:
-        """Their gradients, shape (size, n, k)."""
+    def slopes(self, y: Array, directions: Array) -> Array:
+        """Their derivatives along one direction (k, n) for each row, shape (size, k)."""
         factors = self._factors(y)
-        values, slopes = self._all_values(factors), self._slopes(factors)
-        result = np.zeros((len(values), self.n, len(y)))
-        for level in self._levels:
-            parent, i, power = self._parent[level], self._coordinate[level], self._power[level]
-            np.multiply(result[parent], factors[power, i][:, None], out=result[level])
-            result[np.arange(level.start, level.stop), i] = values[parent] * slopes[power, i]
-        return result[self.n + 1 :]
+        values, own = self._all_values(factors), factors[self._power, self._coordinate]
+        slopes: Array = (self._derivatives(factors) * directions.T)[self._power, self._coordinate]
+        for level in self._levels[1:]:
+            slopes[level] *= values[self._parent[level]]
+            slopes[level] += slopes[self._parent[level]] * own[level]
+        return slopes[self.n + 1 :]
 
     def _all_values(self, factors: Array) -> Array:
         values: Array = factors[self._power, self._coordinate]
@@ -75,7 +74,7 @@ class PolynomialBasis:
             psi[k] = psi[1] * psi[k - 1] if k < 4 else twice * psi[k - 1] - psi[k - 2]
         return psi
 
-    def _slopes(self, psi: Array) -> Array:
+    def _derivatives(self, psi: Array) -> Array:
         slope = np.zeros_like(psi)
         slope[1] = 1
         for k in range(2, self.degree + 1):

@@ -33,14 +33,14 @@ class RadialBasis:
         linear /= change
         return linear
 
-    def gradients(self, y: Array) -> Array:
-        """Their gradients, shape (size, n, k)."""
+    def slopes(self, y: Array, directions: Array) -> Array:
+        """Their derivatives along one direction (k, n) for each row, shape (size, k)."""
         linear, square = self._parts(y)
-        steepness = -2 * self._rate / self._denominator
-        result = y.T[None] - self._centres[:, :, None]
-        result *= (steepness / (1 + linear + square) ** 2)[:, None]
-        result += (steepness * self._centres)[:, :, None]
-        return result
+        of_linear = (-2 * self._rate * self._centres) @ directions.T
+        of_square = 2 * self._rate * (y * directions).sum(axis=1)
+        bent = (of_linear + of_square) / (1 + linear + square) ** 2
+        slopes: Array = (of_linear - bent) / self._denominator
+        return slopes
 
     def _parts(self, y: Array) -> tuple[Array, Array]:
         """The parts of the denominator that are linear and quadratic in y, over its constant."""
