@@ -37,6 +37,7 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
     "neg": np.negative,
     "gated_mul": lambda a, b: 0.0 if a == 0 or b == 0 else np.multiply(a, b),
     "select": lambda condition, a, b: a if condition else b,
+    "exchange": lambda condition, a, b: a if condition else b,
     "frozen": lambda a: a,
     "positive": lambda a, floor: a if a > floor else np.nan,
     "less": np.less,

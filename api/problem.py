@@ -1,0 +1,289 @@
+"""The optimal control problem: a plant, a cost and a sampling period."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Callable, Mapping
+from functools import cached_property, partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from sympy import Expr
+
+from optihold.building import as_plant, build
+from optihold.codegen import recipe
+from optihold.codegen.generator import model_fingerprint
+from optihold.codegen.plant import Plant
+from optihold.errors import InputError
+from optihold.limits import MAX_STEPS, check_limit
+from optihold.running_cost import quadratic_part
+from optihold.runtime import solver
+from optihold.runtime.arrays import Array, as_count, as_positive, as_rows, as_vector
+from optihold.runtime.campaign import CampaignSolver
+from optihold.runtime.kernels import Kernels, as_simpson_steps
+from optihold.runtime.options import Options
+from optihold.runtime.results import BatchSolution, Solution
+from optihold.runtime.riccati import LQR
+from optihold.runtime.sampled import SampledProblem
+from optihold.runtime.simulation import Simulation, replay, simulate
+from optihold.runtime.weights import as_bounds, quadratic_weights
+
+if TYPE_CHECKING:
+    from optihold.runtime.laws.law import Law
+    from optihold.runtime.regions import Region
+
+Folder = str | os.PathLike[str]
+
+
+class Problem:
+    """Bring a plant to its equilibrium at least cost, holding each input for a time h.
+
+    The running cost is xᵀQx + 2xᵀNu + uᵀRu in deviations from the equilibrium. Nothing is
+    compiled until it is needed, and a problem never changes.
+
+    Args:
+        Q, R: each a number, a diagonal or a matrix.
+        steps: RK4 steps a period. None chooses the count by an error estimate.
+        intersample: integrate the running cost over each period, instead of taking h times its
+            value at the sample.
+        input_bounds: (lower, upper), with None or an infinity where there is no bound.
+        N: the cross weight, n by m.
+        running_cost: a smooth SymPy expression in place of Q, R and N, least and zero at the
+            equilibrium.
+        parameters: values in place of the plant's own, by symbol or name. No rebuild is needed.
+    """
+
+    def __init__(
+        self,
+        plant: Plant,
+        *,
+        Q: ArrayLike | None = None,
+        R: ArrayLike | None = None,
+        h: float,
+        steps: int | None = None,
+        intersample: bool = False,
+        input_bounds: tuple[ArrayLike | None, ArrayLike | None] | None = None,
+        N: ArrayLike | None = None,
+        running_cost: Expr | None = None,
+        parameters: Mapping[Any, float] | None = None,
+    ) -> None:
+        plant = as_plant(plant)
+        self._plant = plant = plant.with_parameters(parameters) if parameters else plant
+        self._h, self._intersample = as_positive(h, "h"), bool(intersample)
+        if steps is not None:
+            steps = as_simpson_steps(steps) if intersample else as_count(steps, "steps")
+            check_limit("steps", steps, MAX_STEPS, "Shorten h, or remove the stiffest mode.")
+        self._steps, self._running_cost = steps, running_cost
+        if running_cost is None and Q is not None and R is not None:
+            self._weights = quadratic_weights(Q, R, N, plant.n, plant.m)
+        elif running_cost is not None and Q is None and R is None and N is None:
+            self._weights = quadratic_part(plant, running_cost)
+        else:
+            raise InputError("Pass either both Q and R (and N if you like), or running_cost alone.")
+        self._bounds = as_bounds(input_bounds, plant.equilibrium[1], plant.input_names)
+
+    @property
+    def plant(self) -> Plant:
+        return self._plant
+
+    @property
+    def h(self) -> float:
+        return self._h
+
+    @property
+    def intersample(self) -> bool:
+        return self._intersample
+
+    @property
+    def steps(self) -> int:
+        """The RK4 count. If it is automatic, this is the least; `Solution.steps` may be higher."""
+        return self._steps or self.sampled.steps
+
+    @property
+    def Q(self) -> Array:
+        return self._weights[: self.plant.n, : self.plant.n].copy()
+
+    @property
+    def R(self) -> Array:
+        return self._weights[self.plant.n :, self.plant.n :].copy()
+
+    @property
+    def N(self) -> Array:
+        return self._weights[: self.plant.n, self.plant.n :].copy()
+
+    @property
+    def running_cost(self) -> Expr | None:
+        """When this is not None, Q, R and N are its quadratic part at the equilibrium."""
+        return self._running_cost
+
+    @property
+    def input_bounds(self) -> tuple[Array, Array] | None:
+        lower, upper = self._bounds
+        return (lower.copy(), upper.copy()) if np.isfinite(self._bounds).any() else None
+
+    @property
+    def kernels(self) -> Kernels:
+        return self.sampled.kernels
+
+    @property
+    def lqr(self) -> LQR:
+        """S and K of the sampled linearisation: cost xᵀSx and u = −Kx, in deviations."""
+        return self.sampled.lqr
+
+    @cached_property
+    def sampled(self) -> SampledProblem:
+        """The problem as the runtime sees it. Reading this builds the kernels."""
+        plant, cost = self._plant, self._running_cost
+        fixed = SampledProblem(
+            kernels=build(plant, running_cost=cost),
+            h=self._h,
+            steps=self._steps or 2,
+            intersample=self._intersample,
+            x_eq=plant.equilibrium[0],
+            u_eq=plant.equilibrium[1],
+            weights=self._weights,
+            generated_cost=cost is not None,
+            lower=self._bounds[0],
+            upper=self._bounds[1],
+            periods=plant.periods,
+            state_names=plant.state_names,
+            input_names=plant.input_names,
+            describe=partial(_describe, plant, cost),
+        )
+        return fixed if self._steps else fixed.with_automatic_steps()
+
+    def replace(self, **changes: Any) -> Problem:
+        """A problem like this one, with some of the constructor's arguments changed."""
+        quadratic = {"Q": self.Q, "R": self.R, "N": self.N}
+        cost = changes.pop(
+            "running_cost", None if quadratic.keys() & changes else self._running_cost
+        )
+        arguments: dict[str, Any] = {
+            "plant": self._plant,
+            "h": self._h,
+            "steps": self._steps,
+            "intersample": self._intersample,
+            "input_bounds": self._bounds,
+            **(quadratic if cost is None else {"running_cost": cost}),
+        }
+        return Problem(**arguments | changes)
+
+    def solve(
+        self,
+        x0: ArrayLike,
+        *,
+        method: str = "auto",
+        guess: Solution | solver.Guess | None = None,
+        effort: float | None = None,
+        seed: int = 0,
+        tolerance: float = 1e-8,
+        max_iterations: int | None = None,
+        max_horizon: int | None = None,
+    ) -> Solution:
+        """The optimal trajectory from x0, or a ConvergenceError that says why there is none.
+
+        Args:
+            method: "multiple-shooting" finds a local optimum; "auto" adds restarts and returns the
+                cheapest, which is not proven to be global; "shooting" is the paper's Algorithm 2.
+            guess: a warm start: an earlier solution, or arrays (x, u).
+            effort: scales the number of restarts of "auto"; 1 by default.
+            seed: for those restarts.
+            tolerance: the relative size of Newton correction at which to stop.
+            max_iterations: for each attempt.
+            max_horizon: in periods.
+        """
+        start = as_vector(x0, self._plant.n, "x0")
+        options = Options(method, tolerance, effort, seed, max_iterations, max_horizon)
+        warm = None if guess is None else solver.as_guess(self.sampled, guess)
+        found = solver.solve(self.sampled, start, options, warm)
+        solver.warn_if_coarse(self.sampled, found.integration_error)
+        return found
+
+    def solve_many(
+        self,
+        X0: ArrayLike,
+        *,
+        method: str = "auto",
+        workers: int | None = None,
+        effort: float | None = None,
+        seed: int = 0,
+        tolerance: float = 1e-8,
+        max_iterations: int | None = None,
+        max_horizon: int | None = None,
+        executor: Any = None,
+        checkpoint: Folder | None = None,
+        chunk_size: int | None = None,
+        progress: Callable[[int], object] | None = None,
+    ) -> BatchSolution:
+        """The first input and the cost from each row of X0, as `solve` would give them.
+
+        A row that fails holds NaN and a reason, and leaves the others alone.
+
+        Args:
+            workers: threads; all cores by default.
+            executor: a concurrent.futures executor or a Dask client, to take chunks of rows.
+            checkpoint: a folder that keeps finished chunks, so that a killed run resumes.
+            progress: called with the number of rows just finished.
+        """
+        n = self._plant.n
+        starts, _ = as_rows(np.reshape(X0, (-1, 1)) if n == 1 == np.ndim(X0) else X0, n, "X0")
+        options = Options(method, tolerance, effort, seed, max_iterations, max_horizon)
+        campaign = CampaignSolver(executor, checkpoint, chunk_size, workers)
+        return campaign.many(self.sampled, starts, options, progress)
+
+    def design(
+        self,
+        region: Region,
+        *,
+        seed: int = 0,
+        workers: int | None = None,
+        executor: Any = None,
+        checkpoint: Folder | None = None,
+        chunk_size: int | None = None,
+        **settings: Any,
+    ) -> Law:
+        """Sample the region, solve, fit a law and validate it on fresh starts.
+
+        `workers`, `executor`, `checkpoint` and `chunk_size` are as for `solve_many`. The other
+        settings are those of `optihold.runtime.design.design`.
+        """
+        from optihold.runtime.design import design  # scipy.stats takes a second to import.
+
+        campaign = CampaignSolver(executor, checkpoint, chunk_size, workers)
+        return design(self.sampled, region, seed=seed, solver=campaign, **settings)
+
+    def simulate(
+        self,
+        law: Callable[..., ArrayLike],
+        x0: ArrayLike,
+        *,
+        periods: int | None = None,
+        noise: ArrayLike = 0.0,
+        seed: int = 0,
+    ) -> Simulation:
+        """The continuous plant under a law and zero-order hold, with measurement noise."""
+        return simulate(self.sampled, law, x0, periods=periods, noise=noise, seed=seed)
+
+    def replay(self, solution: Solution) -> Simulation:
+        """A solution with its states between samples, and its cost under both objectives."""
+        return replay(self.sampled, solution)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "sampled"}
+
+    def __repr__(self) -> str:
+        bounded = ", bounded inputs" if self.input_bounds else ""
+        return (
+            f"Problem({self._plant.name!r}, h={self._h:g}, steps={self._steps}, "
+            f"intersample={self._intersample}{bounded})"
+        )
+
+
+def _describe(plant: Plant, running_cost: Expr | None) -> dict[str, Any]:
+    described = plant.describe() | {"fingerprint": model_fingerprint(plant.model(running_cost))}
+    return {
+        "plant": described,
+        "recipe": recipe.encode(plant, running_cost),
+        "running_cost": None if running_cost is None else str(running_cost),
+    }

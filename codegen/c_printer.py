@@ -1,0 +1,116 @@
+"""Printing graph nodes as the body of a C function on lanes."""
+
+import math
+import re
+from collections import Counter
+from collections.abc import Mapping, Sequence
+
+from optihold.codegen.graph import Node, ancestors
+
+_INFIX = {"add": ("+", 1), "sub": ("-", 1), "mul": ("*", 2), "div": ("/", 2)}
+_UNARY, _ATOM = 3, 4
+_FUNCTIONS = {"exchange": "select"}
+_TRIGONOMETRIC = ("sin", "cos")
+# A longer expression gets a name of its own, to keep lines readable.
+_LONGEST_INLINED = 44
+
+Assignment = tuple[str, Node]
+
+
+def comment_text(text: str) -> str:
+    """A user's text made inert inside a C comment, trigraphs and line splices included."""
+    printable = "".join(c if c.isprintable() and c != "\\" else "_" for c in text[:60])
+    return re.sub(r"(?<=\*)(?=/)|(?<=/)(?=\*)|(?<=\?)(?=\?)", " ", printable)
+
+
+def literal(value: float) -> str:
+    """A double that reads back exactly."""
+    if math.isfinite(value):
+        return repr(value)
+    return "NAN" if math.isnan(value) else "INFINITY" if value > 0 else "-INFINITY"
+
+
+def operation_count(assignments: Sequence[Assignment], known: Mapping[Node, str]) -> int:
+    nodes = ancestors((node for _, node in assignments), known.__contains__)
+    return sum(node.op not in ("constant", "variable", "neg", "frozen") for node in nodes) - sum(
+        node in known and node.op not in ("variable", "neg", "frozen") for node in nodes
+    )
+
+
+class Body:
+    """The statements that compute and store some nodes, given C expressions for the known ones."""
+
+    def __init__(self, assignments: Sequence[Assignment], known: Mapping[Node, str]) -> None:
+        self.lines: list[str] = []
+        self._text = {node: (name, _ATOM) for node, name in known.items()}
+        self._names = 0
+        self._angles: dict[Node, int] = {}
+        outputs = [node for _, node in assignments]
+        nodes = [node for node in ancestors(outputs, known.__contains__) if node not in known]
+        self._uses = Counter(outputs) + Counter(arg for node in nodes for arg in node.args)
+        # Calls to the C library can clobber every register, so they come before the arithmetic.
+        for node in nodes:
+            if node.op in (*_TRIGONOMETRIC, "exp", "log"):
+                self._compute(node)
+        for target, node in assignments:
+            self._compute(node)
+            self.lines.append(f"{target} = {self._lane(node)};")
+
+    def _compute(self, output: Node) -> None:
+        """Depth first, which keeps few values alive at once; without recursion, for depth."""
+        pending = [output]
+        while pending:
+            node = pending[-1]
+            missing = [] if node in self._text else [a for a in node.args if a not in self._text]
+            if missing:
+                pending.extend(reversed(missing))
+                continue
+            pending.pop()
+            if node not in self._text:
+                self._text[node] = self._define(node)
+
+    def _define(self, node: Node) -> tuple[str, int]:
+        if node.op in _TRIGONOMETRIC:
+            return f"{node.op}{self._angle(node.args[0])}", _ATOM
+        text, precedence = self._expression(node)
+        simple = not node.args or re.fullmatch(r"-?[\w\[\]]+", text)
+        if simple or (self._uses[node] == 1 and len(text) <= _LONGEST_INLINED):
+            return text, precedence
+        self._names += 1
+        self.lines.append(f"const lane t{self._names} = {text};")
+        return f"t{self._names}", _ATOM
+
+    def _expression(self, node: Node) -> tuple[str, int]:
+        if node.is_constant:
+            return literal(node.value), _ATOM if node.value >= 0 else _UNARY
+        if node.op == "variable":
+            return node.name, _ATOM
+        if node.op == "frozen":
+            return self._lane(node.args[0]), 0 if node.args[0].args else _ATOM
+        if node.op == "neg":
+            return f"-{self._operand(node.args[0], _ATOM)}", _UNARY
+        if node.op in _INFIX:
+            sign, precedence = _INFIX[node.op]
+            left, right = node.args
+            if node.op == "add" and self._text[left][1] > self._text[right][1]:
+                left, right = right, left  # A running sum reads without brackets.
+            operands = self._operand(left, precedence), self._operand(right, precedence + 1)
+            return f" {sign} ".join(operands), precedence
+        arguments = ", ".join(self._lane(arg) for arg in node.args)
+        return f"lane_{_FUNCTIONS.get(node.op, node.op)}({arguments})", _ATOM
+
+    def _angle(self, angle: Node) -> int:
+        """One call gives both the sine and the cosine."""
+        if angle not in self._angles:
+            k = self._angles[angle] = len(self._angles)
+            self.lines.append(f"lane sin{k}, cos{k};")
+            self.lines.append(f"lane_sincos({self._lane(angle)}, &sin{k}, &cos{k});")
+        return self._angles[angle]
+
+    def _operand(self, node: Node, least: int) -> str:
+        text, precedence = self._text[node]
+        return text if precedence >= least else f"({text})"
+
+    def _lane(self, node: Node) -> str:
+        text = self._text[node][0]
+        return f"splat({text})" if node.is_constant else text

@@ -1,0 +1,134 @@
+/* The type `lane`: LANES doubles that go through the same arithmetic side by side.
+ *
+ * GCC and Clang get their vector extension. Any other compiler, or OH_PORTABLE, gets a plain
+ * double. A condition is a lane too: all bits set or none in a vector, 1 or 0 in a double.
+ */
+#ifndef OPTIHOLD_LANES_H
+#define OPTIHOLD_LANES_H
+
+#include <math.h>
+#include <stdint.h>
+#include <stdlib.h>
+#include <string.h>
+
+#if defined(OH_PORTABLE) || !defined(__GNUC__)
+#define LANES 1
+#define EVERY_LANE(value) (value)
+#elif defined(__AVX2__)
+#define LANES 4
+#define EVERY_LANE(value) {value, value, value, value}
+#else
+#define LANES 2
+#define EVERY_LANE(value) {value, value}
+#endif
+
+#ifdef __GNUC__
+#define INLINE static inline __attribute__((always_inline, unused))
+#define OUTLINE static __attribute__((noinline, unused))
+#define RARE static __attribute__((noinline, cold, unused))
+#define PRAGMA(text) _Pragma(#text)
+#define UNROLL(times) PRAGMA(GCC unroll times)
+#else
+#define INLINE static inline
+#define OUTLINE static
+#define RARE static
+#define UNROLL(times)
+#endif
+
+#define ROUND_UP(count, unit) (((count) + (unit) - 1) / (unit) * (unit))
+
+#if LANES == 1
+
+typedef double lane;
+#define LANE(vector, i) (vector)
+
+INLINE lane lane_select(lane condition, lane a, lane b) { return condition != 0 ? a : b; }
+INLINE lane lane_less(lane a, lane b) { return a < b; }
+INLINE lane lane_less_equal(lane a, lane b) { return a <= b; }
+INLINE lane lane_equal(lane a, lane b) { return a == b; }
+INLINE lane lane_both(lane a, lane b) { return a != 0 && b != 0; }
+INLINE lane lane_either(lane a, lane b) { return a != 0 || b != 0; }
+INLINE lane lane_invert(lane a) { return a == 0; }
+INLINE lane lane_abs(lane a) { return fabs(a); }
+
+#else
+
+typedef double lane __attribute__((vector_size(8 * LANES)));
+typedef uint64_t lane_bits __attribute__((vector_size(8 * LANES)));
+#define LANE(vector, i) (vector)[i]
+#define SIGN_BIT 0x8000000000000000u
+
+INLINE lane lane_less(lane a, lane b) { return (lane)(a < b); }
+INLINE lane lane_less_equal(lane a, lane b) { return (lane)(a <= b); }
+INLINE lane lane_equal(lane a, lane b) { return (lane)(a == b); }
+INLINE lane lane_both(lane a, lane b) { return (lane)((lane_bits)a & (lane_bits)b); }
+INLINE lane lane_either(lane a, lane b) { return (lane)((lane_bits)a | (lane_bits)b); }
+INLINE lane lane_invert(lane a) { return (lane)~(lane_bits)a; }
+INLINE lane lane_abs(lane a) { return (lane)((lane_bits)a & ~SIGN_BIT); }
+
+/* The builtins spare us <immintrin.h>, which takes longer to parse than a small plant to compile. */
+#if LANES == 4
+INLINE int lane_all(lane condition) { return __builtin_ia32_movmskpd256(condition) == 15; }
+INLINE lane lane_select(lane condition, lane a, lane b)
+{
+    return __builtin_ia32_blendvpd256(b, a, condition);
+}
+#else
+INLINE int lane_all(lane condition)
+{
+    return (((lane_bits)condition)[0] & ((lane_bits)condition)[1]) != 0;
+}
+INLINE lane lane_select(lane condition, lane a, lane b)
+{
+    return lane_either(lane_both(condition, a), lane_both(lane_invert(condition), b));
+}
+#endif
+
+#endif
+
+INLINE lane splat(double value)
+{
+    const lane all = EVERY_LANE(value);
+    return all;
+}
+
+INLINE lane lane_load(const double *from)
+{
+    lane value;
+    memcpy(&value, from, sizeof value);
+    return value;
+}
+
+INLINE void lane_store(double *to, lane value) { memcpy(to, &value, sizeof value); }
+
+INLINE double lane_sum(lane a)
+{
+#if LANES == 4
+    return (a[0] + a[2]) + (a[1] + a[3]);
+#elif LANES == 2
+    return a[0] + a[1];
+#else
+    return a;
+#endif
+}
+
+/* Memory aligned to a cache line, in plain C99: the block's own address sits just before it. */
+OUTLINE void *aligned_new(size_t bytes)
+{
+    char *block = malloc(bytes + 64 + sizeof block);
+    if (!block) return NULL;
+    char *start = block + sizeof block;
+    start += -(uintptr_t)start % 64;
+    memcpy(start - sizeof block, &block, sizeof block);
+    return start;
+}
+
+OUTLINE void aligned_free(void *start)
+{
+    char *block;
+    if (!start) return;
+    memcpy(&block, (char *)start - sizeof block, sizeof block);
+    free(block);
+}
+
+#endif

@@ -1,0 +1,128 @@
+/* The memory that one period's passes work in. Nothing is allocated after it is made. */
+#ifndef OPTIHOLD_WORKSPACE_H
+#define OPTIHOLD_WORKSPACE_H
+
+#include "period.h"
+#include "plant.h"
+
+/* What the forward pass leaves at each RK4 stage for the backward pass. */
+typedef struct {
+    lane S[SENSITIVITIES]; /* d(the stage's state)/dz, in the order of SENSITIVITY_PLACE */
+    lane saved[SAVED];
+} stage;
+
+/* Every result is a lane in here, so a list of offsets describes any output layout. */
+typedef struct {
+    lane zero, one;
+    lane next[NX], cost, state_cost;
+    lane gradient[WIDTH];
+    lane gauss_newton[WIDTH * WIDTH], curvature[WIDTH * WIDTH]; /* upper triangles */
+    lane full_S[NX * WIDTH];
+    lane spare_S[SENSITIVITIES];
+    lane z[NZ];
+    lane coefficient[COEFFICIENTS], held[HELD];
+    lane weight[NZ * NZ], cost_entry[NZ * NZ];
+    stage tape[]; /* four for each step, and one for the end of the period */
+} lanes;
+
+#define EXPANSION_SIZE ((int)(sizeof(expansion) / sizeof(double)))
+#define HESSIAN_SIZE (NZ * NZ_PADDED)
+
+struct oh_period {
+    lanes *v;
+    lane *grid; /* (steps + 1, NX): states, or in a derivative pass the running cost's slopes */
+    double h;
+    int steps, cost_kind, intersample;
+    double centre[NZ];
+
+    sparsity cost_pattern;
+    int weight_row[NZ], weight_start[NZ + 1], weight_column[NZ * NZ];
+
+    /* Offsets into *v, for scatter. */
+    int outcome_order[NX + 2], gradient_order[NZ], dx_order[NX * NX], du_order[NX * NU];
+    int gauss_newton_order[NZ * NZ], curvature_order[NZ * NZ];
+    int expansion_order[EXPANSION_SIZE], padded_gauss_newton_order[HESSIAN_SIZE];
+};
+
+RARE void lay_out_outputs(oh_period *w, int with_derivatives)
+{
+#define OFFSET(field) ((int)(offsetof(lanes, field) / sizeof(lane)))
+    for (int i = 0; i < NX + 2; i++) w->outcome_order[i] = OFFSET(next) + i;
+    if (!with_derivatives) return;
+
+    int *jacobian = w->expansion_order + NZ_PADDED, *curvature = jacobian + NX * NZ_PADDED;
+    const int last_S = OFFSET(tape) + 4 * w->steps * (int)(sizeof(stage) / sizeof(lane));
+    for (int i = 0; i < NX; i++) jacobian[i * NZ_PADDED + i] = OFFSET(one);
+    for (int e = 0; e < SENSITIVITIES; e++) {
+        const int i = SENSITIVITY_PLACE(e) / WIDTH, j = SENSITIVITY_PLACE(e) % WIDTH;
+        if (j < NZ) jacobian[i * NZ_PADDED + j] = last_S + e;
+    }
+    for (int i = 0; i < NZ; i++) {
+        w->gradient_order[i] = w->expansion_order[i] = OFFSET(gradient) + i;
+        for (int j = 0; j < NZ; j++) {
+            const int upper = i < j ? i * WIDTH + j : j * WIDTH + i, padded = i * NZ_PADDED + j;
+            w->curvature_order[i * NZ + j] = curvature[padded] = OFFSET(curvature) + upper;
+            w->gauss_newton_order[i * NZ + j] = OFFSET(gauss_newton) + upper;
+            w->padded_gauss_newton_order[padded] = OFFSET(gauss_newton) + upper;
+            if (i < NX && j < NX) w->dx_order[i * NX + j] = jacobian[padded];
+            if (i < NX && j >= NX) w->du_order[i * NU + j - NX] = jacobian[padded];
+        }
+    }
+#undef OFFSET
+}
+
+/* Keep the nonzeros of 2 W, the quadratic cost's Hessian. */
+RARE void pack_weights(oh_period *w, const double *weights)
+{
+    int rows = 0, entries = 0;
+    for (int i = 0; i < NZ; i++) {
+        for (int j = 0; j < NZ; j++) {
+            if (weights[i * NZ + j] == 0) continue;
+            w->weight_column[entries] = j;
+            w->v->weight[entries++] = splat(2 * weights[i * NZ + j]);
+        }
+        if (entries == w->weight_start[rows]) continue;
+        w->weight_row[rows++] = i;
+        w->weight_start[rows] = entries;
+    }
+    w->cost_pattern = (sparsity){rows, w->weight_row, w->weight_start, w->weight_column};
+}
+
+oh_period *oh_period_new(const oh_setup *setup, int with_derivatives)
+{
+    const size_t steps = (size_t)setup->steps, stages = with_derivatives ? 4 * steps + 1 : 1;
+    oh_period *w = calloc(1, sizeof *w);
+    if (!w) return NULL;
+    lanes *v = w->v = aligned_new(sizeof(lanes) + stages * sizeof(stage));
+    w->grid = aligned_new((steps + 1) * NX * sizeof(lane));
+    if (!v || !w->grid) {
+        oh_period_free(w);
+        return NULL;
+    }
+    memset(v, 0, sizeof(lanes));
+    w->h = setup->h;
+    w->steps = setup->steps;
+    w->cost_kind = setup->cost_kind;
+    w->intersample = setup->intersample && setup->cost_kind != OH_NO_COST;
+    if (w->cost_kind != OH_NO_COST) memcpy(w->centre, setup->centre, sizeof w->centre);
+    if (w->cost_kind == OH_QUADRATIC_COST) pack_weights(w, setup->weights);
+    if (w->cost_kind == OH_GENERATED_COST) w->cost_pattern = COST_PATTERN;
+
+    /* Every period starts from dx/dz = (I 0), and the entries that never change stay so. */
+    v->one = splat(1);
+    for (int i = 0; i < NX; i++) v->full_S[i * WIDTH + i] = v->one;
+    for (int e = 0; e < SENSITIVITIES; e++) v->tape[0].S[e] = v->full_S[SENSITIVITY_PLACE(e)];
+    plant_coefficients(setup->parameters, v->coefficient);
+    lay_out_outputs(w, with_derivatives);
+    return w;
+}
+
+void oh_period_free(oh_period *w)
+{
+    if (!w) return;
+    aligned_free(w->v);
+    aligned_free(w->grid);
+    free(w);
+}
+
+#endif

@@ -1,0 +1,265 @@
+"""The one-period flow φ_h and its derivatives, on arrays."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from optihold.errors import InputError, NumericalError
+from optihold.runtime.arrays import Array, as_count, as_positive, as_rows, as_vector
+from optihold.runtime.native import CostKind, Output, Period
+from optihold.runtime.threads import thread_count
+from optihold.runtime.weights import as_weight
+
+Parameters = Mapping[Any, float] | None
+
+_FIRST_ORDER = (Output.NEXT, Output.DX, Output.DU)
+_FLOW = ((Output.NEXT,), _FIRST_ORDER, (*_FIRST_ORDER, Output.TENSOR))
+_COST = (Output.COST, Output.GRADIENT, Output.GAUSS_NEWTON, Output.CURVATURE)
+
+
+@dataclass(frozen=True, eq=False)
+class Flow:
+    """φ_h and its derivatives; None beyond the order asked for.
+
+    `x` (n); `dx` (n, n), `du` (n, m); `dxx` (n, n, n), `dux` (n, m, n), `duu` (n, m, m). The first
+    index is the component of φ_h, after the batch axis if there is one.
+    """
+
+    x: Array
+    dx: Array | None = None
+    du: Array | None = None
+    dxx: Array | None = None
+    dux: Array | None = None
+    duu: Array | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class FlowHessian:
+    """φ_h, its Jacobians, and the second derivative (n+m, n+m) of pᵀφ_h in (x, u)."""
+
+    x: Array
+    dx: Array
+    du: Array
+    hessian: Array
+
+
+@dataclass(frozen=True, eq=False)
+class PeriodCost:
+    """The intersample cost q, its gradient (n+m) and its Hessian (n+m, n+m) in (x, u)."""
+
+    value: Array
+    gradient: Array | None = None
+    hessian: Array | None = None
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Kernels:
+    """A plant's compiled kernels, from `optihold.build`.
+
+    Each method takes one point, or a batch along a leading axis; a single x, u or p is repeated to
+    match the others. `parameters` overrides values by symbol or name. `workers` is a number of
+    threads, all cores by default. A result that is not finite raises NumericalError, unless
+    `check_finite` is false.
+    """
+
+    module: ModuleType
+    name: str
+    parameters: Mapping[str, float]
+    nominal_point: tuple[Array, Array]
+    rebuild: Callable[[], Kernels]
+    support_module: Callable[[str], ModuleType]
+
+    @property
+    def n(self) -> int:
+        return int(self.module.STATES)
+
+    @property
+    def m(self) -> int:
+        return int(self.module.INPUTS)
+
+    def flow(
+        self,
+        x: ArrayLike,
+        u: ArrayLike,
+        *,
+        h: float,
+        steps: int,
+        order: int = 1,
+        workers: int | None = None,
+        parameters: Parameters = None,
+        check_finite: bool = True,
+    ) -> Flow:
+        """One period of length h in `steps` RK4 steps, with derivatives up to `order`."""
+        period = self._period(h, steps, parameters)
+        found = self._run(period, x, u, None, _FLOW[_as_order(order)], workers, check_finite)
+        if order < 2:
+            return Flow(*found)
+        n, tensor = self.n, found.pop()
+        blocks = tensor[..., :n, :n], tensor[..., n:, :n], tensor[..., n:, n:]
+        return Flow(*found, *(block.copy() for block in blocks))
+
+    def hessian(
+        self,
+        x: ArrayLike,
+        u: ArrayLike,
+        p: ArrayLike,
+        *,
+        h: float,
+        steps: int,
+        workers: int | None = None,
+        parameters: Parameters = None,
+        check_finite: bool = True,
+    ) -> FlowHessian:
+        """The flow, its Jacobians and the Hessian of pᵀφ_h, without the tensors."""
+        if p is None:
+            raise InputError(f"p is None. Pass the costate: {self.n} numbers.")
+        period, wanted = self._period(h, steps, parameters), (*_FIRST_ORDER, Output.CURVATURE)
+        return FlowHessian(*self._run(period, x, u, p, wanted, workers, check_finite))
+
+    def states(
+        self,
+        x: ArrayLike,
+        u: ArrayLike,
+        *,
+        h: float,
+        steps: int,
+        workers: int | None = None,
+        parameters: Parameters = None,
+        check_finite: bool = True,
+    ) -> Array:
+        """The states between samples, at the times j·h/steps: shape (steps+1, n)."""
+        period = self._period(h, steps, parameters)
+        return self._run(period, x, u, None, (Output.GRID,), workers, check_finite)[0]
+
+    def cost(
+        self,
+        x: ArrayLike,
+        u: ArrayLike,
+        *,
+        h: float,
+        steps: int,
+        Q: ArrayLike | None = None,
+        about: ArrayLike | None = None,
+        order: int = 2,
+        workers: int | None = None,
+        parameters: Parameters = None,
+        check_finite: bool = True,
+    ) -> PeriodCost:
+        """q = ∫ (φ − about)ᵀ Q (φ − about) dt over one period, by Simpson's rule on the RK4 grid.
+
+        `about` is the plant's equilibrium state as it was given, by default. Without Q, the
+        integrand is the running cost that the kernels were built with.
+        """
+        n, size = self.n, self.n + self.m
+        if Q is None and not self.module.HAS_RUNNING_COST:
+            raise InputError("Pass Q, or build the kernels with running_cost=.")
+        weights, centre = np.zeros((size, size)), np.concatenate(self.nominal_point)
+        if Q is not None:
+            weights[:n, :n] = as_weight(Q, n, "Q")
+        if about is not None:
+            centre[:n] = as_vector(about, n, "about")
+        period = Period(
+            self.module,
+            as_positive(h, "h"),
+            as_simpson_steps(steps),
+            self.parameter_values(parameters),
+            CostKind.GENERATED if Q is None else CostKind.QUADRATIC,
+            intersample=True,
+            centre=centre,
+            weights=weights,
+        )
+        wanted = _COST[: (1, 2, 4)[_as_order(order)]]
+        costs, *rest = self._run(period, x, u, np.zeros(n), wanted, workers, check_finite)
+        return PeriodCost(costs.T[0], *rest[:1], *([rest[1] + rest[2]] if order == 2 else []))
+
+    def parameter_values(self, changes: Parameters = None) -> Array:
+        """All the parameters' values in order, with some changed."""
+        values = dict(self.parameters)
+        if not isinstance(changes, Mapping | None):
+            raise InputError(f"parameters must map symbols or names to values; got {changes!r}.")
+        for key, value in (changes or {}).items():
+            name = getattr(key, "name", key)
+            if name not in values:
+                known = ", ".join(values) or "none"
+                raise InputError(f"{self.name} has no parameter {name}. It has: {known}.")
+            values[name] = as_vector(value, 1, f"parameter {name}")[0]
+        return np.array(list(values.values()), dtype=np.float64)
+
+    def _period(self, h: float, steps: int, parameters: Parameters) -> Period:
+        """The last one is kept, since a loop of small calls would spend its time remaking it."""
+        key = (as_positive(h, "h"), as_count(steps, "steps"))
+        if parameters is not None:
+            return Period(self.module, *key, self.parameter_values(parameters))
+        last: tuple[tuple[float, int], Period] | None = self.__dict__.get("_last")
+        if last is None or last[0] != key:
+            last = self.__dict__["_last"] = key, Period(self.module, *key, self.parameter_values())
+        return last[1]
+
+    def _run(
+        self,
+        period: Period,
+        x: ArrayLike,
+        u: ArrayLike,
+        p: ArrayLike | None,
+        wanted: tuple[Output, ...],
+        workers: int | None,
+        check_finite: bool,
+    ) -> list[Array]:
+        given = [as_rows(x, self.n, "x"), as_rows(u, self.m, "u")]
+        if p is not None:
+            given.append(as_rows(p, self.n, "p"))
+        counts = {len(rows) for rows, batched in given if batched}
+        if len(counts) > 1:
+            lengths = " and ".join(str(len(rows)) for rows, batched in given if batched)
+            raise InputError(f"The batches have {lengths} rows. Pass the same number of each.")
+        count = max(counts, default=1)
+        xs, us, *ps = (rows if len(rows) == count else rows.repeat(count, 0) for rows, _ in given)
+        found, finite = period.evaluate(
+            xs, us, ps[0] if ps else None, wanted, thread_count(workers)
+        )
+        if check_finite and not finite:
+            _refuse_non_finite(list(found.values()), xs, us)
+        return [array if counts else array[0] for array in found.values()]
+
+    def __reduce__(self) -> tuple[Callable[[], Kernels], tuple[()]]:
+        """By description: whoever unpickles them builds or finds a module of their own."""
+        return self.rebuild, ()
+
+    def __repr__(self) -> str:
+        return (
+            f"Kernels({self.name!r}, states={self.n}, inputs={self.m}, lanes={self.module.LANES})"
+        )
+
+
+def as_simpson_steps(steps: int) -> int:
+    steps = as_count(steps, "steps")
+    if steps % 2:
+        raise InputError(
+            f"steps={steps} is odd, but Simpson's rule for the intersample cost needs an even "
+            f"count. Use steps={steps + 1}."
+        )
+    return steps
+
+
+def _as_order(order: int) -> int:
+    if as_count(order, "order", least=0) > 2:
+        raise InputError(f"order must be 0, 1 or 2; got {order}.")
+    return order
+
+
+def _refuse_non_finite(outputs: list[Array], x: Array, u: Array) -> None:
+    good = np.all([np.isfinite(array).reshape(len(x), -1).all(axis=1) for array in outputs], axis=0)
+    if not good.all():
+        row = int(np.argmin(good))
+        raise NumericalError(
+            f"The result is not finite for {np.sum(~good)} of {len(x)} points, first in row {row}: "
+            f"x = {x[row]}, u = {u[row]}. Within the period the plant leaves a function's domain, "
+            "meets a singular mass matrix, or overflows. Check the point, raise steps if the plant "
+            "is stiff, or pass check_finite=False to receive NaN in those rows."
+        )

@@ -1,0 +1,259 @@
+"""A control problem reduced to numbers and compiled kernels."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from optihold.errors import ProblemError
+from optihold.runtime import step_count
+from optihold.runtime.arrays import Array, as_count
+from optihold.runtime.kernels import Kernels, as_simpson_steps
+from optihold.runtime.linear import Linearisation, LinearPeriod, check_structure, linearise
+from optihold.runtime.native import CostKind, Output, Period, most_steps
+from optihold.runtime.regulator import Regulator, make_regulator
+from optihold.runtime.riccati import LQR, solve_riccati
+
+_EXPANSION = tuple(kind for kind in Output if kind not in (Output.GRID, Output.TENSOR))
+
+
+class Outcome(NamedTuple):
+    """Where periods end, what they cost, and the states' part of that."""
+
+    x: Array
+    cost: Array
+    state_cost: Array
+
+
+class Expansion(NamedTuple):
+    """Periods to second order in z = (x, u): φ_z, the cost's gradient, the Hamiltonian's Hessian."""
+
+    x: Array
+    cost: Array
+    jacobian: Array
+    gradient: Array
+    hessian: Array
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class SampledProblem:
+    """Minimise the sum of the periods' costs, from checked numbers.
+
+    Attributes:
+        weights: W of the running cost zᵀWz in deviations. With a `generated_cost`, which the
+            kernels hold, it is that cost's quadratic part.
+        periods: the period of each state that is an angle, else 0.
+        adaptive: whether solvers may raise `steps` for a start that needs it.
+        describe: gives the plant and the cost as JSON-able data.
+    """
+
+    kernels: Kernels
+    h: float
+    steps: int
+    intersample: bool
+    x_eq: Array
+    u_eq: Array
+    weights: Array
+    generated_cost: bool
+    lower: Array
+    upper: Array
+    periods: Array
+    state_names: tuple[str, ...]
+    input_names: tuple[str, ...]
+    describe: Callable[[], dict[str, Any]]
+    adaptive: bool = False
+
+    @property
+    def n(self) -> int:
+        return len(self.x_eq)
+
+    @property
+    def m(self) -> int:
+        return len(self.u_eq)
+
+    @cached_property
+    def bounded(self) -> bool:
+        return bool(np.isfinite([self.lower, self.upper]).any())
+
+    @cached_property
+    def periodic(self) -> bool:
+        return bool(self.periods.any())
+
+    @cached_property
+    def description(self) -> dict[str, Any]:
+        """JSON-able data that determine the problem exactly."""
+        n, W, described = self.n, self.weights, self.describe()
+        sides = [
+            [v if np.isfinite(v) else None for v in s.tolist()] for s in (self.lower, self.upper)
+        ]
+        problem = {
+            "h": self.h,
+            "steps": self.steps,
+            "automatic_steps": self.adaptive,
+            "intersample": self.intersample,
+            "Q": W[:n, :n].tolist(),
+            "R": W[n:, n:].tolist(),
+            "N": W[:n, n:].tolist(),
+            "running_cost": described["running_cost"],
+            "input_bounds": sides if self.bounded else None,
+        }
+        return {"plant": described["plant"], "problem": problem, "recipe": described["recipe"]}
+
+    def with_steps(self, steps: int) -> SampledProblem:
+        """The same problem with a fixed RK4 count."""
+        steps = as_simpson_steps(steps) if self.intersample else as_count(steps, "steps")
+        if steps == self.steps and not self.adaptive:
+            return self
+        return dataclasses.replace(self, steps=steps, adaptive=False)
+
+    def with_automatic_steps(self) -> SampledProblem:
+        """The same problem with the count that its equilibrium needs, free to rise."""
+        steps = step_count.steps_for(step_count.AUTOMATIC, self.steps, *self._step_trial())
+        return dataclasses.replace(self, steps=steps, adaptive=True)
+
+    def with_objective(self, intersample: bool) -> SampledProblem:
+        """The same plant and weights under the other objective."""
+        if intersample == self.intersample:
+            return self
+        steps = as_simpson_steps(self.steps) if intersample else self.steps
+        return dataclasses.replace(self, steps=steps, intersample=intersample)
+
+    @cached_property
+    def lqr(self) -> LQR:
+        """The linear optimum of the RK4 map. Reading it checks that the problem is well posed."""
+        step_count.check_steps(self.steps, *self._step_trial())
+        period, n = self._linear_period(self._period), self.n
+        state_weights = np.zeros_like(self.weights)
+        state_weights[:n, :n] = self.weights[:n, :n]
+        of_states = self._make_period(self.steps, CostKind.QUADRATIC, state_weights)
+        state_part = self._linear_period(of_states).weights
+        return solve_riccati(period, state_part, self._linearisation, self.state_names)
+
+    @property
+    def state_scale(self) -> Array:
+        """For each state, a deviation that costs about 1."""
+        return self._regulator.scale[: self.n]
+
+    @property
+    def input_scale(self) -> Array:
+        """For each input, a departure from the optimum for one period that costs about 1."""
+        return self._regulator.scale[self.n :]
+
+    @property
+    def native(self) -> Any:
+        """The compiled module's Setup object."""
+        return self._period.setup
+
+    def wrap(self, x: Array) -> Array:
+        """States with each angle moved to within half a period of the equilibrium."""
+        if not self.periodic:
+            return x
+        turns = np.round((x - self.x_eq) / np.where(self.periods > 0, self.periods, np.inf))
+        return x - turns * self.periods
+
+    def advance(self, x: ArrayLike, u: ArrayLike) -> Outcome:
+        """One period from each row. Nothing is checked, and NaN passes through."""
+        found, _ = self._period.evaluate(_rows(x), _rows(u), None, (Output.NEXT, Output.COST))
+        return Outcome(found[Output.NEXT], *found[Output.COST].T)
+
+    def between(self, x: ArrayLike, u: ArrayLike) -> Array:
+        """The states on the RK4 grid from each row: shape (k, steps+1, n)."""
+        return self._period.evaluate(_rows(x), _rows(u), None, (Output.GRID,))[0][Output.GRID]
+
+    def expand(self, x: ArrayLike, u: ArrayLike, p: ArrayLike) -> Expansion:
+        """One period from each row to second order, with p the costate at its end."""
+        found, _ = self._period.evaluate(_rows(x), _rows(u), _rows(p), _EXPANSION)
+        return Expansion(
+            found[Output.NEXT],
+            found[Output.COST][:, 0],
+            np.concatenate([found[Output.DX], found[Output.DU]], axis=2),
+            found[Output.GRADIENT],
+            found[Output.GAUSS_NEWTON] + found[Output.CURVATURE],
+        )
+
+    def tail_error(self, x_end: ArrayLike) -> float:
+        """An estimate of the error in xᵀSx as the cost to go from a state."""
+        with self.compiled_solver() as solver:
+            return float(solver.tail_error(_rows(x_end)))
+
+    def integration_error(self, x: Array, u: Array, p: Array) -> float:
+        """An estimate of what RK4 adds to the cost of a trajectory."""
+        with self.compiled_solver() as solver:
+            return float(solver.integration_error(np.hstack([x, [*u, self.u_eq]]), _rows(p)))
+
+    @contextmanager
+    def compiled_solver(self) -> Iterator[Any]:
+        """Lend one of the module's Solver objects, whose memory serves solve after solve."""
+        try:
+            solver = self._idle_solvers.pop()
+        except IndexError:
+            solver = self.kernels.module.Solver(self.native, *self._regulator.arguments)
+        yield solver
+        self._idle_solvers.append(solver)
+
+    @cached_property
+    def _idle_solvers(self) -> list[Any]:
+        return []
+
+    @cached_property
+    def _period(self) -> Period:
+        kind = CostKind.GENERATED if self.generated_cost else CostKind.QUADRATIC
+        return self._make_period(self.steps, kind, self.weights)
+
+    def _make_period(self, steps: int, kind: CostKind, weights: Array) -> Period:
+        return Period(
+            self.kernels.module,
+            self.h,
+            steps,
+            self.kernels.parameter_values(),
+            kind,
+            intersample=self.intersample,
+            centre=np.concatenate([self.x_eq, self.u_eq]),
+            weights=weights,
+        )
+
+    def _linear_period(self, period: Period) -> LinearPeriod:
+        wanted = (Output.DX, Output.DU, Output.GAUSS_NEWTON)
+        A, B, hessian = period.evaluate(self.x_eq[None], self.u_eq[None], None, wanted)[0].values()
+        return LinearPeriod(A[0], B[0], hessian[0] / 2)
+
+    @cached_property
+    def _linearisation(self) -> Linearisation:
+        n = self.n
+        euler = np.empty((n, n + self.m))
+        self.native.euler_jacobian(self.x_eq, self.u_eq, euler)
+        if not np.isfinite(euler).all():
+            name = self.state_names[int(np.argmin(np.isfinite(euler).all(axis=1)))]
+            raise ProblemError(
+                f"The equation of {name} has no finite derivative at the equilibrium. "
+                "Smooth the term that is singular there, or choose another equilibrium."
+            )
+        continuous = LinearPeriod(euler[:, :n] - np.eye(n), euler[:, n:], self.h * self.weights)
+        linear = linearise(continuous, self.intersample)
+        check_structure(linear, self.state_names, self.h)
+        return linear
+
+    def _step_trial(self) -> tuple[int, step_count.Judge]:
+        def sample(steps: int) -> LinearPeriod:
+            return self._linear_period(self._make_period(steps, CostKind.QUADRATIC, self.weights))
+
+        judge = step_count.Judge(self._linearisation, self.state_names, sample)
+        return most_steps(self.kernels.module), judge
+
+    @cached_property
+    def _regulator(self) -> Regulator:
+        bounds = self.lower, self.upper
+        return make_regulator(self.lqr, self._linearisation, self.u_eq, bounds)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+
+
+def _rows(array: ArrayLike) -> Array:
+    return np.ascontiguousarray(array, dtype=np.float64)

@@ -1,0 +1,98 @@
+"""Checking the weights and bounds of a problem. No test here depends on the units."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from optihold.errors import InputError
+from optihold.runtime.arrays import Array, as_real
+
+_ROUNDING = 1e-10
+
+
+def as_weight(value: ArrayLike, size: int, name: str, *, definite: bool = False) -> Array:
+    """A symmetric positive (semi)definite matrix from a scalar, a diagonal or a matrix."""
+    given = as_real(value, name)
+    if given.shape == (size, size):
+        matrix = given
+    elif given.shape in ((), (size,), (size, 1), (1, size)):
+        matrix = np.diag(np.broadcast_to(given.ravel(), size))
+    else:
+        raise InputError(
+            f"{name} has shape {given.shape}. Pass a number, {size} diagonal entries, "
+            f"or a {size} by {size} matrix."
+        )
+    scale = np.sqrt(np.abs(np.diag(matrix)))
+    if np.any(np.abs(matrix - matrix.T) > _ROUNDING * np.outer(scale, scale)):
+        raise InputError(f"{name} is not symmetric. Pass ({name} + {name}.T) / 2 if that is meant.")
+    matrix = (matrix + matrix.T) / 2
+    if not is_positive(matrix, definite=definite):
+        kind = "definite" if definite else "semidefinite"
+        remedy = "Give every input a positive weight" if definite else "Remove the negative weight"
+        raise InputError(
+            f"{name} is not positive {kind}: its smallest eigenvalue is "
+            f"{np.linalg.eigvalsh(matrix)[0]:.3g}. {remedy}."
+        )
+    return matrix
+
+
+def is_positive(matrix: Array, *, definite: bool) -> bool:
+    """Whether a symmetric matrix is positive (semi)definite, judged at unit diagonal."""
+    diagonal = np.diag(matrix)
+    weighted = diagonal > 0
+    if matrix[~weighted].any() or (definite and not weighted.all()):
+        return False
+    scale = np.sqrt(diagonal[weighted])
+    least = np.linalg.eigvalsh(matrix[np.ix_(weighted, weighted)] / np.outer(scale, scale))[:1]
+    return bool(np.all(least > (1e-14 if definite else -_ROUNDING)))
+
+
+def quadratic_weights(Q: ArrayLike, R: ArrayLike, N: ArrayLike | None, n: int, m: int) -> Array:
+    """[[Q, N], [Nᵀ, R]], for the cost xᵀQx + 2xᵀNu + uᵀRu."""
+    cross = np.zeros((n, m)) if N is None else as_real(N, "N")
+    if cross.shape != (n, m) and not (cross.ndim < 2 and cross.size == n * m and 1 in (n, m)):
+        raise InputError(f"N has shape {cross.shape}. Pass a {n} by {m} matrix.")
+    cross = cross.reshape(n, m)
+    weights = np.block(
+        [[as_weight(Q, n, "Q"), cross], [cross.T, as_weight(R, m, "R", definite=True)]]
+    )
+    if N is not None and not is_positive(weights, definite=False):
+        raise InputError(
+            "[[Q, N], [Nᵀ, R]] is not positive semidefinite, so the cost can be negative. "
+            "Make N smaller, or Q and R larger."
+        )
+    return weights
+
+
+def as_bounds(
+    bounds: tuple[ArrayLike | None, ArrayLike | None] | None, u_eq: Array, names: tuple[str, ...]
+) -> tuple[Array, Array]:
+    """Lower and upper input bounds, infinite where there is none."""
+    try:
+        lower, upper = (None, None) if bounds is None else bounds
+    except (TypeError, ValueError):
+        raise InputError(f"input_bounds must be a pair (lower, upper); got {bounds!r}.") from None
+    low, high = _as_side(lower, -np.inf, len(u_eq)), _as_side(upper, np.inf, len(u_eq))
+    for name, least, most, resting in zip(names, low, high, u_eq, strict=True):
+        if least >= most:
+            raise InputError(
+                f"The bounds of {name} are crossed or equal: lower {least:g}, upper {most:g}. "
+                "Pass input_bounds=(lower, upper), with lower below upper."
+            )
+        if not least < resting < most:
+            raise InputError(
+                f"The equilibrium needs {name} = {resting:g}, which is not strictly inside its "
+                f"bounds [{least:g}, {most:g}]. Widen them, or choose another equilibrium."
+            )
+    return low, high
+
+
+def _as_side(side: ArrayLike | None, absent: float, m: int) -> Array:
+    if isinstance(side, list | tuple):
+        side = [absent if entry is None else entry for entry in side]
+    values = as_real(absent if side is None else side, "input_bounds", allow_infinite=True)
+    if values.shape not in ((), (m,), (m, 1), (1, m)):
+        raise InputError(
+            f"A side of input_bounds has shape {values.shape}. Pass (lower, upper), each one "
+            f"number or {m} numbers."
+        )
+    return np.broadcast_to(values.ravel(), m).copy()
