@@ -70,14 +70,30 @@ def _sinc(a: Node) -> Node:
     return a.graph.select(_less(call("abs", a), 1.0), series, call("sin", a) / a)
 
 
+def _side(a: Node) -> Node:
+    """1 from zero up and -1 below. Unlike a select, it leaves 0·∞ further on as NaN."""
+    return call("sign", call("sign", a) + 0.5)
+
+
+def scaled_exp_sum(rest: Node, weight: Node, a: Node) -> tuple[Node, Node, Node]:
+    """rest + weight·exp(a) as (total, exp(-shift), shift), where the sum is total·exp(shift).
+
+    A steep logistic or softplus built from these has no overflow, in its value or its slopes.
+    """
+    above = 0.5 + 0.5 * _side(a)
+    decay = call("exp", -_side(a) * a)
+    shrink = above * decay + (1 - above)
+    return rest * shrink + weight * (above + (1 - above) * decay), shrink, above * a
+
+
 def _sech(a: Node) -> Node:
     """1/cosh(a) would have the slope 0·∞ once cosh overflows."""
-    return a.graph.select(_greater(call("abs", a), 700.0), 0.0, 1 / call("cosh", a))
+    decay = call("exp", -_side(a) * a)
+    return 2 * decay / (1 + decay * decay)
 
 
 def _acot(a: Node) -> Node:
-    side = a.graph.select(_less(a, 0.0), -1.0, 1.0)
-    return call("atan2", side, side * a)
+    return call("atan2", _side(a), _side(a) * a)
 
 
 def _imaginary_part(a: Node) -> Node:

@@ -17,6 +17,7 @@ from optihold.codegen.functions import (
     call,
     constant_power,
     flat_at_zero,
+    scaled_exp_sum,
 )
 from optihold.codegen.graph import Graph, Level, Node
 from optihold.codegen.variables import explain_unknown
@@ -133,6 +134,9 @@ class _Lowering:
             return value
         if isinstance(expression, sp.Derivative):
             return self._derivative(expression, self[expression.expr])
+        if isinstance(expression, sp.log) and len(parts) == 1 and (scaled := self._scaled(*parts)):
+            total, _, shift = scaled
+            return call("log", total) + shift
         if type(expression) in CONNECTIVES:
             return CONNECTIVES[type(expression)](*map(self._condition, parts))
         return _RULES[type(expression)](*(self[part] for part in parts))
@@ -184,9 +188,23 @@ class _Lowering:
             power *= float(base.exp)
             root = self[base.base]
             return constant_power(root if power % 2 == 0 else call("abs", root), power)
+        if power < 0 and power.is_integer() and (scaled := self._scaled(base)):
+            total, shrink, _ = scaled
+            return constant_power(shrink / total, -power)
         value = constant_power(self[base], power)
         is_norm = power == 0.5 and all(map(self._is_square, sp.Add.make_args(base)))
         return flat_at_zero(self[base], value) if is_norm else value
+
+    def _scaled(self, expression: sp.Expr) -> tuple[Node, Node, Node] | None:
+        """`scaled_exp_sum` of a sum in which only one term moves, a number times an exponential."""
+        moving = [t for t in sp.Add.make_args(expression) if self[t].level > Level.PARAMETER]
+        if not expression.is_Add or len(moving) != 1:
+            return None
+        weight, growth = moving[0].as_coeff_Mul()
+        if not isinstance(growth, sp.exp):
+            return None
+        rest = self.graph.sum(self[term] for term in expression.args if term is not moving[0])
+        return scaled_exp_sum(rest, self.graph.node(float(weight)), self[growth.exp])
 
     def _is_square(self, term: sp.Expr) -> bool:
         """Whether the term is a coefficient times even powers of things that move."""

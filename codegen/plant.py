@@ -13,6 +13,7 @@ import sympy as sp
 
 from optihold.codegen import description
 from optihold.codegen.definition import Definition, define, read_entries, read_periods, read_point
+from optihold.codegen.equations import SensitivityEquations, sensitivity_equations
 from optihold.codegen.equilibrium import Balance, describe_point, refine, trim
 from optihold.codegen.graph import Graph, Level, evaluate
 from optihold.codegen.lowering import lower
@@ -173,6 +174,14 @@ class Plant:
         z = trim(self._balance(), np.r_[x, u], [*moving, *range(self.n, self.n + self.m)])
         point = tuple(read_entries(z, (*self.states, *self.inputs), "equilibrium"))
         return self._with(_definition=dataclasses.replace(self._definition, point=point))
+
+    def variational_equations(self) -> SensitivityEquations:
+        """The ODEs of x(t) and of its derivatives in the initial state and the held input."""
+        return sensitivity_equations(self._definition, order=1)
+
+    def second_order_equations(self) -> SensitivityEquations:
+        """The variational equations, followed by the ODEs of the second derivatives."""
+        return sensitivity_equations(self._definition, order=2)
 
     def model(self, running_cost: sp.Expr | None = None) -> Model:
         """The equations on a fresh graph, for the generator."""

@@ -7,10 +7,11 @@ shared parts. Here SymPy supplies only the slope of each single function.
 from collections.abc import Mapping, Sequence
 
 import sympy as sp
+from sympy.logic.boolalg import Boolean
 
 from optihold.codegen.expressions import is_variable, operands, replace, walk
 
-_FLAT = (sp.sign, sp.floor, sp.ceiling, sp.Heaviside, sp.im, sp.arg)
+_FLAT = (sp.sign, sp.floor, sp.ceiling, sp.Heaviside, sp.im, sp.arg, sp.Tuple, Boolean)
 _UNIT_SLOPE = (sp.Add, sp.re, sp.conjugate, sp.frac, sp.UnevaluatedExpr)
 
 
@@ -26,7 +27,7 @@ def differentiate(roots: Sequence[sp.Expr], changes: Mapping[sp.Expr, sp.Expr]) 
         elif isinstance(expression, sp.Piecewise):
             pieces = ((done[id(piece)], condition) for piece, condition in expression.args)
             change = sp.Piecewise(*pieces)
-        elif not isinstance(expression, sp.Expr) or isinstance(expression, _FLAT) or all(part is sp.S.Zero for part in inner):
+        elif isinstance(expression, _FLAT) or all(part is sp.S.Zero for part in inner):
             change = sp.S.Zero
         else:
             change = _chain(expression, inner)
