@@ -3,7 +3,7 @@
 import csv
 import io
 import os
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from tokenize import TokenError
 from typing import Any
@@ -65,6 +65,20 @@ def write_table(path: str | os.PathLike[str], columns: Sequence[Column]) -> Path
     cells = [a.tolist() if isinstance(a, np.ndarray) else map(_as_text, a) for a in arrays]
     writer.writerows(zip(*cells, strict=True))
     return write_atomically(path, text.getvalue())
+
+
+def write_run(
+    path: str | os.PathLike[str], names: Sequence[str], t: Array, x: Array, u: Array
+) -> Path:
+    """A table of times, states and inputs, under `names`. The last time has no input: NaN."""
+    held = np.vstack([u, np.full((len(x) - len(u), u.shape[1]), np.nan)])
+    time = _distinct([*names, "t"])[-1]
+    return write_table(path, [(time, t), *zip(names, np.hstack([x, held]).T, strict=True)])
+
+
+def named(names: Sequence[str], values: Iterable[float]) -> str:
+    """A vector in words: "a = 1, b = 2"."""
+    return ", ".join(f"{name} = {value:.6g}" for name, value in zip(names, values, strict=True))
 
 
 def _array_states(path: Path, names: Sequence[str]) -> Array:

@@ -1,1 +1,59 @@
-"""The command line."""
+"""The command line. Commands import what they need when they run, so that --help is quick."""
+
+import os
+import warnings
+from typing import Any
+
+import click
+
+from optihold.cli.design import design
+from optihold.cli.housekeeping import build, cache, plants
+from optihold.cli.solve import solve
+from optihold.cli.stored import export, simulate
+from optihold.errors import OptiholdError
+
+_INTERRUPTED = 130
+
+
+class _Commands(click.Group):
+    """Turns every error and warning into one plain message."""
+
+    def invoke(self, ctx: click.Context) -> Any:
+        try:
+            with warnings.catch_warnings():
+                warnings.showwarning = _show_warning
+                return super().invoke(ctx)
+        except KeyboardInterrupt:
+            click.echo("Interrupted.", err=True)
+            ctx.exit(_INTERRUPTED)
+        except (click.ClickException, click.Abort, click.exceptions.Exit, BrokenPipeError):
+            raise
+        except Exception as error:
+            if os.environ.get("OPTIHOLD_TRACEBACK"):
+                raise
+            raise click.ClickException(_message(error)) from None
+
+
+def _message(error: Exception) -> str:
+    if isinstance(error, OptiholdError | OSError):
+        return str(error)
+    return f"Unexpected {type(error).__name__}: {error}\nSet OPTIHOLD_TRACEBACK=1 to see where."
+
+
+def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    click.echo(f"Warning: {message}", err=True)
+
+
+@click.group(
+    "optihold",
+    cls=_Commands,
+    commands=[build, solve, design, simulate, export, plants, cache],
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+)
+@click.version_option(package_name="optihold", message="optihold %(version)s")
+def main() -> None:
+    """Optimal sampled-data feedback laws for nonlinear plants written in SymPy.
+
+    PLANT is the name of a bundled plant, or a Python file that defines `plant` or `problem`.
+    To start, try: optihold design robot --out out
+    """

@@ -1,0 +1,111 @@
+"""The command design: the main job."""
+
+from __future__ import annotations
+
+import warnings
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from optihold.cli.options import (
+    FOLDER,
+    RANGES,
+    Range,
+    campaign_options,
+    cluster,
+    limits,
+    method_option,
+    problem_options,
+)
+from optihold.errors import InputError
+
+if TYPE_CHECKING:
+    from optihold.cli.sources import Source
+    from optihold.problem import Problem
+    from optihold.runtime.laws.law import Law
+    from optihold.runtime.regions import Region
+
+_FIT_OPTIONS = ("tolerance", "family", "degree", "samples", "effort", "method", "seed")
+
+
+@click.command()
+@click.argument("plant")
+@click.option("--out", type=FOLDER, required=True, help="The folder for the law and its report.")
+@click.option("--region", type=RANGES, help="For each state, LOW:HIGH or a half-width.")
+@click.option("--tolerance", type=float, help="Mean excess cost to aim for.  [default: 1e-4]")
+@click.option("--family", type=click.Choice(["auto", "polynomial", "rbf", "mls"]))
+@click.option("--degree", type=int, help="Fix a polynomial law's degree.")
+@click.option("--samples", type=int, help="Fix the number of training starts.")
+@click.option("--effort", type=float, help="Scale the budget.  [default: 1]")
+@click.option("--seed", type=int, default=0, show_default=True)
+@method_option
+@problem_options
+@campaign_options
+def design(
+    plant: str,
+    out: Path,
+    region: list[Range] | None,
+    workers: int | None,
+    scheduler: str | None,
+    checkpoint: Path | None,
+    **settings: Any,
+) -> None:
+    """Design a feedback law, and write it with its C, pictures and a report."""
+    from optihold.cli.sources import load_source, pose
+    from optihold.cli.terminal import progress
+
+    fit = {name: value for name in _FIT_OPTIONS if (value := settings.pop(name)) is not None}
+    source = load_source(plant)
+    if region is None and source.region is None:
+        raise InputError(
+            f"{plant} defines no `region`. Pass --region with a half-width or LOW:HIGH for each "
+            f"of {', '.join(source.plant.state_names)}, or add region = optihold.Box(lower, upper)."
+        )
+    out.mkdir(parents=True, exist_ok=True)  # A bad path should not cost a whole design.
+    with cluster(scheduler) as client, progress() as show:
+        show("building the kernels")
+        problem = pose(source, **settings)
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "The law MISSES")  # The verdict is printed below.
+            law = problem.design(
+                _region(source, problem, region),
+                workers=workers,
+                executor=client,
+                checkpoint=checkpoint,
+                progress=show,
+                **fit,
+            )
+        written = [law.save(out / "law.json"), *law.export_c(out)]
+        show("drawing the report")
+        from optihold.report import write_report
+
+        written.append(write_report(out / "report.html", problem, law, pictures=out))
+    _present(law)
+    click.echo(f"Wrote {', '.join(path.name for path in written)} and its pictures to {out}")
+
+
+def _region(source: Source, problem: Problem, ranges: list[Range] | None) -> Region:
+    from optihold.cli.user_file import blaming
+    from optihold.runtime.regions import Box
+
+    if ranges is not None or source.region is None:
+        return Box(*limits(ranges or [], problem.sampled.x_eq.tolist(), "--region"))
+    with blaming(source.file, "region"):
+        if source.region.n != problem.plant.n:
+            raise InputError(
+                f"The region has {source.region.n} states and the plant has {problem.plant.n}."
+            )
+    return source.region
+
+
+def _present(law: Law) -> None:
+    from optihold.cli.terminal import show_table
+    from optihold.report import comparison
+
+    assert law.validation is not None
+    assert law.training is not None
+    click.echo(f"Law for {law.name}: {law.summary}\nSamples: {law.training.summary}\n")
+    show_table(*comparison(law.validation))
+    click.echo()
+    click.secho(law.validation.verdict, fg="green" if law.validation.passed else "red")

@@ -1,0 +1,58 @@
+"""The commands build, plants and cache."""
+
+from pathlib import Path
+
+import click
+
+from optihold.cli.options import FOLDER
+
+
+@click.command()
+@click.argument("plant")
+@click.option("--out", type=FOLDER, help="Leave the sources and an importable module here.")
+def build(plant: str, out: Path | None) -> None:
+    """Generate and compile a plant's kernels."""
+    from optihold import building
+    from optihold.cli.sources import load_source
+    from optihold.cli.terminal import progress
+
+    source = load_source(plant)
+    running_cost = None if source.problem is None else source.problem.running_cost
+    with progress() as show:
+        show("building the kernels")
+        kernels = building.build(source.plant, running_cost=running_cost, out=out)
+    click.echo(f"Built {source.plant.name} as the module {kernels.module.__name__}.")
+    if out is not None:
+        click.echo(f"The sources and the module are in {out}.")
+
+
+@click.command()
+def plants() -> None:
+    """List the bundled plants."""
+    from optihold import plants as bundled
+    from optihold.cli.terminal import show_table
+
+    entries = map(bundled.load, bundled.names())
+    show_table(
+        ["Name", "States", "Inputs", "Source"],
+        ([entry.name, str(entry.plant.n), str(entry.plant.m), entry.source] for entry in entries),
+    )
+
+
+@click.command()
+@click.argument("action", type=click.Choice(["list", "path", "clear"]), default="list")
+def cache(action: str) -> None:
+    """List the compiled kernels, print their folder, or clear it."""
+    from optihold.cli.terminal import show_table
+    from optihold.codegen.cache import clear, entries, folder
+
+    if action == "path":
+        click.echo(folder())
+    elif action == "clear":
+        click.echo(f"Modules removed from {folder()}: {clear()}")
+    else:
+        found = entries()
+        click.echo(f"Modules in {folder()}: {len(found)}")
+        if found:
+            rows = ([e.label, f"{e.bytes / 1000:,.0f} kB", e.path.name] for e in found)
+            show_table(["Built for", "Size", "Folder"], rows)

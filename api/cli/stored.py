@@ -1,0 +1,127 @@
+"""The commands that work from a stored law: simulate and export."""
+
+from __future__ import annotations
+
+import math
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from optihold.cli.options import FILE, FOLDER, NUMBERS, parameter_option
+from optihold.errors import ConvergenceError, InputError
+
+if TYPE_CHECKING:
+    from optihold.problem import Problem
+    from optihold.runtime.laws.law import Law
+    from optihold.runtime.simulation import Simulation
+
+_law_argument = click.argument("law_file", metavar="LAW", type=click.Path(path_type=Path))
+
+
+@click.command()
+@_law_argument
+@click.argument("plant", required=False)
+@click.option("--x0", type=NUMBERS, help="The start.  [default: the law's worst validation start]")
+@click.option("--periods", type=int, help="How long to run.  [default: until settled]")
+@click.option("--noise", type=NUMBERS, default="0", help="Measurement noise: standard deviations.")
+@click.option("--seed", type=int, default=0, show_default=True, help="For the noise.")
+@click.option("--out", type=FILE, help="Write the states and inputs at the samples here.")
+@click.option("--plot", type=FILE, help="Draw the responses to this PNG file.")
+@parameter_option
+def simulate(
+    law_file: Path,
+    plant: str | None,
+    x0: list[float] | None,
+    out: Path | None,
+    plot: Path | None,
+    parameters: tuple[tuple[str, float], ...],
+    **settings: Any,
+) -> None:
+    """Run a stored law on the continuous plant, beside LQR.
+
+    LAW is a law's file or a design's folder. It holds the plant's equations; a PLANT, if given,
+    must match them. The exit status is 1 if the loop diverges or never settles.
+    """
+    if plot is not None and plot.suffix.lower() != ".png":
+        raise click.UsageError("--plot writes a PNG file. Give it a name that ends in .png.")
+    from optihold.runtime.arrays import as_vector
+    from optihold.runtime.laws.law import lqr_law
+    from optihold.tables import named
+
+    law = _load(law_file)
+    if x0 is None and law.validation is None:
+        raise InputError(f"Give a start ({', '.join(law.state_names)}) by --x0.")
+    given = law.validation.worst_start if x0 is None and law.validation else x0
+    start = as_vector(given, law.n, f"--x0 ({', '.join(law.state_names)})")
+    designed = _problem(law, plant, [name for name, _ in parameters])
+    problem = designed.replace(parameters=dict(parameters)) if parameters else designed
+    run = problem.simulate(law, start, **settings)
+    if any(settings["noise"]) and len(run.u):  # Noisy costs compare only over the same periods.
+        settings["periods"] = len(run.u)
+    runs = {"LQR": problem.simulate(lqr_law(designed.sampled), start, **settings), "law": run}
+    outside = law.region is not None and not law.contains(start)
+    click.echo(f"From {named(law.state_names, start)}" + " (outside the law's region)" * outside)
+    _present(runs, out, plot)
+    if run.status == "diverged":
+        raise ConvergenceError(f"Under the law the state diverges in period {len(run.u) + 1}.")
+    if math.isinf(run.cost):
+        raise ConvergenceError(f"Under the law the state has not settled in {len(run.u)} periods.")
+
+
+@click.command()
+@_law_argument
+@click.option("--out", type=FOLDER, default=".", show_default=True, help="The folder to write to.")
+@click.option("--name", default="law", show_default=True, help="Of the C function and its files.")
+@click.option("--precision", type=click.Choice(["double", "float"]), default="double")
+def export(law_file: Path, out: Path, name: str, precision: str) -> None:
+    """Write a stored law as self-contained C99."""
+    header, source = _load(law_file).export_c(out, name=name, precision=precision)
+    click.echo(f"Wrote {header} and {source}")
+
+
+def _load(path: Path) -> Law:
+    from optihold.runtime.laws.storage import load_law
+
+    return load_law(path / "law.json" if path.is_dir() else path)
+
+
+def _problem(law: Law, plant: str | None, changed: list[str]) -> Problem:
+    """The law's own problem. The parameters to be `changed` need not match in the plant's file."""
+    from optihold.matching import problem_on, stored_problem
+
+    if plant is None:
+        return stored_problem(law)
+    from optihold.cli.sources import load_source
+
+    source = load_source(plant)
+    values = law.description.get("plant", {}).get("parameters", {})
+    stored = {name: values[name] for name in changed if name in values}
+    running_cost = source.problem.running_cost if source.problem else None
+    return problem_on(law, source.plant.with_parameters(stored), running_cost)
+
+
+def _present(runs: dict[str, Simulation], out: Path | None, plot: Path | None) -> None:
+    from optihold.atomic import write_atomically
+    from optihold.cli.terminal import show_table
+    from optihold.tables import named, write_run
+
+    header = ["Law", "Outcome", "Periods", "Cost at the samples", "Cost with intersample"]
+    show_table(header, [_row("Stored", runs["law"]), _row("LQR", runs["LQR"])])
+    run = runs["law"]
+    click.echo(f"Last state: {named(run.state_names, run.x[-1])}")
+    if out is not None:
+        write_run(out, run.state_names + run.input_names, run.t, run.x, run.u)
+        click.echo(f"Wrote {out}")
+    if plot is not None:
+        from optihold.pictures import responses
+
+        click.echo(f"Wrote {write_atomically(plot, responses(runs))}")
+
+
+def _row(name: str, run: Simulation) -> list[str]:
+    costs = (run.sample_cost, run.intersample_cost)
+    cells = (
+        f"{c.total:.7g} (states {c.state:.4g})" if c.total < math.inf else "inf" for c in costs
+    )
+    return [name, run.status, str(len(run.u)), *cells]

@@ -1,0 +1,187 @@
+"""The pictures of a design report, as PNG files."""
+
+import io
+import math
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.axis import Axis
+from matplotlib.figure import Figure
+from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullLocator
+
+from optihold.errors import ConvergenceError
+from optihold.plots import plain, plot_inputs, plot_law, plot_states
+from optihold.problem import Problem
+from optihold.runtime.arrays import Array
+from optihold.runtime.laws.law import Law, lqr_law
+from optihold.runtime.laws.validation import WORST_FACTOR, Validation, percent
+from optihold.runtime.simulation import Simulation, replay, simulate
+
+MOST_STATES = 12
+MOST_INPUTS = 4
+
+_STYLES = {
+    "optimum": {"color": "#b8bec6", "linewidth": 4, "marker": ""},
+    "LQR": {"color": "#d9730d", "linewidth": 1.2, "linestyle": "--"},
+    "law": {"color": "#1659a8", "linewidth": 1.4},
+}
+_WIDTH, _ROW_HEIGHT, _DPI = 10.0, 2.2, 110
+_PERIODS = (8, 1000)
+_COST_LEFT_UNDRAWN = 1e-3
+_LEAST_EXCESS = 1e-8
+
+
+def runs_from(problem: Problem, law: Law, start: Array) -> dict[str, Simulation]:
+    """The optimum, LQR and the law from one start, for as long as there is something to see."""
+    sampled, runs = problem.sampled, {}
+    try:
+        best = problem.solve(start)
+    except ConvergenceError:
+        periods = len(simulate(sampled, law, start).u)
+    else:
+        periods = math.ceil(1.3 * np.sum(best.cost_to_go > _COST_LEFT_UNDRAWN * best.cost))
+        runs["optimum"] = replay(sampled, best)
+    periods = int(np.clip(periods, *_PERIODS))
+    runs["LQR"] = simulate(sampled, lqr_law(sampled), start, periods=periods)
+    runs["law"] = simulate(sampled, law, start, periods=periods)
+    return runs
+
+
+def responses(runs: dict[str, Simulation]) -> bytes:
+    """A panel for each state and input, with a line for each run. The keys are those of _STYLES."""
+    subject = runs["law"]
+    n, m = min(subject.x.shape[1], MOST_STATES), min(subject.u.shape[1], MOST_INPUTS)
+    columns = 2 if n + m in (2, 4) else 3 if n + m <= 9 else 4
+    figure, axes = _grid(n + m, columns)
+    end = subject.h * max(len(run.u) for name, run in runs.items() if name != "optimum")
+    for k, ax in enumerate(axes):
+        for name, run in runs.items():
+            if k < n:
+                plot_states(run, ax, states=k, label=name, **_STYLES[name])
+            else:
+                plot_inputs(run, ax, inputs=k - n, label=name, **_STYLES[name])
+        ax.set(xlim=(0, end or subject.h), xlabel="time" if k >= len(axes) - columns else "")
+        _frame_the_law(ax)
+    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=3)
+    return _png(figure)
+
+
+def slices(problem: Problem, law: Law) -> bytes:
+    """Each input over the two states along which the law is furthest from LQR."""
+    lqr, count = lqr_law(problem.sampled), min(law.m, MOST_INPUTS)
+    columns = 1 if law.n == 1 else 3
+    figure, axes = _grid(count * columns, columns, row_height=2.7)
+    for j in range(count):
+        row = axes[j * columns : (j + 1) * columns]
+        states = _most_nonlinear(law, lqr, j)[:2]
+        for ax, i in zip(row, states, strict=False):
+            span = _reach(law)[i]
+            plot_law(lqr, ax, states=i, input=j, span=span, label="LQR", **_STYLES["LQR"])
+            plot_law(law, ax, states=i, input=j, span=span, label="law", **_STYLES["law"])
+        if law.n > 1:
+            plot_law(law, row[2], states=states, input=j, span=_reach(law)[states], cmap="viridis")
+            row[2].grid(False)
+    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=2)
+    return _png(figure)
+
+
+def excess(law: Law, validation: Validation) -> bytes:
+    """The spread of the excess cost over the validation starts, and where the large ones lie."""
+    figure, (spread, where) = _grid(2, 2, row_height=3.6)
+    shares = 100 * np.arange(1, len(validation.starts) + 1) / len(validation.starts)
+    for name, performance in (("LQR", validation.lqr), ("law", validation.law)):
+        values = np.sort(performance.excess).clip(min=_LEAST_EXCESS)
+        spread.plot(shares, values, label=name, **_STYLES[name])
+    limit = WORST_FACTOR * validation.tolerance
+    spread.axhline(limit, color="black", linewidth=0.8, linestyle=":", label="worst allowed")
+    spread.set(xlabel="share of starts (%), best first", ylabel="excess cost", xlim=(0, 100))
+    spread.set_yscale("log")
+    _mark_percentages(spread.yaxis)
+    spread.legend(loc="lower right")
+    _map_excess(where, law, validation)
+    return _png(figure)
+
+
+def _map_excess(ax: Axes, law: Law, validation: Validation) -> None:
+    starts, values = validation.starts, validation.law.excess.clip(min=_LEAST_EXCESS)
+    lost = np.isinf(values)
+    # The states that best tell the bad starts from the good: by their side, or by their distance.
+    ranks = np.argsort(np.argsort(values)) - (len(values) - 1) / 2
+    scaled = (starts - starts.mean(axis=0)) / np.ptp(_reach(law), axis=1)
+    states = np.argsort(-np.maximum(abs(ranks @ scaled), abs(ranks @ abs(scaled))))[:2]
+    labels = [plain(law.state_names[i]) for i in states]
+    if law.n == 1:
+        ax.scatter(starts[~lost, 0], values[~lost], s=14, color=_STYLES["law"]["color"])
+        ax.set(xlabel=labels[0], ylabel="excess cost of the law", yscale="log")
+        _mark_percentages(ax.yaxis)
+        top = np.full(len(starts), values[~lost].max(initial=_LEAST_EXCESS))
+        points = np.column_stack([starts[:, 0], top])
+    else:
+        points = starts[:, states]
+        ax.set(xlabel=labels[0], ylabel=labels[1])
+        if not lost.all():
+            dots = ax.scatter(*points[~lost].T, c=values[~lost], norm="log", cmap="plasma_r", s=16)
+            _mark_percentages(ax.figure.colorbar(dots, label="excess cost of the law").ax.yaxis)
+    if lost.any():
+        ax.scatter(*points[lost].T, marker="x", color="#c1121f", label="did not converge")
+    ax.scatter(*points[np.argmax(values)], s=170, facecolor="none", color="black", label="worst")
+    ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2, frameon=False)
+
+
+def _mark_percentages(axis: Axis) -> None:
+    """Plain tick labels, which also spare Matplotlib the start-up of its mathematics parser."""
+    low, high = axis.get_view_interval()
+    axis.set_major_locator(LogLocator(subs=(1,) if high > 100 * low else (1, 2, 5)))
+    axis.set_major_formatter(FuncFormatter(lambda value, _: percent(value)))
+    axis.set_minor_locator(NullLocator())
+
+
+def _reach(law: Law) -> Array:
+    """(low, high) for each state: the region's, or a little about a state that it holds fixed."""
+    assert law.region is not None
+    margin = np.where(law.region.upper > law.region.lower, 0, 0.1 * (1 + abs(law.x_eq)))
+    return np.column_stack([law.region.lower - margin, law.region.upper + margin])
+
+
+def _most_nonlinear(law: Law, lqr: Law, input: int) -> list[int]:
+    """The states, by how far the law leaves LQR along each and, failing that, by its gain."""
+    marks = []
+    for i, ends in enumerate(_reach(law)):
+        points = np.tile(law.x_eq, (9, 1))
+        points[:, i] = np.linspace(ends[0], ends[1], 9)
+        u = law(points)[:, input]
+        marks.append(abs(u - lqr(points)[:, input]).max() + 0.02 * np.ptp(u))
+    return [int(i) for i in np.argsort(marks)[::-1]]
+
+
+def _frame_the_law(ax: Axes) -> None:
+    """Keep the other lines readable when LQR runs far off."""
+    shown = {}
+    for line in ax.lines:
+        t, y = np.asarray(line.get_xydata()).T
+        shown[line.get_label()] = y[t <= ax.get_xlim()[1]]
+    wanted = np.concatenate([y for label, y in shown.items() if label != "LQR"])
+    if len(wanted) and (room := np.ptp(wanted)) > 0:
+        every = np.concatenate(list(shown.values()))
+        low = max(every.min(), wanted.min() - room)
+        high = min(every.max(), wanted.max() + room)
+        ax.set_ylim(low - 0.08 * room, high + 0.08 * room)
+
+
+def _grid(panels: int, columns: int, row_height: float = _ROW_HEIGHT) -> tuple[Figure, list[Axes]]:
+    rows = math.ceil(panels / columns)
+    figure = Figure((_WIDTH, rows * row_height + 0.5), dpi=_DPI, layout="constrained")
+    axes = [figure.add_subplot(rows, columns, k + 1) for k in range(panels)]
+    for ax in axes:
+        ax.grid(color="#e6e8eb", linewidth=0.6)
+        ax.set_axisbelow(True)
+        ax.spines[["top", "right"]].set_visible(False)
+        for axis in (ax.xaxis, ax.yaxis):
+            axis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
+    return figure, axes
+
+
+def _png(figure: Figure) -> bytes:
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format="png")
+    return buffer.getvalue()

@@ -1,0 +1,169 @@
+"""Plot helpers. Each draws on the Matplotlib axes given, or on new ones, and returns them."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, cast
+
+import numpy as np
+from matplotlib.axes import Axes
+from numpy.typing import ArrayLike
+
+from optihold.errors import InputError
+from optihold.runtime.arrays import Array, as_vector
+from optihold.runtime.laws.law import Law
+from optihold.runtime.simulation import Simulation
+
+if TYPE_CHECKING:
+    from mpl_toolkits.mplot3d import Axes3D
+
+__all__ = ["plot_inputs", "plot_law", "plot_path", "plot_states"]
+
+# A state or input: its index, its name or its symbol.
+Choice = Any
+
+_MOST_MARKERS = 60
+
+
+def plot_states(
+    run: Simulation,
+    ax: Axes | None = None,
+    *,
+    states: Choice | Sequence[Choice] = None,
+    **style: Any,
+) -> Axes:
+    """States against time, with dots at the sampling instants. `style` goes to `Axes.plot`."""
+    chosen, ax = _indices(states, _checked(run).state_names), _axes(ax)
+    for i in chosen:
+        line = {"label": _legend(run.state_names[i]), **_markers(run), **style}
+        ax.plot(run.t_fine, run.x_fine[:, i], **line)
+    return _label_against_time(ax, [run.state_names[i] for i in chosen], "state")
+
+
+def plot_inputs(
+    run: Simulation,
+    ax: Axes | None = None,
+    *,
+    inputs: Choice | Sequence[Choice] = None,
+    **style: Any,
+) -> Axes:
+    """The held inputs against time. `style` goes to `Axes.step`."""
+    chosen, ax = _indices(inputs, _checked(run).input_names), _axes(ax)
+    held = np.vstack([run.u, run.u[-1:]])
+    for i in chosen:
+        line = {"label": _legend(run.input_names[i]), **style}
+        ax.step(run.t[: len(held)], held[:, i], where="post", **line)
+    return _label_against_time(ax, [run.input_names[i] for i in chosen], "input")
+
+
+def plot_path(
+    run: Simulation, ax: Axes | None = None, *, states: Sequence[Choice] = (0, 1), **style: Any
+) -> Axes:
+    """The path in the plane of two states, or in the space of three."""
+    chosen = _indices(states, _checked(run).state_names)
+    if len(chosen) not in (2, 3):
+        raise InputError(f"A path needs two or three states; got {len(chosen)}.")
+    ax = _axes(ax, "3d" if len(chosen) == 3 else None)
+    if (ax.name == "3d") != (len(chosen) == 3):
+        raise InputError('Three states need axes with projection="3d", and two need plain axes.')
+    ax.plot(*run.x_fine[:, chosen].T, **{**_markers(run), **style})
+    labels = [plain(run.state_names[i]) for i in chosen]
+    ax.set(xlabel=labels[0], ylabel=labels[1])
+    if len(chosen) == 3:
+        cast("Axes3D", ax).set_zlabel(labels[2])
+    return ax
+
+
+def plot_law(
+    law: Law,
+    ax: Axes | None = None,
+    *,
+    states: Choice | Sequence[Choice] = 0,
+    input: Choice = 0,
+    at: ArrayLike | None = None,
+    span: ArrayLike | None = None,
+    **style: Any,
+) -> Axes:
+    """One input of a law: a curve over one state, or filled contours over two.
+
+    The other states stay at `at`, by default the equilibrium. `span` has a (low, high) for each
+    state drawn; by default it is the law's region. `style` goes to `Axes.plot` or `contourf`.
+    """
+    chosen, outputs = _indices(states, law.state_names), _indices(input, law.input_names)
+    if len(chosen) not in (1, 2) or len(set(chosen)) < len(chosen) or len(outputs) != 1:
+        raise InputError("A slice shows one input over one state or two different states.")
+    count = 201 if len(chosen) == 1 else 41
+    grids = np.meshgrid(*(np.linspace(*ends, count) for ends in _span(law, chosen, span)))
+    points = np.tile(law.x_eq if at is None else as_vector(at, law.n, "at"), (grids[0].size, 1))
+    points[:, chosen] = np.column_stack([grid.ravel() for grid in grids])
+    values = law(points)[:, outputs[0]].reshape(grids[0].shape)
+    labels = [plain(law.state_names[i]) for i in chosen] + [plain(law.input_names[outputs[0]])]
+    ax = _axes(ax)
+    if len(chosen) == 1:
+        ax.plot(grids[0], values, **style)
+    else:
+        contours = ax.contourf(*grids, values, **{"levels": 14, **style})
+        ax.figure.colorbar(contours, ax=ax, label=labels[2])
+    ax.set(xlabel=labels[0], ylabel=labels[1])
+    return ax
+
+
+def plain(text: str) -> str:
+    """Text that Matplotlib shows as it is, not as mathematics."""
+    return text.replace("$", r"\$")
+
+
+def _legend(name: str) -> str:
+    """A legend skips labels that start with an underscore."""
+    return " " * name.startswith("_") + plain(name)
+
+
+def _checked(run: Simulation) -> Simulation:
+    if not isinstance(run, Simulation):
+        raise InputError(
+            f"Pass the result of problem.simulate or problem.replay(solution); got {run!r:.80}."
+        )
+    return run
+
+
+def _axes(ax: Axes | None, projection: str | None = None) -> Axes:
+    if ax is not None:
+        return ax
+    from matplotlib import pyplot  # It picks a window system, which a caller with axes has done.
+
+    return cast(Axes, pyplot.figure(layout="constrained").add_subplot(projection=projection))
+
+
+def _indices(chosen: Choice | Sequence[Choice], names: Sequence[str]) -> list[int]:
+    if chosen is None:
+        return list(range(len(names)))
+    indices = []
+    for item in chosen if isinstance(chosen, list | tuple | range | np.ndarray) else [chosen]:
+        name = getattr(item, "name", item)
+        if isinstance(item, int | np.integer) and -len(names) <= item < len(names):
+            indices.append(int(item) % len(names))
+        elif name in names:
+            indices.append(names.index(name))
+        else:
+            raise InputError(f"{item!r} is not the name or index of one of {', '.join(names)}.")
+    return indices
+
+
+def _markers(run: Simulation) -> dict[str, Any]:
+    """Dots at the samples, while they are few enough to tell apart."""
+    if not 0 < len(run.u) <= _MOST_MARKERS:
+        return {}
+    return {"marker": "o", "markersize": 3, "markevery": (len(run.x_fine) - 1) // len(run.u)}
+
+
+def _label_against_time(ax: Axes, names: list[str], kind: str) -> Axes:
+    ax.set(xlabel="time", ylabel=plain(names[0]) if len(names) == 1 else kind)
+    if len(names) > 1:
+        ax.legend(loc="upper right", ncols=1 + len(names) // 7)
+    return ax
+
+
+def _span(law: Law, chosen: list[int], span: ArrayLike | None) -> Array:
+    if span is not None:
+        return as_vector(np.ravel(span), 2 * len(chosen), "span").reshape(-1, 2)
+    if law.region is None:
+        raise InputError("This law has no region. Pass span=(low, high) for each state drawn.")
+    return np.column_stack([law.region.lower, law.region.upper])[chosen]

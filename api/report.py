@@ -1,0 +1,171 @@
+"""A design's evidence as one HTML file that needs nothing else."""
+
+import base64
+import os
+from collections.abc import Iterable, Iterator, Sequence
+from html import escape
+from importlib.resources import files
+from pathlib import Path
+from string import Template
+
+import numpy as np
+
+from optihold import mathml
+from optihold import pictures as draw
+from optihold.atomic import write_atomically
+from optihold.errors import InputError
+from optihold.matching import check_same_problem
+from optihold.problem import Problem
+from optihold.runtime.arrays import Array
+from optihold.runtime.laws.law import Law
+from optihold.runtime.laws.validation import Training, Validation, percent
+from optihold.tables import named
+
+_WORST_SHOWN = 5
+_FAILURES_SHOWN = 50
+
+
+class _Markup(str):
+    """Text that is HTML already. Everything else is escaped."""
+
+
+def write_report(
+    path: str | os.PathLike[str],
+    problem: Problem,
+    law: Law,
+    *,
+    pictures: str | os.PathLike[str] | None = None,
+) -> Path:
+    """Write the report on a law that `problem` designed; `pictures` is a folder for its PNGs."""
+    validation, training = law.validation, law.training
+    if validation is None or training is None:
+        raise InputError("This law has no validation to report. Pass one from problem.design.")
+    check_same_problem(law, problem)
+    hardest = validation.starts[np.argmax(validation.optimal_cost)]
+    images = {
+        "responses": draw.responses(draw.runs_from(problem, law, hardest)),
+        "slices": draw.slices(problem, law),
+        "excess": draw.excess(law, validation),
+        "worst": draw.responses(draw.runs_from(problem, law, validation.worst_start)),
+    }
+    cut = law.n > draw.MOST_STATES or law.m > draw.MOST_INPUTS
+    omitted = f" At most {draw.MOST_STATES} states and {draw.MOST_INPUTS} inputs are drawn."
+    fields = {
+        "name": law.name,
+        "summary": f"LQR plus a correction: {law.summary}.",
+        "outcome": "passed" if validation.passed else "missed",
+        "verdict": validation.verdict,
+        "comparison": _table(*comparison(validation)),
+        "equations": _Markup("\n".join(map(_wide, mathml.equations(problem.plant)))),
+        "facts": _table((), _facts(problem, law, validation)),
+        "hardest_start": named(law.state_names, hardest),
+        "omitted": omitted if cut else "",
+        "worst_starts": _worst_starts(law, validation),
+        "training": training.summary,
+        "failures": _failures(law, training, validation),
+        "candidates": _candidates(training),
+    }
+    for name, image in images.items():
+        fields[name] = f"data:image/png;base64,{base64.b64encode(image).decode()}"
+        if pictures is not None:
+            write_atomically(Path(pictures) / f"{name}.png", image)
+    template = Template((files("optihold") / "templates" / "report.html").read_text("utf-8"))
+    return write_atomically(path, template.substitute({k: _safe(v) for k, v in fields.items()}))
+
+
+def comparison(validation: Validation) -> tuple[list[str], list[list[str]]]:
+    """The header and rows of a table of the law's closed-loop costs beside LQR's."""
+    header = ["Law", "Mean excess cost", "Worst excess cost", "Converged"]
+    return header, [
+        [name, percent(result.mean), percent(result.worst), percent(result.converged)]
+        for name, result in (("Designed", validation.law), ("LQR", validation.lqr))
+    ]
+
+
+def _facts(problem: Problem, law: Law, validation: Validation) -> Iterator[tuple[str, str]]:
+    plant, sampled = problem.plant, problem.sampled
+    if plant.parameters:
+        yield "Parameters", named(plant.parameter_names, plant.parameters.values())
+    yield "Equilibrium", named((*law.state_names, *law.input_names), (*law.x_eq, *law.u_eq))
+    yield "Sampling period", f"{law.h:g}, in {sampled.steps} RK4 steps"
+    yield "Cost counted", "between samples too" if sampled.intersample else "at the samples"
+    if problem.running_cost is not None:
+        yield "Running cost", _Markup(_wide(mathml.formula(problem.running_cost)))
+    else:
+        weights = {"Q": problem.Q, "R": problem.R, "N": problem.N}
+        yield from ((f"Weight {name}", _matrix(W)) for name, W in weights.items() if W.any())
+    if sampled.bounded:
+        yield "Input bounds", _intervals(law.input_names, law.lower, law.upper)
+    if law.region is not None:
+        within = _intervals(law.state_names, law.region.lower, law.region.upper)
+        yield "Region", f"{type(law.region).__name__} within {within}"
+    moduli = np.sort(abs(validation.eigenvalues))[::-1]
+    yield "Closed-loop |λ|", ", ".join(f"{modulus:.4g}" for modulus in moduli)
+
+
+def _worst_starts(law: Law, validation: Validation) -> str:
+    rows = (
+        [
+            named(law.state_names, validation.starts[k]),
+            f"{validation.optimal_cost[k]:.6g}",
+            *(_excess(result.excess[k]) for result in (validation.law, validation.lqr)),
+        ]
+        for k in np.argsort(-validation.law.excess, kind="stable")[:_WORST_SHOWN]
+    )
+    return _table(["Start", "Optimal cost", "Excess", "LQR's excess"], rows)
+
+
+def _failures(law: Law, training: Training, validation: Validation) -> str:
+    failed = [
+        *zip(training.failed_starts, training.reasons, strict=True),
+        *((start, "A validation start with no optimum found.") for start in validation.unsolved),
+    ]
+    if not failed:
+        return ""
+    rows = [[named(law.state_names, start), reason] for start, reason in failed[:_FAILURES_SHOWN]]
+    if len(failed) > len(rows):
+        rows.append([f"{len(failed) - len(rows)} more", "The law's file lists them all."])
+    return _table(["Failed start", "Reason"], rows)
+
+
+def _candidates(training: Training) -> str:
+    rows = (
+        [c.summary, str(c.samples), percent(c.mean), percent(c.worst), percent(c.converged)]
+        for c in training.candidates
+    )
+    return _table(["Correction", "Samples", "Mean excess", "Worst excess", "Converged"], rows)
+
+
+def _excess(value: float) -> str:
+    return percent(value) if np.isfinite(value) else "did not converge"
+
+
+def _intervals(names: Sequence[str], lower: Array, upper: Array) -> str:
+    limits = zip(names, lower, upper, strict=True)
+    return ", ".join(f"{low:.6g} ≤ {name} ≤ {high:.6g}" for name, low, high in limits)
+
+
+def _matrix(matrix: Array) -> str:
+    def listed(values: Array) -> str:
+        return ", ".join(f"{value:.6g}" for value in values)
+
+    diagonal = np.diagonal(matrix)
+    if np.array_equal(matrix, np.diag(diagonal)):
+        return f"diag({listed(diagonal)})"
+    return f"[{'; '.join(map(listed, matrix))}]"
+
+
+def _table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> _Markup:
+    def line(tag: str, cells: Sequence[str]) -> str:
+        return "<tr>" + "".join(f"<{tag}>{_safe(cell)}</{tag}>" for cell in cells) + "</tr>\n"
+
+    body = "".join(line("td", row) for row in rows)
+    return _Markup(_wide(f"<table>\n{line('th', header) if header else ''}{body}</table>"))
+
+
+def _wide(markup: str) -> str:
+    return f'<div class="wide">{markup}</div>'
+
+
+def _safe(text: str) -> str:
+    return text if isinstance(text, _Markup) else escape(text)

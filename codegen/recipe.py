@@ -1,0 +1,116 @@
+"""A plant's equations as plain data, from which it can be rebuilt without evaluating any text.
+
+A recipe is a table of operations. A row is `["variable", i]` for the i-th of the states, inputs
+and parameters, `["number", value]`, `["ratio", p, q]`, or the name of a supported SymPy operation
+followed by the rows of its arguments.
+"""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import sympy as sp
+from sympy.functions.elementary.piecewise import ExprCondPair
+
+from optihold.codegen.expressions import is_variable, unpack, walk
+from optihold.codegen.functions import COMPARISONS, CONNECTIVES, FUNCTIONS
+from optihold.codegen.plant import Plant
+from optihold.errors import FileFormatError
+
+_VERSION = 1
+_MOST_ROWS = 50_000
+_OPERATIONS = {
+    kind.__name__: kind
+    for kind in (
+        *(sp.Add, sp.Mul, sp.Pow, sp.Piecewise, ExprCondPair),
+        *FUNCTIONS,
+        *COMPARISONS,
+        *CONNECTIVES,
+    )
+}
+_CONSTANTS = {"true": sp.true, "false": sp.false, "oo": sp.oo, "-oo": -sp.oo, "nan": sp.nan}
+
+
+def encode(plant: Plant, running_cost: sp.Expr | None = None) -> dict[str, Any] | None:
+    """The recipe, or None for equations that are too long or hold something it cannot express."""
+    variables = (*plant.states, *plant.inputs, *plant.parameters)
+    groups = {
+        "dynamics": list(plant.dynamics),
+        "mass_matrix": [] if plant.mass_matrix is None else list(plant.mass_matrix),
+        "running_cost": [] if running_cost is None else [sp.sympify(running_cost, strict=True)],
+    }
+    # Equal parts share a row, whether or not SymPy happened to make them one object.
+    rows: dict[tuple[Any, ...], int] = {}
+    place: dict[int, int] = {}
+    for part in walk([root for group in groups.values() for root in group], _operands):
+        row = _row(part, [place[id(operand)] for operand in _operands(part)], variables)
+        if row is None or len(rows) > _MOST_ROWS:
+            return None
+        place[id(part)] = rows.setdefault(row, len(rows))
+    roots = {name: [place[id(root)] for root in group] for name, group in groups.items()}
+    return {"version": _VERSION, "rows": [list(row) for row in rows], **roots}
+
+
+def decode(recipe: Any, description: Mapping[str, Any]) -> tuple[Plant, sp.Expr | None]:
+    """The plant and running cost of a recipe. `description` is the plant's `describe()`."""
+    try:
+        if recipe["version"] != _VERSION or len(recipe["rows"]) > _MOST_ROWS + 1:
+            raise ValueError("unknown version or size")
+        states, inputs, parameters = (
+            [sp.Symbol(name) for name in description[group]]
+            for group in ("states", "inputs", "parameters")
+        )
+        table = [_entry(row, [*states, *inputs, *parameters]) for row in recipe["rows"]]
+        built = unpack(table, range(len(table)))
+        dynamics, mass, cost = (
+            [built[row] for row in recipe[group]]
+            for group in ("dynamics", "mass_matrix", "running_cost")
+        )
+        n, point = len(states), description["equilibrium"]
+        plant = Plant(
+            states,
+            inputs,
+            dynamics,
+            parameters=dict(zip(parameters, description["parameters"].values(), strict=True)),
+            equilibrium=([*map(float, point["x"])], [*map(float, point["u"])]),
+            mass_matrix=[mass[k : k + n] for k in range(0, len(mass), n)] or None,
+            name=description["name"],
+            periodic={x: p for x, p in zip(states, description["periods"], strict=True) if p},
+        )
+    except (AttributeError, LookupError, OverflowError, TypeError, ValueError) as error:
+        raise FileFormatError(f"The stored equations cannot be read: {error!s:.200}") from None
+    return plant, cost[0] if cost else None
+
+
+def _operands(part: sp.Basic) -> Sequence[sp.Basic]:
+    return part.args if type(part) in _OPERATIONS.values() else ()
+
+
+def _row(
+    part: sp.Basic, operands: list[int], variables: Sequence[sp.Expr]
+) -> tuple[Any, ...] | None:
+    if is_variable(part):
+        return ("variable", variables.index(part)) if part in variables else None
+    if operands:
+        return (type(part).__name__, *operands)
+    for name, constant in _CONSTANTS.items():
+        if part is constant:
+            return (name,)
+    if part.is_Rational and max(abs(part.p), part.q) <= 2**53:
+        return "ratio", int(part.p), int(part.q)
+    if isinstance(part, sp.Expr) and part.is_number and part.is_finite:
+        return "number", float(part.evalf(30))
+    return None
+
+
+def _entry(row: Sequence[Any], variables: Sequence[sp.Symbol]) -> tuple[Any, tuple[int, ...]]:
+    """A row as `unpack` takes it. SymPy would evaluate a string, so none may reach it."""
+    name, *arguments = row
+    if not all(type(argument) in (int, float) for argument in arguments):
+        raise TypeError(f"the row {row!r:.60} holds more than numbers")
+    if name == "variable":
+        return variables[arguments[0]], ()
+    if name == "number":
+        return sp.Float(arguments[0]), ()
+    if name == "ratio":
+        return sp.Rational(*map(int, arguments)), ()
+    return (_OPERATIONS[name], tuple(arguments)) if arguments else (_CONSTANTS[name], ())
