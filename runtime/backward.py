@@ -1,0 +1,150 @@
+"""Algorithm 1 of Oishi and Sakamoto: the Hamiltonian system, solved backward period by period."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from optihold.errors import ConvergenceError, InputError
+from optihold.limits import MAX_HORIZON, MAX_WORKSPACE_BYTES, check_limit
+from optihold.runtime.arrays import Array, as_count, as_vector
+from optihold.runtime.sampled import SampledProblem
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class HamiltonianTrajectory:
+    """A trajectory that satisfies the minimum principle, in the user's coordinates.
+
+    Attributes:
+        x, u, p: states (N+1, n), inputs (N, m) and costates (N+1, n).
+        transitions: the symplectic matrices H_k, shape (N, 2n, 2n). Each takes a small change
+            of (x, p) at node k+1 to the change at node k.
+        second_order: whether the second-order condition for a minimum holds, with the LQR cost
+            after x[N]. Far from the equilibrium, a trajectory can be a saddle point.
+    """
+
+    x: Array
+    u: Array
+    p: Array
+    transitions: Array
+    second_order: bool
+
+    def __repr__(self) -> str:
+        return (
+            f"HamiltonianTrajectory(x0={np.array2string(self.x[0], precision=6)}, "
+            f"periods={len(self.u)}, second_order={self.second_order})"
+        )
+
+
+class Sweep:
+    """One backward pass in scaled deviations: the oh_trajectory of shooting.h."""
+
+    def __init__(self, n: int, m: int, periods: int) -> None:
+        w = n + m
+        size = 8 * periods * (w * w + n * w + 4 * n * n)
+        check_limit("The horizon", periods, MAX_HORIZON, "Use fewer or longer periods.")
+        check_limit("The trajectory's bytes", size, MAX_WORKSPACE_BYTES, "Use fewer periods.")
+        self.periods = periods
+        self.solved = 0
+        self.z = np.zeros((periods + 1, w))
+        self.x, self.u = self.z[:, :n], self.z[:, n:]
+        self.p = np.empty((periods + 1, n))
+        self.cost = np.empty((periods, 2))
+        self.jacobian = np.empty((periods, n, w))
+        self.hessian = np.empty((periods, w, w))
+        self.transitions = np.empty((periods, 2 * n, 2 * n))
+
+    @property
+    def complete(self) -> bool:
+        """Whether Newton's method converged in every period."""
+        return self.solved == self.periods
+
+
+class Stepper:
+    """A problem's compiled sweeps, and the change to and from the coordinates that they use.
+
+    States and inputs become deviations in units of the problem's scales, so that neither the
+    pivots nor the tolerances depend on the user's units.
+    """
+
+    def __init__(self, problem: SampledProblem) -> None:
+        if problem.bounded:
+            raise InputError(
+                "Backward stepping and method='shooting' follow the paper, which has no input "
+                "bounds. Solve with method='auto' or 'multiple-shooting', which keep them exactly."
+            )
+        self.problem = problem
+        self.scale = scale = problem.state_scale
+        self.terminal = np.ascontiguousarray(2 * problem.lqr.S * np.outer(scale, scale))
+        self.lqr_gain = -problem.lqr.K * scale / problem.input_scale[:, None]
+        self.sweeps = problem.kernels.support_module("shooting").Sweeps(
+            problem.native.capsule(),
+            np.concatenate([problem.x_eq, problem.u_eq]),
+            np.concatenate([scale, problem.input_scale]),
+            self.terminal,
+        )
+
+    def run(
+        self, end: Array, periods: int, near: Array | None = None, p_end: Array | None = None
+    ) -> Sweep:
+        """Step back from `end`. The rows of `near` are guesses at (x, u) in the last periods."""
+        sweep = Sweep(self.problem.n, self.problem.m, periods)
+        guessed = 0 if near is None else len(near)
+        if near is not None:
+            sweep.z[periods - guessed : periods] = near
+        sweep.x[-1], sweep.u[-1] = end, self.lqr_gain @ end
+        sweep.p[-1] = self.terminal @ end if p_end is None else p_end
+        sweep.solved = self.sweeps.step_backward(sweep, guessed)
+        return sweep
+
+    def end_correction(self, sweep: Sweep, miss: Array) -> Array | None:
+        """The change of x[N] that changes x[0] by `miss` to first order, by the QR sweep."""
+        change: Array | None = self.sweeps.correct_end(sweep, miss)
+        return change
+
+    def gains(self, sweep: Sweep) -> Array | None:
+        """∂u/∂x at each node in the user's units, or None if the trajectory is no minimum."""
+        gains: Array | None = self.sweeps.feedback_gains(sweep)
+        return None if gains is None else gains * self.problem.input_scale[:, None] / self.scale
+
+    def scaled(self, x: Array) -> Array:
+        """The user's states as scaled deviations."""
+        return (x - self.problem.x_eq) / self.scale
+
+    def states(self, scaled: Array) -> Array:
+        """Scaled deviations as the user's states."""
+        return self.problem.x_eq + self.scale * scaled
+
+    def inputs(self, sweep: Sweep) -> Array:
+        """A sweep's inputs in the user's coordinates."""
+        return self.problem.u_eq + self.problem.input_scale * sweep.u[:-1]
+
+
+def step_backward(
+    problem: SampledProblem, x_end: ArrayLike, periods: int, p_end: ArrayLike | None = None
+) -> HamiltonianTrajectory:
+    """The trajectory that ends at x[N] = `x_end` after N = `periods` periods.
+
+    The final costate is 2 S (x_end - x_e) unless `p_end` gives it. For an `x_end` near the
+    equilibrium, that puts the trajectory on the stable manifold.
+    """
+    x = as_vector(x_end, problem.n, "x_end")
+    periods = as_count(periods, "periods")
+    p = None if p_end is None else as_vector(p_end, problem.n, "p_end") * problem.state_scale
+    stepper = Stepper(problem)
+    sweep = stepper.run(stepper.scaled(x), periods, p_end=p)
+    if not sweep.complete:
+        reached = stepper.states(sweep.x[periods - sweep.solved])
+        raise ConvergenceError(
+            f"After {sweep.solved} of {periods} periods, Newton's method found no state and input "
+            f"that lead to x = {np.array2string(reached, precision=4)}. Trajectories grow backward "
+            "in time: use fewer periods, or an x_end nearer the equilibrium."
+        )
+    units = np.concatenate([stepper.scale, 1 / stepper.scale])
+    return HamiltonianTrajectory(
+        x=np.vstack([stepper.states(sweep.x[:-1]), x]),
+        u=stepper.inputs(sweep),
+        p=sweep.p / stepper.scale,
+        transitions=sweep.transitions * units[:, None] / units,
+        second_order=stepper.gains(sweep) is not None,
+    )

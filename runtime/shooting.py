@@ -1,0 +1,211 @@
+"""Algorithm 2 of Oishi and Sakamoto: move x[N] until the backward trajectory starts at the target.
+
+The paper is given a first trajectory that starts near the target. Here that trajectory is grown:
+the targets are the points of the linear closed loop, last first, and each solution is extended
+backward to become the first trajectory for the next target.
+"""
+
+import math
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from optihold.errors import ConvergenceError
+from optihold.limits import MAX_HORIZON
+from optihold.runtime.arrays import Array, as_vector
+from optihold.runtime.backward import Stepper, Sweep
+from optihold.runtime.options import Options
+from optihold.runtime.results import Solution
+from optihold.runtime.sampled import SampledProblem
+
+_MAX_ITERATIONS = 1000
+_MAX_UPDATES = 200  # towards one target
+_MAX_HALVINGS = 20
+_STAGES = 24
+_WAYPOINT_TOLERANCE = 1e-2
+
+
+def shoot(
+    problem: SampledProblem,
+    x0: ArrayLike,
+    options: Options,
+    guess: tuple[Array, Array] | None = None,
+) -> Solution:
+    """The optimal trajectory from `x0` by single shooting. `guess` is an (x, u) to start from."""
+    shooting = _Shooting(problem, as_vector(x0, problem.n, "x0"), options)
+    with np.errstate(all="ignore"):  # Trials overflow, and are rejected.
+        warm = None if guess is None else shooting.from_guess(*guess)
+        return shooting.solution(shooting.settle(warm or shooting.from_equilibrium()))
+
+
+class _Shooting:
+    """The search for one start. States are scaled deviations, as in Stepper."""
+
+    def __init__(self, problem: SampledProblem, x0: Array, options: Options) -> None:
+        self.problem, self.x0 = problem, x0
+        self.stepper = Stepper(problem)
+        self.target = self.stepper.scaled(x0)
+        self.tolerance = options.tolerance
+        self.max_iterations = options.max_iterations or _MAX_ITERATIONS
+        self.max_horizon = options.max_horizon or MAX_HORIZON
+        lqr, scale = problem.lqr, problem.state_scale
+        self.closed_loop = (lqr.A - lqr.B @ lqr.K) * scale / scale[:, None]
+        # What rounding leaves of a state near the equilibrium.
+        self.resolution = 64 * np.finfo(float).eps * (1 + np.abs(problem.x_eq / scale).max())
+        self.iterations = 0
+        self.iterates: list[tuple[Array, Array]] = []
+        self.obstacle = ""
+
+    def from_guess(self, x: Array, u: Array) -> Sweep | None:
+        """Algorithm 2 from the end of a guess, if that leads to the target."""
+        states = self.stepper.scaled(x)
+        near = np.hstack([states[:-1], (u - self.problem.u_eq) / self.problem.input_scale])
+        first = self.stepper.run(states[-1], len(u), near)
+        return self.aim(first, self.target, self.tolerance)
+
+    def from_equilibrium(self, periods: int | None = None) -> Sweep:
+        """Grow a trajectory backward along the linear closed loop, up to the target."""
+        periods = periods or max(1, self.periods_to_settle(self.target, self.value(self.target)))
+        stride = math.ceil(periods / _STAGES)
+        sweep = self.stepper.run(np.zeros_like(self.target), 0)
+        while sweep.periods < periods:
+            length = min(sweep.periods + stride, periods)
+            waypoint = self.ahead(self.target, periods - length)
+            tolerance = self.tolerance if length == periods else _WAYPOINT_TOLERANCE
+            first = self.stepper.run(sweep.x[-1], length, sweep.z[:-1])
+            if (aimed := self.aim(first, waypoint, tolerance)) is None:
+                raise self.failure(periods, length)
+            sweep = aimed
+        return sweep
+
+    def settle(self, sweep: Sweep) -> Sweep:
+        """Lengthen the horizon until the linear tail is accurate."""
+        while extra := self.periods_to_settle(
+            sweep.x[-1], self.cost_to_go(sweep)[0], sweep.periods
+        ):
+            periods = sweep.periods + extra
+            first = self.stepper.run(self.ahead(sweep.x[-1], extra), periods)
+            sweep = self.aim(first, self.target, self.tolerance) or self.from_equilibrium(periods)
+        return sweep
+
+    def aim(self, sweep: Sweep, target: Array, tolerance: float) -> Sweep | None:
+        """Algorithm 2. If it fails, `obstacle` says why."""
+        if not self.admits(sweep):
+            return None
+        self.iterates = []
+        for _ in range(_MAX_UPDATES):
+            self.iterates.append((self.stepper.states(sweep.x), self.stepper.inputs(sweep)))
+            if self.residual(sweep, target) <= tolerance:
+                return sweep
+            if self.iterations >= self.max_iterations:
+                self.obstacle = f"it used up its {self.max_iterations} iterations"
+                return None
+            self.iterations += 1
+            if (closer := self.update(sweep, target)) is None:
+                break
+            sweep = closer
+        if np.linalg.norm(target - sweep.x[0]) <= self.resolution:
+            return sweep
+        self.obstacle = f"x[0] misses its target by a relative {self.residual(sweep, target):.2g}"
+        return None
+
+    def residual(self, sweep: Sweep, target: Array) -> float:
+        distance = np.linalg.norm(target - sweep.x[0])
+        return float(distance and distance / np.linalg.norm(target))
+
+    def update(self, sweep: Sweep, target: Array) -> Sweep | None:
+        """One Newton correction of x[N], halved until x[0] comes closer to the target."""
+        miss = target - sweep.x[0]
+        change = self.stepper.end_correction(sweep, miss)
+        if change is None:
+            return None
+        for halvings in range(_MAX_HALVINGS):
+            end = sweep.x[-1] + change / 2**halvings
+            trial = self.stepper.run(end, sweep.periods, sweep.z[:-1])
+            if self.admits(trial) and np.linalg.norm(target - trial.x[0]) < np.linalg.norm(miss):
+                return trial
+        return None
+
+    def admits(self, sweep: Sweep) -> bool:
+        """Only minima are followed, so the search cannot drift on to a saddle point."""
+        if not sweep.complete:
+            self.obstacle = "the backward trajectory diverges"
+        elif self.stepper.gains(sweep) is None:
+            self.obstacle = "the backward trajectory is a saddle point and no minimum"
+        else:
+            return True
+        return False
+
+    def ahead(self, x: Array, periods: int) -> Array:
+        """Where the linear closed loop takes `x`."""
+        return np.linalg.matrix_power(self.closed_loop, periods) @ x
+
+    def value(self, x: Array) -> float:
+        return float(x @ self.stepper.terminal @ x) / 2
+
+    def cost_to_go(self, sweep: Sweep) -> Array:
+        return np.cumsum(np.append(sweep.cost[:, 0], self.value(sweep.x[-1]))[::-1])[::-1]
+
+    def periods_to_settle(self, x: Array, cost: float, spent: int = 0) -> int:
+        """How long the linear closed loop takes from `x` to where the linear tail is accurate."""
+        allowed = self.tolerance * cost + self.resolution**2
+        periods = 0
+        while not self.problem.tail_error(self.stepper.states(self.ahead(x, periods))) <= allowed:
+            if spent + periods >= self.max_horizon:
+                raise ConvergenceError(
+                    f"Shooting needs more than {self.max_horizon:,} periods before the linear tail "
+                    "is accurate. Raise max_horizon, or use method='multiple-shooting'."
+                )
+            periods = min(periods + 1 + periods // 16, self.max_horizon - spent)
+        return periods
+
+    def failure(self, periods: int, reached: int) -> ConvergenceError:
+        moduli = np.abs(self.problem.lqr.eigenvalues)
+        slow, fast = moduli.max(), max(moduli.min(), np.finfo(float).tiny)
+        digits = periods * math.log10(max(slow, fast) / fast)
+        where = f" after {reached} of {periods} periods" if reached < periods else ""
+        verdict = (
+            "so x[N] cannot hold the digits that fix x[0]"
+            if digits > math.log10(self.tolerance / np.finfo(float).eps)
+            else "and it can be far worse along a trajectory that leaves the linear range"
+        )
+        return ConvergenceError(
+            f"Shooting failed{where}: {self.obstacle}. The method steers x[0] through x[N]. Over "
+            "the closed-loop eigenvalues, the conditioning of that is about (|λmax|/|λmin|)^N = "
+            f"({slow:.4g}/{fast:.4g})^{periods} ≈ 1e{digits:.0f}, {verdict}. "
+            "Use method='multiple-shooting' or 'auto', which do not have this limit."
+        )
+
+    def solution(self, sweep: Sweep) -> Solution:
+        """The result, with x[0] moved over the last miss by a first-order correction."""
+        problem, stepper = self.problem, self.stepper
+        x, u, p = stepper.states(sweep.x), stepper.inputs(sweep), sweep.p / stepper.scale
+        gain = stepper.gains(sweep)
+        assert gain is not None
+        cost_to_go = self.cost_to_go(sweep).copy()
+        miss = self.target - sweep.x[0]
+        cost_to_go[0] += sweep.p[0] @ miss
+        u[0] += gain[0] @ (miss * stepper.scale)
+        x[0] = self.x0
+        cost, end = float(cost_to_go[0]), sweep.x[-1] * stepper.scale
+        size = max(abs(cost), self.resolution**2)
+        return Solution(
+            x=x,
+            u=u,
+            p=p,
+            cost=cost,
+            state_cost=float(sweep.cost[:, 1].sum() + end @ problem.lqr.S_state @ end),
+            cost_to_go=cost_to_go,
+            gain=gain,
+            u_unsaturated=u,
+            gain_unsaturated=gain,
+            iterations=self.iterations,
+            residual=self.residual(sweep, self.target),
+            second_order=True,
+            tail_error=problem.tail_error(x[-1]) / size,
+            integration_error=problem.integration_error(x, u, p) / size,
+            h=problem.h,
+            steps=problem.steps,
+            method="shooting",
+            iterates=tuple(self.iterates),
+        )
