@@ -57,8 +57,8 @@ def parse_states(data: bytes, names: Sequence[str], decimal: str | None) -> Arra
     try:
         values = read_numbers(cells, mark=decimal, usual_mark="," if delimiter == ";" else ".")
     except NumeralError as error:
-        row, column = divmod(error.index, len(names))
-        raise FileFormatError(f"row {body[row].line}, state {names[column]}: {error}.") from None
+        place, column = divmod(error.index, len(names))
+        raise FileFormatError(f"row {body[place].line}, state {names[column]}: {error}.") from None
     return np.array(values).reshape(len(body), len(names))
 
 

@@ -22,13 +22,16 @@ def stored_problem(law: Law) -> Problem:
             f"The equations of {law.name} are not stored with the law. Pass the plant's file "
             "after the law's."
         )
-    return problem_on(law, *recipe.decode(law.description["recipe"], law.description.get("plant")))
+    return problem_on(
+        law, *recipe.decode(law.description["recipe"], law.description.get("plant", {}))
+    )
 
 
 def problem_on(law: Law, plant: Plant, running_cost: Expr | None) -> Problem:
     """The law's weights, period and bounds, on a plant that must be the law's own."""
     try:
         posed = law.description["problem"]
+        cost: dict[str, Any]
         if posed["running_cost"] is None:
             cost = {name: np.array(posed[name], dtype=np.float64) for name in "QRN"}
         elif running_cost is None:

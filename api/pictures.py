@@ -1,7 +1,9 @@
 """The pictures of a design report, as PNG files."""
 
+import dataclasses
 import io
 import math
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -20,7 +22,7 @@ from optihold.runtime.simulation import Simulation, replay, simulate
 MOST_STATES = 12
 MOST_INPUTS = 4
 
-_STYLES = {
+_STYLES: dict[str, dict[str, Any]] = {
     "optimum": {"color": "#b8bec6", "linewidth": 4, "marker": ""},
     "LQR": {"color": "#d9730d", "linewidth": 1.2, "linestyle": "--"},
     "law": {"color": "#1659a8", "linewidth": 1.4},
@@ -37,11 +39,12 @@ def runs_from(problem: Problem, law: Law, start: Array) -> dict[str, Simulation]
     try:
         best = problem.solve(start)
     except ConvergenceError:
-        periods = len(simulate(sampled, law, start).u)
+        periods = int(np.clip(len(simulate(sampled, law, start).u), *_PERIODS))
     else:
-        periods = math.ceil(1.3 * np.sum(best.cost_to_go > _COST_LEFT_UNDRAWN * best.cost))
-        runs["optimum"] = replay(sampled, best)
-    periods = int(np.clip(periods, *_PERIODS))
+        lively = np.sum(best.cost_to_go > _COST_LEFT_UNDRAWN * best.cost)
+        periods = int(np.clip(1.3 * lively, *_PERIODS))
+        drawn = dataclasses.replace(best, x=best.x[: periods + 1], u=best.u[:periods])
+        runs["optimum"] = replay(sampled, drawn)
     runs["LQR"] = simulate(sampled, lqr_law(sampled), start, periods=periods)
     runs["law"] = simulate(sampled, law, start, periods=periods)
     return runs
@@ -120,11 +123,13 @@ def _map_excess(ax: Axes, law: Law, validation: Validation) -> None:
         points = starts[:, states]
         ax.set(xlabel=labels[0], ylabel=labels[1])
         if not lost.all():
-            dots = ax.scatter(*points[~lost].T, c=values[~lost], norm="log", cmap="plasma_r", s=16)
+            x, y = points[~lost].T
+            dots = ax.scatter(x, y, c=values[~lost], norm="log", cmap="plasma_r", s=16)
             _mark_percentages(ax.figure.colorbar(dots, label="excess cost of the law").ax.yaxis)
     if lost.any():
         ax.scatter(*points[lost].T, marker="x", color="#c1121f", label="did not converge")
-    ax.scatter(*points[np.argmax(values)], s=170, facecolor="none", color="black", label="worst")
+    x, y = points[np.argmax(values)]
+    ax.scatter(x, y, s=170, facecolor="none", color="black", label="worst")
     ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2, frameon=False)
 
 

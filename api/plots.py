@@ -1,7 +1,7 @@
 """Plot helpers. Each draws on the Matplotlib axes given, or on new ones, and returns them."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, cast
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -11,9 +11,6 @@ from optihold.errors import InputError
 from optihold.runtime.arrays import Array, as_vector
 from optihold.runtime.laws.law import Law
 from optihold.runtime.simulation import Simulation
-
-if TYPE_CHECKING:
-    from mpl_toolkits.mplot3d import Axes3D
 
 __all__ = ["plot_inputs", "plot_law", "plot_path", "plot_states"]
 
@@ -68,7 +65,7 @@ def plot_path(
     labels = [plain(run.state_names[i]) for i in chosen]
     ax.set(xlabel=labels[0], ylabel=labels[1])
     if len(chosen) == 3:
-        cast("Axes3D", ax).set_zlabel(labels[2])
+        ax.set(zlabel=labels[2])
     return ax
 
 
@@ -91,7 +88,7 @@ def plot_law(
     if len(chosen) not in (1, 2) or len(set(chosen)) < len(chosen) or len(outputs) != 1:
         raise InputError("A slice shows one input over one state or two different states.")
     count = 201 if len(chosen) == 1 else 41
-    grids = np.meshgrid(*(np.linspace(*ends, count) for ends in _span(law, chosen, span)))
+    grids = np.meshgrid(*(np.linspace(low, high, count) for low, high in _span(law, chosen, span)))
     points = np.tile(law.x_eq if at is None else as_vector(at, law.n, "at"), (grids[0].size, 1))
     points[:, chosen] = np.column_stack([grid.ravel() for grid in grids])
     values = law(points)[:, outputs[0]].reshape(grids[0].shape)
@@ -129,7 +126,7 @@ def _axes(ax: Axes | None, projection: str | None = None) -> Axes:
         return ax
     from matplotlib import pyplot  # It picks a window system, which a caller with axes has done.
 
-    return cast(Axes, pyplot.figure(layout="constrained").add_subplot(projection=projection))
+    return pyplot.figure(layout="constrained").add_subplot(projection=projection)
 
 
 def _indices(chosen: Choice | Sequence[Choice], names: Sequence[str]) -> list[int]:

@@ -2,28 +2,24 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from types import ModuleType
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
+from optihold.codegen.graph import evaluate
+from optihold.codegen.plant import Plant
 from optihold.errors import InputError, MissingDependencyError
+from optihold.problem import Problem
 from optihold.runtime.arrays import Array
-
-if TYPE_CHECKING:
-    from optihold.codegen.plant import Plant
-    from optihold.problem import Problem
-    from optihold.runtime.laws.law import Law
+from optihold.runtime.laws.law import Law
 
 
-def plant_system(source: "Plant | Problem", *, name: str = "plant") -> Any:
+def plant_system(source: Plant | Problem, *, name: str = "plant") -> Any:
     """A `control.NonlinearIOSystem` whose outputs are its states.
 
     A plant gives the continuous system. A problem gives the plant sampled at its period under
     zero-order hold, which connects to a `law_system`. Parameters become the system's `params`.
     """
-    from optihold.codegen.plant import Plant
-    from optihold.problem import Problem
-
     control = _control()
     if not isinstance(source, Plant | Problem):
         raise InputError(f"Pass a Plant or a Problem; got {source!r:.80}.")
@@ -41,33 +37,33 @@ def plant_system(source: "Plant | Problem", *, name: str = "plant") -> Any:
     )
 
 
-def law_system(law: "Law", *, name: str = "law") -> Any:
+def law_system(law: Law, *, name: str = "law") -> Any:
     """A static discrete-time `control.NonlinearIOSystem` from the states to the inputs."""
+    if not isinstance(law, Law):
+        raise InputError(f"Pass a law from problem.design or load_law; got {law!r:.80}.")
     states, inputs = _signals(law.state_names, law.input_names)
     return _control().nlsys(
         None, lambda t, _, x, params: law(x), inputs=states, outputs=inputs, dt=law.h, name=name
     )
 
 
-def _rate(plant: "Plant") -> Callable[..., Array]:
-    import sympy
-
-    symbols = [plant.states, plant.inputs, list(plant.parameters)]
-    mass = sympy.eye(plant.n) if plant.mass_matrix is None else plant.mass_matrix
-    evaluate = sympy.lambdify(
-        symbols, [list(plant.dynamics), mass.tolist()], ["scipy", "numpy"], dummify=True, cse=True
-    )
+def _rate(plant: Plant) -> Callable[..., Array]:
+    """dx/dt from the generator's own graph, so that kinks and branches mean what they do there."""
+    model, n = plant.model(), plant.n
+    leaves = (*model.states, *model.inputs, *model.parameters)
+    outputs = [*model.forcing, *(entry for row in model.mass or () for entry in row)]
 
     def rate(t: float, x: Array, u: Array, params: Mapping[str, float]) -> Array:
-        # NumPy evaluates the branches of a Piecewise that are not taken, too.
-        with np.errstate(all="ignore"):
-            force, matrix = evaluate(x, u, [params[name] for name in plant.parameter_names])
-        return np.asarray(np.linalg.solve(np.array(matrix, float), np.array(force, float)))
+        values = (*x, *u, *(params[name] for name in plant.parameter_names))
+        found = np.array(evaluate(outputs, dict(zip(leaves, map(float, values), strict=True))))
+        if model.mass is None:
+            return found
+        return np.asarray(np.linalg.solve(found[n:].reshape(n, n), found[:n]), np.float64)
 
     return rate
 
 
-def _period(problem: "Problem") -> Callable[..., Array]:
+def _period(problem: Problem) -> Callable[..., Array]:
     sampled, kernels, names = problem.sampled, problem.kernels, problem.plant.parameter_names
 
     def period(t: float, x: Array, u: Array, params: Mapping[str, float]) -> Array:

@@ -57,7 +57,8 @@ def write_table(path: str | os.PathLike[str], columns: Sequence[Column]) -> Path
     suffix = Path(path).suffix.lower()
     if suffix == ".npy":
         buffer = io.BytesIO()
-        np.save(buffer, np.rec.fromarrays([np.asarray(a) for a in arrays], names=labels))
+        fields = [(label, np.asarray(a).dtype) for label, a in zip(labels, arrays, strict=True)]
+        np.save(buffer, np.rec.fromarrays(arrays, np.dtype(fields)))
         return write_atomically(path, buffer.getvalue())
     text = io.StringIO()
     writer = csv.writer(text, delimiter="\t" if suffix == ".tsv" else ",", lineterminator="\n")

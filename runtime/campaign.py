@@ -3,9 +3,11 @@
 import dataclasses
 import json
 import os
+import pickle
 from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, Executor, Future, wait
 from contextlib import closing, contextmanager
+from functools import lru_cache
 from importlib.metadata import version
 from itertools import islice
 from typing import Any, NamedTuple, cast
@@ -145,7 +147,7 @@ class CampaignSolver:
                     finish(rows, stored)
 
         # Closing cancels pending work at once, whatever the exception and wherever it came.
-        with closing(self._solved(unfinished())) as solved:
+        with closing(self._solved(job.problem, unfinished())) as solved:
             for rows, chunk, result in solved:
                 if self._checkpoint is not None:
                     self._checkpoint.save(key(chunk), result)
@@ -160,47 +162,53 @@ class CampaignSolver:
             yield rows, job._replace(starts=job.starts[rows], guesses=guesses)
 
     def _solved(
-        self, chunks: Iterator[tuple[slice, _Chunk]]
+        self, problem: SampledProblem, chunks: Iterator[tuple[slice, _Chunk]]
     ) -> Generator[tuple[slice, _Chunk, ChunkResult], None, None]:
         """The chunks with their results, as they finish."""
         if self._executor is None:
-            yield from ((rows, chunk, _solve(self._workers, *chunk)) for rows, chunk in chunks)
+            yield from ((rows, chunk, _solve(chunk, self._workers)) for rows, chunk in chunks)
             return
         executor = self._executor
         if _is_client(executor):
             executor = executor.get_executor(pure=False)
-        pending: dict[Future[ChunkResult], tuple[slice, _Chunk]] = {}
+        sent = pickle.dumps(problem)
+        pending: dict[Future[bytes], tuple[slice, _Chunk]] = {}
         try:
             while True:
                 room = max(0, _CHUNKS_PER_THREAD * _threads(self._executor) - len(pending))
                 for rows, chunk in islice(chunks, room):
+                    task = sent, pickle.dumps(chunk[1:]), self._workers
                     with _worker_errors():
-                        pending[executor.submit(_solve, self._workers, *chunk)] = rows, chunk
+                        pending[executor.submit(_solve_sent, *task)] = rows, chunk
                 if not pending:
                     return
                 done, _ = wait(pending, _POLL_SECONDS, FIRST_COMPLETED)
                 # Results before errors, so that they reach the checkpoint.
                 for future in sorted(done, key=lambda f: f.cancelled() or bool(f.exception())):
                     with _worker_errors():
-                        result = future.result()
+                        result = pickle.loads(future.result())
                     yield *pending.pop(future), result
         finally:
             for future in pending:
                 future.cancel()
 
 
-def _solve(
-    workers: int | None,
-    problem: SampledProblem,
-    starts: Array,
-    options: Options,
-    guesses: Guesses | None,
-    whole: bool,
-) -> ChunkResult:
+def _solve(chunk: _Chunk, workers: int | None) -> ChunkResult:
     solver = LocalSolver(workers)
-    if whole:
-        return solver.each(problem, starts, options, guesses)
-    return solver.many(problem, starts, options)
+    if chunk.whole:
+        return solver.each(chunk.problem, chunk.starts, chunk.options, chunk.guesses)
+    return solver.many(chunk.problem, chunk.starts, chunk.options)
+
+
+def _solve_sent(problem: bytes, rest: bytes, workers: int | None) -> bytes:
+    """A worker's task. Dask would deliver bare arrays unaligned, so everything travels as bytes."""
+    return pickle.dumps(_solve(_Chunk(_received(problem), *pickle.loads(rest)), workers))
+
+
+@lru_cache(maxsize=4)
+def _received(problem: bytes) -> SampledProblem:
+    """A worker finds its module and solves the Riccati equation once, not for every chunk."""
+    return cast(SampledProblem, pickle.loads(problem))
 
 
 def _identity(job: _Chunk) -> str:

@@ -3,7 +3,7 @@ import io
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import given
 from hypothesis import strategies as st
 
 from optihold import FileFormatError, InputError, LimitError, OptiholdWarning
@@ -160,7 +160,7 @@ def test_text_is_not_written_as_a_formula(tmp_path):
     assert read_states(path, ["cost", "=x"]).tolist() == [[2, -1.5]]
 
 
-@settings(derandomize=True, max_examples=60, deadline=None, database=None)
+@pytest.mark.filterwarnings("ignore:Stored array in format 3.0")
 @given(
     rows=st.lists(
         st.tuples(*[st.floats(allow_nan=False, allow_infinity=False)] * 3), min_size=1, max_size=4

@@ -21,9 +21,10 @@ def build(plant: str, out: Path | None) -> None:
     with progress() as show:
         show("building the kernels")
         kernels = building.build(source.plant, running_cost=running_cost, out=out)
-    click.echo(f"Built {source.plant.name} as the module {kernels.module.__name__}.")
+    click.echo(f"The kernels of {source.plant.name} are built: {kernels.module.__file__}")
     if out is not None:
-        click.echo(f"The sources and the module are in {out}.")
+        module = kernels.module.__name__.rpartition(".")[2]
+        click.echo(f"Wrote the sources to {out}. From there, `import {module}` loads the module.")
 
 
 @click.command()

@@ -22,7 +22,7 @@ _MULTIPLE_OF_PI = re.compile(r"([+-]?)(?:([\d.]+)\*?)?(?:pi|π)(?:/([\d.]+))?")
 _SCHEDULER_TIMEOUT = "10s"
 
 
-class _Parsed(click.ParamType):
+class _Parsed(click.ParamType):  # type: ignore[type-arg]  # Generic only in the newest Click.
     """A type whose parser raises ValueError."""
 
     def __init__(self, name: str, parse: Callable[[str], Any], example: str) -> None:

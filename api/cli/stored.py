@@ -13,6 +13,7 @@ from optihold.errors import ConvergenceError, InputError
 
 if TYPE_CHECKING:
     from optihold.problem import Problem
+    from optihold.runtime.arrays import Array
     from optihold.runtime.laws.law import Law
     from optihold.runtime.simulation import Simulation
 
@@ -45,15 +46,11 @@ def simulate(
     """
     if plot is not None and plot.suffix.lower() != ".png":
         raise click.UsageError("--plot writes a PNG file. Give it a name that ends in .png.")
-    from optihold.runtime.arrays import as_vector
     from optihold.runtime.laws.law import lqr_law
     from optihold.tables import named
 
     law = _load(law_file)
-    if x0 is None and law.validation is None:
-        raise InputError(f"Give a start ({', '.join(law.state_names)}) by --x0.")
-    given = law.validation.worst_start if x0 is None and law.validation else x0
-    start = as_vector(given, law.n, f"--x0 ({', '.join(law.state_names)})")
+    start = _start(law, x0)
     designed = _problem(law, plant, [name for name, _ in parameters])
     problem = designed.replace(parameters=dict(parameters)) if parameters else designed
     run = problem.simulate(law, start, **settings)
@@ -84,6 +81,17 @@ def _load(path: Path) -> Law:
     from optihold.runtime.laws.storage import load_law
 
     return load_law(path / "law.json" if path.is_dir() else path)
+
+
+def _start(law: Law, x0: list[float] | None) -> Array:
+    from optihold.runtime.arrays import as_vector
+
+    option = f"--x0 ({', '.join(law.state_names)})"
+    if x0 is not None:
+        return as_vector(x0, law.n, option)
+    if law.validation is None:
+        raise InputError(f"This law has no validation starts. Give one by {option}.")
+    return law.validation.worst_start
 
 
 def _problem(law: Law, plant: str | None, changed: list[str]) -> Problem:

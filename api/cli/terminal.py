@@ -34,7 +34,7 @@ def show_table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
 
 @contextmanager
 def progress() -> Iterator[Callable[..., None]]:
-    """A function `show(stage, done=0, total=None)`: a bar in a terminal, a line a stage in a log."""
+    """`show(stage, done=0, total=None)`: a bar in a terminal, and a line a stage in a log."""
     console = Console(stderr=True)
     columns = TextColumn("{task.description}", markup=False), BarColumn(), MofNCompleteColumn()
     live = console.is_terminal and not console.is_dumb_terminal

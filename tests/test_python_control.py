@@ -1,0 +1,62 @@
+import sys
+
+import numpy as np
+import pytest
+import sympy as sp
+
+import optihold as oh
+from optihold import plants
+from optihold.runtime.laws.law import lqr_law
+
+control = pytest.importorskip("control")
+
+
+def closed_loop(problem, law):
+    plant = oh.plant_system(problem)
+    return control.interconnect([plant, oh.law_system(law)], inputs=0, outlist=plant.output_labels)
+
+
+def test_a_designed_law_closes_the_loop_as_in_our_own_simulation():
+    robot = plants.load("robot")
+    problem = robot.problem.replace(steps=40)
+    law = problem.design(robot.region, degree=3, samples=64, tolerance=0.1)
+    run = problem.simulate(law, [0.5, -1, 2], periods=12)
+    response = control.input_output_response(closed_loop(problem, law), run.t, 0, run.x[0])
+    np.testing.assert_allclose(response.outputs.T, run.x, atol=1e-6)
+    assert abs(run.x[-1]).max() < 1e-3
+
+
+def test_the_continuous_plant_has_its_mass_matrix_and_parameters():
+    problem = plants.load("satellite").problem
+    plant, system = problem.plant, oh.plant_system(problem.plant)
+    assert plant.mass_matrix is not None
+    sampled = control.c2d(system.linearize(*plant.equilibrium, eps=1e-8), problem.h)
+    np.testing.assert_allclose(sampled.A, problem.lqr.A, atol=1e-4)
+    np.testing.assert_allclose(sampled.B, problem.lqr.B, atol=1e-4)
+
+    name, x0 = plant.parameter_names[0], np.linspace(0.1, 0.5, plant.n)
+    held = np.full(plant.m, 0.2)
+    changed = {name: 1.5 * system.params[name]}
+    accurate = {"rtol": 1e-10, "atol": 1e-12}
+    response = control.input_output_response(
+        system, [0, problem.h], 0.2, x0, params=changed, solve_ivp_kwargs=accurate
+    )
+    period = oh.plant_system(problem.replace(steps=50)).dynamics
+    np.testing.assert_allclose(
+        period(0, x0, held, params=changed), response.states[:, 1], atol=1e-8
+    )
+    assert not np.allclose(period(0, x0, held), response.states[:, 1], atol=1e-4)
+
+
+def test_names_that_look_like_signal_syntax_still_connect():
+    x, u = sp.symbols("plant.x -u")
+    problem = oh.Problem(oh.Plant([x], [u], [u]), Q=1, R=1, h=0.5)
+    loop = closed_loop(problem, lqr_law(problem.sampled))
+    response = control.input_output_response(loop, np.array([0, 0.5]), 0, [1.0])
+    assert response.outputs.ravel()[1] == pytest.approx(1 - 0.5 * problem.lqr.K[0, 0])
+
+
+def test_a_missing_package_is_explained(monkeypatch):
+    monkeypatch.setitem(sys.modules, "control", None)
+    with pytest.raises(oh.MissingDependencyError, match="pip install control"):
+        oh.plant_system(plants.load("robot").plant)

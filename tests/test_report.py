@@ -1,0 +1,110 @@
+import base64
+import dataclasses
+from html.parser import HTMLParser
+
+import numpy as np
+import pytest
+import sympy as sp
+from matplotlib import pyplot
+from matplotlib.figure import Figure
+
+import optihold as oh
+from optihold import mathml, plants, plots
+
+ROBOT = plants.load("robot")
+MARKUP = "<script>&amp;$\\frac{$"
+
+
+class Page(HTMLParser):
+    def __init__(self, html):
+        super().__init__()
+        self.tags, self.links, self.text = set(), [], ""
+        self.feed(html)
+
+    def handle_starttag(self, tag, attributes):
+        self.tags.add(tag)
+        self.links += [value for name, value in attributes if name in ("src", "href")]
+
+    def handle_data(self, data):
+        self.text += data
+
+
+@pytest.fixture(scope="module")
+def law():
+    return ROBOT.problem.design(ROBOT.region, degree=3, samples=64, tolerance=0.1)
+
+
+@pytest.fixture(scope="module")
+def run(law):
+    return ROBOT.problem.simulate(law, [0, 0, 2], periods=5)
+
+
+@pytest.fixture
+def ax():
+    return Figure().add_subplot()
+
+
+def test_states_are_drawn_between_the_samples(run, ax):
+    assert plots.plot_states(run, ax, states=["theta", ROBOT.plant.states[0]], color="red") is ax
+    assert [line.get_label() for line in ax.lines] == ["theta", "a"]
+    np.testing.assert_array_equal(ax.lines[0].get_xydata().T, [run.t_fine, run.x_fine[:, 2]])
+
+
+def test_inputs_are_drawn_held(run, ax):
+    (line,) = plots.plot_inputs(run, ax, inputs=1).lines
+    assert (line.get_drawstyle(), ax.get_ylabel()) == ("steps-post", "omega")
+    np.testing.assert_array_equal(line.get_ydata(), [*run.u[:, 1], run.u[-1, 1]])
+
+
+def test_a_path_makes_its_own_axes(run):
+    flat, solid = plots.plot_path(run), plots.plot_path(run, states=(2, 0, 1))
+    np.testing.assert_array_equal(flat.lines[0].get_xydata(), run.x_fine[:, :2])
+    np.testing.assert_array_equal(solid.lines[0].get_data_3d(), run.x_fine[:, [2, 0, 1]].T)
+    pyplot.close("all")
+
+
+def test_a_slice_shows_the_law(law, ax):
+    (line,) = plots.plot_law(law, ax, states="theta", input="omega", at=[0.5, 0, 0]).lines
+    np.testing.assert_allclose(line.get_xydata()[-1], [2, law([0.5, 0, 2])[1]])
+    plots.plot_law(law, ax, states=(0, 2), span=[(0, 1), (1, 2)])
+    assert ax.collections[0].zmin == pytest.approx(min(law([[1, 0, 1], [1, 0, 2]])[:, 0]))
+
+
+def test_a_wrong_choice_is_named(run, ax):
+    with pytest.raises(oh.InputError, match="one of a, b, theta"):
+        plots.plot_states(run, ax, states=3)
+    with pytest.raises(oh.InputError, match="replay"):
+        plots.plot_states(ROBOT.problem.solve([0, 0, 1]), ax)
+
+
+def test_a_report_is_whole_in_one_file_and_keeps_names_as_text(tmp_path):
+    x, u, k = (sp.Symbol(f"{letter}{MARKUP}") for letter in "_uk")
+    plant = oh.Plant([x], [u], [x - k * x**3 + u], parameters={k: 1}, name=MARKUP)
+    problem = oh.Problem(plant, Q=1, R=1, h=0.1)
+    with pytest.warns(oh.OptiholdWarning, match="MISSES"):
+        law = problem.design(oh.Box([-2], [2]), degree=2, samples=16, tolerance=1e-7)
+    failed = dataclasses.replace(law.training, failed_starts=np.array([[7.5]]), reasons=(MARKUP,))
+    law = dataclasses.replace(law, training=failed)
+    path = oh.write_report(tmp_path / "report.html", problem, law, pictures=tmp_path)
+    page = Page(path.read_text("utf-8"))
+    assert "script" not in page.tags
+    assert {"math", "mfrac", "msup"} <= page.tags
+    assert law.validation.verdict in page.text
+    assert f"A law for {MARKUP}" in page.text
+    assert f"= 7.5{MARKUP}" in page.text
+    embedded = {base64.b64decode(s.removeprefix("data:image/png;base64,")) for s in page.links}
+    assert embedded == {picture.read_bytes() for picture in tmp_path.glob("*.png")}
+    assert len(page.links) == 4
+
+
+def test_a_report_needs_the_laws_own_problem(tmp_path, law):
+    with pytest.raises(oh.InputError, match="another R"):
+        oh.write_report(tmp_path / "report.html", ROBOT.problem.replace(R=2), law)
+
+
+@pytest.mark.parametrize("name", ["I_{zz}", "\\theta_1", "_", "__x", "x^", "a*/b", "&#60;b>", "}"])
+def test_any_name_is_typeset_as_text(name):
+    page = Page(mathml.formula(sp.Symbol(name) ** 2))
+    assert page.tags <= {"math", "mi", "mn", "mo", "mrow", "msub", "msup", "msubsup"}
+    shown = {"I_{zz}": "Izz2", "\\theta_1": "θ12", "a*/b": "a*/b2", "&#60;b>": "&#60;b>2"}
+    assert shown.get(name, "2") in page.text
