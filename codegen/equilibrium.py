@@ -54,22 +54,19 @@ class Balance:
 
     def unbalanced(self, z: Array) -> list[int]:
         """The equations whose residual is more than rounding can explain."""
-        sizes = np.abs(self.residual(z))
-        return [
-            i
-            for i, size in enumerate(sizes)
-            if not (size == 0 or size <= _ROUNDING * self._magnitude(i, z))
-        ]
+        pairs = enumerate(zip(self.model.forcing, self.residual(z), strict=True))
+        return [i for i, (output, value) in pairs if not self._is_noise(output, value, z)]
 
-    def _magnitude(self, i: int, z: Array) -> float:
-        """The sum over an equation's intermediate values v of |v · ∂residual/∂v|."""
-        output = self.model.forcing[i]
+    def _is_noise(self, output: Node, value: float, z: Array) -> bool:
+        """Whether rounding each intermediate value could move the output by its whole `value`."""
+        if value == 0:
+            return True
         nodes = ancestors([output])
         slopes = gradient([(output, self.model.graph.one)], nodes)
         values = self.values([*nodes, *slopes], z).reshape(2, -1)
         with np.errstate(all="ignore"):
             effects = np.abs(values[0] * values[1])
-        return float(effects[np.isfinite(effects)].sum())
+        return bool(abs(value) <= _ROUNDING * effects[np.isfinite(effects)].sum())
 
     def mass_is_singular(self, z: Array) -> bool:
         return self.model.mass is not None and _is_singular(self._mass(z))
@@ -84,8 +81,13 @@ class Balance:
         return bool(defined) and all(map(_is_singular, defined))
 
     def _mass(self, z: Array) -> Array:
+        """The mass matrix, with 0 for an entry such as cos(π/2)."""
         entries = [entry for row in self.model.mass or () for entry in row]
-        return self.values(entries, z).reshape(self.n, self.n)
+        values = self.values(entries, z)
+        for k in np.flatnonzero(np.abs(values) < 1e-8 * np.abs(values).max(initial=1.0)):
+            if self._is_noise(entries[k], values[k], z):
+                values[k] = 0.0
+        return values.reshape(self.n, self.n)
 
 
 def _is_singular(matrix: Array) -> bool:
@@ -156,7 +158,7 @@ def refine(balance: Balance, given: Array) -> tuple[Array, bool]:
 
 def trim(balance: Balance, guess: Array, free: Sequence[int]) -> Array:
     """A point that differs from `guess` in the `free` entries and that `refine` accepts."""
-    mask = np.isin(np.arange(len(guess)), free)
+    mask = np.isin(np.arange(len(guess)), free).astype(np.float64)
     nearly = []
     for start in _starts(guess, mask):
         sizes = _natural_sizes(balance, start, np.abs(balance.residual(start)))

@@ -192,8 +192,12 @@ class _Lowering:
             total, shrink, _ = scaled
             return constant_power(shrink / total, -power)
         value = constant_power(self[base], power)
-        is_norm = power == 0.5 and all(map(self._is_square, sp.Add.make_args(base)))
-        return flat_at_zero(self[base], value) if is_norm else value
+        if power == 0.5 and all(map(self._is_square, sp.Add.make_args(base))):
+            return flat_at_zero(self[base], value)  # A norm, flat at its kink like Abs.
+        for factor in sp.Mul.make_args(base) if 0 < power < 1 else ():
+            if isinstance(factor, sp.Max) and any(self[side].is_zero for side in factor.args):
+                value = flat_at_zero(self[factor], value)  # The other side's slope is infinite.
+        return value
 
     def _scaled(self, expression: sp.Expr) -> tuple[Node, Node, Node] | None:
         """`scaled_exp_sum` of a sum in which only one term moves, a number times an exponential."""
