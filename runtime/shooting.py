@@ -11,7 +11,6 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from optihold.errors import ConvergenceError
-from optihold.limits import MAX_HORIZON
 from optihold.runtime.arrays import Array, as_vector
 from optihold.runtime.backward import Stepper, Sweep
 from optihold.runtime.options import Options
@@ -19,7 +18,8 @@ from optihold.runtime.results import Solution
 from optihold.runtime.sampled import SampledProblem
 
 _MAX_ITERATIONS = 1000
-_MAX_UPDATES = 200  # towards one target
+_MAX_HORIZON = 20_000
+_MAX_UPDATES = 60  # towards one target
 _MAX_HALVINGS = 20
 _STAGES = 24
 _WAYPOINT_TOLERANCE = 1e-2
@@ -47,7 +47,7 @@ class _Shooting:
         self.target = self.stepper.scaled(x0)
         self.tolerance = options.tolerance
         self.max_iterations = options.max_iterations or _MAX_ITERATIONS
-        self.max_horizon = options.max_horizon or MAX_HORIZON
+        self.max_horizon = options.max_horizon or _MAX_HORIZON
         lqr, scale = problem.lqr, problem.state_scale
         self.closed_loop = (lqr.A - lqr.B @ lqr.K) * scale / scale[:, None]
         # What rounding leaves of a state near the equilibrium.

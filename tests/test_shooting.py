@@ -92,7 +92,7 @@ def test_iterates_are_trajectories_that_close_in_on_the_target():
     assert misses == sorted(misses, reverse=True)
     assert misses[0] > 1e-3 > 1e-7 > misses[-1]
     for x, u in best.iterates:
-        assert_allclose(problem.kernels.flow(x[:-1], u, h=1, steps=10).x, x[1:], atol=1e-12)
+        assert_allclose(problem.kernels.flow(x[:-1], u, h=1, steps=10).x, x[1:], rtol=0, atol=1e-12)
 
 
 def test_a_guess_saves_work_and_a_useless_one_does_no_harm():
@@ -167,8 +167,8 @@ def test_backward_steps_obey_the_minimum_principle(x_end, intersample):
         slope[:, :3] = 0
         slope += problem.kernels.cost(x[:-1], u, Q=np.eye(3), h=1, steps=10).gradient
     slope += np.einsum("ki,kij->kj", p[1:], np.concatenate([flow.dx, flow.du], axis=2))
-    assert_allclose(flow.x, x[1:], atol=1e-13)
-    assert_allclose(slope, np.hstack([p[:-1], 0 * u]), atol=1e-12)
+    assert_allclose(flow.x, x[1:], rtol=0, atol=1e-13)
+    assert_allclose(slope, np.hstack([p[:-1], 0 * u]), rtol=0, atol=1e-12)
     assert_allclose(p[-1], 2 * problem.lqr.S @ x_end, atol=1e-15)
 
 
@@ -176,7 +176,7 @@ def test_backward_steps_obey_the_minimum_principle(x_end, intersample):
 def test_transitions_are_symplectic(x_end, intersample):
     J = np.kron([[0, 1], [-1, 0]], np.eye(3))
     for H in bundled("robot", intersample).step_backward(x_end, 4).transitions:
-        assert_allclose(H.T @ J @ H, J, atol=1e-11)
+        assert_allclose(H.T @ J @ H, J, rtol=0, atol=1e-11)
 
 
 @both_objectives

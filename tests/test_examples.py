@@ -1,0 +1,35 @@
+"""The scripts in examples, run as a user runs them."""
+
+import re
+import runpy
+import sys
+from pathlib import Path
+
+import numpy as np
+from matplotlib.image import imread
+from numpy.testing import assert_allclose
+
+from optihold import plants
+
+PAPER_FIGURES = str(Path(__file__).parents[1] / "examples" / "paper_figures.py")
+
+
+def test_the_paper_is_reproduced(tmp_path, monkeypatch, capsys):
+    monkeypatch.setattr(sys, "argv", [PAPER_FIGURES, str(tmp_path)])
+    runpy.run_path(PAPER_FIGURES, run_name="__main__")
+    printed = capsys.readouterr().out
+    assert "Sample-instant design: state part 5.86, total 13.93" in printed
+    assert "Intersample design: state part 5.52, total 13.90" in printed
+    assert abs(float(re.search(r"Cubic law: (\S+)%", printed)[1])) < 0.1
+    for name in ("iterates", "path", "noisy_runs", "intersample_path"):
+        red, _, blue, _ = imread(tmp_path / f"{name}.png").T
+        assert (blue - red > 0.3).sum() > 500, f"{name} has no blue curve"
+
+
+def test_the_drawn_path_is_that_of_a_wheeled_robot():
+    problem = plants.load("robot").problem
+    run = problem.simulate(lambda x: -problem.lqr.K @ x, [0.5, -1, 2], periods=4)
+    x, y, heading = runpy.run_path(PAPER_FIGURES)["world_pose"](run.t_fine, run.x_fine)
+    # On a circular arc, the chord points along the mean of the headings at its ends.
+    along = (heading[1:] + heading[:-1]) / 2
+    assert_allclose(np.diff(y) * np.cos(along), np.diff(x) * np.sin(along), atol=1e-7)
