@@ -47,7 +47,7 @@ class MovingLeastSquares(Correction):
 
     @property
     def width(self) -> int:
-        return int(self.neighbours * (self.gradients[0].size + self.nodes.shape[1]))
+        return int(self.neighbours * (self.gradients[0].size + 4 * self.nodes.shape[1] + 16))
 
     @property
     def summary(self) -> str:

@@ -1,0 +1,215 @@
+"""From samples of the optimal law to a correction of a given family and size."""
+
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.spatial import KDTree
+
+from optihold.runtime.arrays import Array
+from optihold.runtime.laws.correction import Correction, Frame
+from optihold.runtime.laws.law import Law, quadratic
+from optihold.runtime.laws.mls import MovingLeastSquares
+from optihold.runtime.laws.polynomial import Polynomial, polynomial_basis, term_count
+from optihold.runtime.laws.rbf import Radial, RadialBasis
+from optihold.runtime.least_squares import MOST_DIRECTIONS, Basis, P, Targets, fit_coefficients
+from optihold.runtime.nodes import Nodes
+from optihold.runtime.work import Work, of_fit, of_passes
+
+_FRAME_MARGIN = 0.1
+_NODES_PER_TERM, _LEAST_NODES = 10, 3000
+P.update(width=5.0, metric=3.0, white=1.0, focus=0.75, nb=10, per=8, greedy=0.5, dens=0.125)
+
+
+def work_of_fit(family: str, size: int, n: int) -> float:
+    """The work of fitting `size` terms, centres or nodes."""
+    if family == "mls":
+        return of_passes(size * (1e5 + 2e4 * n))
+    nodes = max(_NODES_PER_TERM * size, _LEAST_NODES)
+    return of_fit(nodes * (1 + min(n, MOST_DIRECTIONS)), size)
+
+
+class Fitter:
+    """Fits the difference between the optimal law and `base`, the LQR law."""
+
+    def __init__(self, base: Law, nodes: Nodes, work: Work) -> None:
+        self.base, self._work = base, work
+        self._nodes = nodes[np.flatnonzero((nodes.weight > 0) & (nodes.value > 0))]
+
+    def __len__(self) -> int:
+        return len(self._nodes)
+
+    def fit(self, family: str, size: int) -> Correction:
+        """A polynomial of degree `size`, or `size` centres or nodes."""
+        fit = {"polynomial": self._polynomial, "rbf": self._radial, "mls": self._moving}[family]
+        correction = fit(size)
+        self._work.done += work_of_fit(family, correction.size, self.base.n)
+        return correction
+
+    def _polynomial(self, degree: int) -> Correction:
+        basis, frame = polynomial_basis(self.base.n, degree), self._plain_frame
+        if degree == 1:
+            return self.base.correction
+        return Polynomial(frame, degree, self._coefficients(basis, frame))
+
+    def _radial(self, size: int) -> Correction:
+        frame = self._metric_frame
+        pool = self._nodes.thinned(max(5 * size, _LEAST_NODES), self._importance)
+        centres = frame(pool.z[self._spread(pool, size)])
+        rank = min(self.base.n + 1, len(centres))
+        spacing = np.asarray(KDTree(centres).query(centres, k=[rank])[0])[:, 0]
+        sharpness = 1 / (P["width"] * np.where(spacing > 0, spacing, 1)) ** 2
+        coefficients = self._coefficients(RadialBasis(centres, sharpness), frame)
+        return Radial(frame, centres, sharpness, coefficients)
+
+    def _moving(self, size: int) -> Correction:
+        """Start from evenly spread nodes, then add in stages those that are predicted worst."""
+        frame, pool = self._metric_frame, self._nodes.thinned(8 * size, self._importance)
+        targets = self._targets(pool, frame)
+        even = min(size - 1, max(size // 4, 200))
+        rows = self._spread(pool, even)
+        for count in np.geomspace(even, size - 1, 7).round().astype(int)[1:]:
+            errors = _squared_errors(_interpolant(frame, targets, rows)(pool.z), targets)
+            errors[rows] = 0
+            # By lot, since the very worst nodes crowd together and one of them would do.
+            lots = np.random.default_rng(0).exponential(size=len(errors))
+            worst = np.argsort(-(errors ** P["greedy"]) / lots, kind="stable")[: count - len(rows)]
+            rows = np.concatenate([rows, worst[errors[worst] > 0]])
+        return _interpolant(frame, targets, rows)
+
+    def _coefficients(self, basis: Basis, frame: Frame) -> Array:
+        count = max(int(P["per"]) * basis.size, _LEAST_NODES)
+        targets = self._targets(self._nodes.thinned(count, self._importance), frame)
+        return fit_coefficients(basis, targets)
+
+    @cached_property
+    def _importance(self) -> Array:
+        return self._nodes.weight * self._nodes.value ** P["focus"]
+
+    def _spread(self, pool: Nodes, count: int) -> NDArray[np.intp]:
+        """Rows of `pool` that keep apart, and lie closer together where more cost is at stake."""
+        stride = max(len(pool) // max(5 * count, _LEAST_NODES), 1)
+        return stride * _farthest_first(self._metric_frame(pool.z[::stride]), count)
+
+    def _targets(self, nodes: Nodes, frame: Frame) -> Targets:
+        base = self.base
+        room = np.minimum(base.upper - base.u_eq, base.u_eq - base.lower)
+        # Just past a bound the unsaturated input is fitted as it is, so that there is no kink.
+        margin = P["margin"] * np.where(np.isfinite(room), room, 0)
+        u = np.clip(nodes.u, base.lower - margin, base.upper + margin)
+        side = np.sign(nodes.u - u)
+        gain = np.where(side[..., None] == 0, nodes.gain, 0)
+        return Targets(
+            y=frame(nodes.z),
+            values=u - base.u_eq + nodes.z @ base.K.T,
+            gradients=(gain + base.K) @ np.linalg.inv(frame.transform),
+            side=side,
+            weight=nodes.weight,
+        )
+
+    @cached_property
+    def _plain_frame(self) -> Frame:
+        z = self._nodes.z
+        # A state that never moved gets a small extent, in its own units.
+        unit = 1 / np.sqrt(np.maximum(np.diag(self.base.S), 1e-300))
+        extent = abs(z).max(axis=0)
+        still = extent <= 1e-12 * abs(self.base.x_eq)
+        scale = np.diag(1 / np.where(still, np.minimum(1e-3 * unit, 1), extent))
+        return _frame_about(z, scale)
+
+    @cached_property
+    def _metric_frame(self) -> Frame:
+        """Distances that count most along the directions in which the correction changes."""
+        plain = self._plain_frame
+        targets = self._targets(self._nodes.thinned(_LEAST_NODES, self._importance), plain)
+        n = self.base.n
+        size = np.linalg.norm(targets.gradients, axis=2, keepdims=True)
+        rows = (targets.gradients / (size + np.median(size, axis=0) + 1e-300)).reshape(-1, n)
+        moments = rows.T @ rows
+        metric = P["metric"] * n * moments / (np.trace(moments) + 1e-300) + np.eye(n)
+        if P["white"]:
+            w, v = np.linalg.eigh(targets.y.T @ targets.y)
+            metric = metric + P["white"] * (v / (w / w.mean() + 0.01)) @ v.T
+        transform = np.linalg.cholesky(metric).T @ plain.transform
+        return _frame_about(self._nodes.z, transform / abs(self._nodes.z @ transform.T).max())
+
+
+class ValueFitter(Fitter):
+    """Fits the difference between V and the LQR cost zᵀSz, for a small relative error."""
+
+    def __init__(self, base: Law, nodes: Nodes, work: Work) -> None:
+        super().__init__(base, nodes, work)
+        value = self._nodes.value
+        floor = 0.02 * np.median(value[self._nodes.period == 0])
+        self._nodes = replace(self._nodes, weight=1 / (value + floor) ** 2)
+
+    @cached_property
+    def _importance(self) -> Array:
+        return np.where(self._nodes.period == 0, 10.0, 1.0)
+
+    def _polynomial(self, degree: int) -> Correction:
+        """With no quadratic terms, so that V has the curvature of zᵀSz at the equilibrium."""
+        n, frame = self.base.n, self._plain_frame
+        basis = _LaterTerms(polynomial_basis(n, degree), term_count(n, 2))
+        fitted = self._coefficients(basis, frame)
+        return Polynomial(frame, degree, np.vstack([np.zeros((term_count(n, 2), 1)), fitted]))
+
+    def _targets(self, nodes: Nodes, frame: Frame) -> Targets:
+        S = self.base.S
+        return Targets(
+            y=frame(nodes.z),
+            values=(nodes.value - quadratic(nodes.z, S))[:, None],
+            gradients=((nodes.costate - 2 * nodes.z @ S) @ np.linalg.inv(frame.transform))[:, None],
+            side=np.zeros((len(nodes), 1)),
+            weight=nodes.weight,
+        )
+
+
+class _LaterTerms:
+    """A basis without its first few functions."""
+
+    def __init__(self, basis: Basis, skipped: int) -> None:
+        self._basis, self._skipped, self.size = basis, skipped, basis.size - skipped
+
+    def values(self, y: Array) -> Array:
+        return self._basis.values(y)[self._skipped :]
+
+    def slopes(self, y: Array, directions: Array) -> Array:
+        return self._basis.slopes(y, directions)[self._skipped :]
+
+
+def _interpolant(frame: Frame, targets: Targets, rows: NDArray[np.intp]) -> MovingLeastSquares:
+    nodes, values, gradients = (
+        np.concatenate([np.zeros_like(part[:1]), part[rows]])  # The equilibrium comes first.
+        for part in (targets.y, targets.values, targets.gradients)
+    )
+    neighbours = min(int(P["nb"]) + nodes.shape[1], len(nodes))
+    return MovingLeastSquares(frame, neighbours, nodes, values, gradients)
+
+
+def _squared_errors(predicted: Array, targets: Targets) -> Array:
+    """Weighted, with outputs on one scale. Going deeper into saturation is no error."""
+    errors = predicted - targets.values
+    errors[errors * targets.side > 0] = 0
+    scale = abs(targets.values).mean(axis=0) + 1e-300
+    return np.asarray(targets.weight * ((errors / scale) ** 2).sum(axis=1))
+
+
+def _frame_about(z: Array, transform: Array) -> Frame:
+    y = z @ transform.T
+    low, high = y.min(axis=0, initial=0), y.max(axis=0, initial=0)
+    margin = _FRAME_MARGIN * np.where(high > low, high - low, 1) / 2
+    return Frame(transform, low - margin, high + margin)
+
+
+def _farthest_first(y: Array, count: int) -> NDArray[np.intp]:
+    """Rows that are each the farthest from the origin and the rows before, for their density."""
+    rank = min(8, len(y))
+    crowding = (np.asarray(KDTree(y).query(y, k=[rank], eps=1)[0])[:, 0] + 1e-3) ** (-4 * P["dens"])
+    square, columns = (y**2).sum(axis=1), np.ascontiguousarray(-2 * y.T)
+    gap, rows = square * crowding, []
+    while len(rows) < count and gap[row := int(gap.argmax())] > 1e-12 * crowding[row]:
+        rows.append(row)
+        np.minimum(gap, (y[row] @ columns + square + square[row]) * crowding, out=gap)
+    return np.array(rows or [0])

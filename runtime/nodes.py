@@ -1,0 +1,81 @@
+"""Weighted samples of the optimal law, taken from the nodes of optimal trajectories."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, fields, replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from optihold.runtime.arrays import Array
+from optihold.runtime.laws.correction import deviation
+from optihold.runtime.results import Solution
+from optihold.runtime.sampled import SampledProblem
+
+_NODES_PER_TRAJECTORY = 24
+# The last nodes lean on the LQR tail, not on the plant.
+_TAIL_NODES = 1
+
+
+@dataclass(frozen=True)
+class Nodes:
+    """Deviations z with the unsaturated optimal input, its gain, V and ∇V, one row each.
+
+    A law's excess cost is, to second order, a sum of squared input errors along the trajectory.
+    `weight` is a node's share in that sum: the periods it stands for, over the cost of its start.
+    """
+
+    z: Array
+    u: Array
+    gain: Array
+    value: Array
+    costate: Array
+    weight: Array
+    period: NDArray[np.intp]
+
+    def __len__(self) -> int:
+        return len(self.z)
+
+    def __getitem__(self, rows: NDArray[np.intp]) -> "Nodes":
+        return Nodes(*(getattr(self, field.name)[rows] for field in fields(self)))
+
+    def thinned(self, count: int, importance: Array) -> "Nodes":
+        """About `count` nodes, drawn in proportion to `importance` and reweighted to make up."""
+        if count >= len(self):
+            return self
+        chance = np.zeros(len(self))
+        for _ in range(4):  # Share out what the nodes that are certain to be drawn leave over.
+            open_ = chance < 1
+            rate = (count - (~open_).sum()) / max(importance[open_].sum(), 1e-300)
+            chance[open_] = np.minimum(rate * importance[open_], 1)
+        rows = np.flatnonzero(np.diff(np.floor(np.cumsum(chance) + 0.5), prepend=0) > 0)
+        return replace(self[rows], weight=self.weight[rows] / chance[rows])
+
+
+def joined(parts: Sequence[Nodes]) -> Nodes:
+    """All the nodes of `parts`, in order."""
+    return Nodes(
+        *(np.concatenate([getattr(part, field.name) for part in parts]) for field in fields(Nodes))
+    )
+
+
+def nodes_of(problem: SampledProblem, solution: Solution, start_cost: float) -> Nodes:
+    """A trajectory's nodes. Long ones are thinned, most where little cost is left."""
+    count = max(len(solution.u) - _TAIL_NODES, 1)
+    value = solution.cost_to_go[:count]
+    weight = np.full(count, 1 / start_cost if start_cost > 0 else 0.0)
+    nodes = Nodes(
+        z=deviation(solution.x[:count], problem.x_eq, problem.periods),
+        u=solution.u_unsaturated[:count],
+        gain=solution.gain_unsaturated[:count],
+        value=value,
+        costate=solution.p[:count],
+        weight=weight,
+        period=np.arange(count),
+    )
+    importance = np.sqrt(abs(value)) + 1e-300
+    # Beyond half a period from where the trajectory ends, a law heads for another equilibrium.
+    travel = abs(solution.x[:count] - solution.x[0] + nodes.z[0] - nodes.z)
+    rows = np.flatnonzero(((problem.periods == 0) | (travel < problem.periods / 2)).all(axis=1))
+    nodes, importance = nodes[rows], importance[rows]
+    importance[0] = importance.sum()  # The start itself always stays.
+    return nodes.thinned(_NODES_PER_TRAJECTORY, importance)

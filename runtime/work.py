@@ -1,0 +1,49 @@
+"""A design's budget. It counts operations, never time, so a seed gives one law on any schedule.
+
+The coefficients make one unit about a second on two desktop cores.
+"""
+
+from dataclasses import dataclass
+
+from optihold.runtime.results import Failure, Solution
+from optihold.runtime.sampled import SampledProblem
+
+_FAILURE_ITERATIONS = 500
+
+
+@dataclass
+class Work:
+    """Work allowed and work done."""
+
+    allowed: float
+    done: float = 0.0
+
+    @property
+    def left(self) -> float:
+        """What may still be spent."""
+        return self.allowed - self.done
+
+
+def of_solve(problem: SampledProblem, found: Solution | Failure, usual_horizon: int) -> float:
+    """The work of one solve."""
+    if isinstance(found, Solution):
+        nodes = found.iterations * max(len(found.u), usual_horizon)
+    else:
+        nodes = _FAILURE_ITERATIONS * usual_horizon
+    size = problem.n + problem.m
+    return 3e-4 + 1e-9 * nodes * (150 + (25 + size**2 / 2) * problem.steps + size**3 / 8)
+
+
+def of_fit(rows: int, size: int) -> float:
+    """The work of forming and solving normal equations."""
+    return rows * size * (2e-8 + 2.5e-11 * size) + 3e-11 * size**3
+
+
+def of_passes(entries: float) -> float:
+    """The work of plain arithmetic on arrays."""
+    return 1e-9 * entries
+
+
+def of_runs(problem: SampledProblem, width: int, periods: int, longest: int) -> float:
+    """The work of closed-loop periods under a law that handles `width` numbers a call."""
+    return 1e-4 * longest + of_passes(periods * (4 * width + 5 * problem.n * problem.steps))
