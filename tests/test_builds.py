@@ -106,7 +106,7 @@ def test_modules_of_one_name_coexist_and_share_the_wrapper(root):
     first, second = load("1.000000000001"), load("1.000000000002")
     assert (first.answer(), second.answer()) == (1.000000000001, 1.000000000002)
     assert "number.c" in commands(second)
-    assert "cython -3" not in commands(second)
+    assert "tiny.pyx.c" not in commands(second)
     assert "tiny" not in sys.modules
 
 
@@ -228,6 +228,12 @@ def test_a_failed_build_keeps_its_sources_and_log(root):
     assert "return nothing" in (kept / "number.c").read_text()
     assert "undeclared" in (kept / "build.log").read_text()
     assert cache.entries() == []
+
+
+def test_a_mistake_in_the_wrapper_is_quoted(root):
+    broken = replace(sources("1"), files={**sources("1").files, "tiny.pyx": "cdef nothing x"})
+    with pytest.raises(BuildError, match=r"tiny\.pyx:1:\d+: 'nothing' is not a type"):
+        load_module("broken", lambda: broken, label="tiny")
 
 
 def test_clear_removes_only_what_was_cached(root):

@@ -20,8 +20,12 @@ from typing import Any
 HERE = Path(__file__).resolve().parent
 RECIPE = json.loads((HERE / "optihold-build.json").read_text(encoding="utf-8"))
 
+# `python -m cython` without collecting garbage or tearing down, which take a fifth of its time.
+QUICK_CYTHON = (
+    "import gc, os; gc.disable(); from Cython.Compiler import Main; Main.main(1); os._exit(0)"
+)
 CYTHON = [
-    *(sys.executable, "-P", "-m", "cython", "-3", "--fast-fail"),
+    *(sys.executable, "-P", "-c", QUICK_CYTHON, "-3", "--fast-fail"),
     *("-X", "binding=False,auto_pickle=False,emit_code_comments=False"),
     # Cython enters this name in sys.modules, where the bare one could hide a user's module.
     *("--module-name", f"optihold_compiled.{RECIPE['module']}"),
