@@ -27,6 +27,7 @@ from optihold.codegen.variables import (
     declare,
     name_of,
     position,
+    stacked,
 )
 from optihold.errors import PlantError
 from optihold.limits import MAX_INPUTS, MAX_STATES, check_limit
@@ -116,7 +117,7 @@ def define(
 
 
 def _counted(given: Any, what: str, limit: int) -> list[Any]:
-    entries = [] if given is None else as_list(given, what)
+    entries = [] if given is None else stacked(given, what)
     if not entries:
         raise PlantError(f"{what} is empty. A plant needs at least one state and one input.")
     check_limit(f"The number of {what}", len(entries), limit, "Reduce the model first.")

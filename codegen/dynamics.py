@@ -16,7 +16,7 @@ from optihold.codegen.expressions import (
     walk,
 )
 from optihold.codegen.symbolic import differentiate
-from optihold.codegen.variables import as_list, name_of, position
+from optihold.codegen.variables import as_list, name_of, position, stacked
 from optihold.errors import PlantError
 
 Rows = list[list[sp.Expr]]
@@ -45,9 +45,9 @@ def as_expression(value: Any, what: str) -> sp.Expr:
 
 def read_dynamics(dynamics: Any) -> list[sp.Basic]:
     """Right-hand sides, or else equations, one an entry."""
-    entries = list(dynamics.values()) if isinstance(dynamics, Mapping) else None
+    entries = dynamics.values() if isinstance(dynamics, Mapping) else stacked(dynamics, "dynamics")
     read: list[sp.Basic] = []
-    for i, entry in enumerate(as_list(dynamics, "dynamics") if entries is None else entries):
+    for i, entry in enumerate(entries):
         what = f"dynamics[{i}]"
         if isinstance(entry, bool | BooleanAtom):
             raise PlantError(
@@ -56,6 +56,8 @@ def read_dynamics(dynamics: Any) -> list[sp.Basic]:
             )
         if isinstance(entry, sp.Equality):
             left, right = (as_list(side, what) for side in entry.args)
+            if len(left) != len(right):
+                raise PlantError(f"The sides of {what} have {len(left)} and {len(right)} entries.")
             read.extend(
                 sp.Eq(as_expression(a, what), as_expression(b, what), evaluate=False)
                 for a, b in zip(left, right, strict=True)
@@ -108,7 +110,9 @@ def from_equations(
     rates = {
         variable: states.index(_rate_owner(variable))
         for variable in (*states, *variables_in(equations))
-        if isinstance(variable, sp.Derivative) and _rate_owner(variable) in states
+        if isinstance(variable, sp.Derivative)
+        and _rate_owner(variable) in states
+        and variable.variables[0] not in states
     }
     solved = {place: rate for rate, place in rates.items() if rate in states}
     unknown = {rate: place for rate, place in rates.items() if rate not in states}

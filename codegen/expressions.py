@@ -117,7 +117,10 @@ def replace(roots: Sequence[sp.Basic], variables: Mapping[sp.Expr, sp.Expr]) -> 
         elif all(new is old for new, old in zip(parts, expression.args, strict=True)):
             done[id(expression)] = expression
         else:
-            done[id(expression)] = expression.func(*parts)
+            # Simplifying a function asks SymPy about its whole argument, which can take for ever.
+            is_arithmetic = isinstance(expression, sp.Add | sp.Mul)
+            head = expression.func
+            done[id(expression)] = head(*parts) if is_arithmetic else _as_written(head, parts)
     return [done[id(root)] for root in roots]
 
 
@@ -137,14 +140,13 @@ def pack(roots: Sequence[sp.Basic]) -> tuple[Table, list[int]]:
 
 def unpack(table: Table, rows: Sequence[int]) -> list[sp.Expr]:
     """The expressions that `pack` was given."""
-    simplifying = (sp.Add, sp.Mul, sp.Pow, Application, Relational)
     built: list[sp.Basic] = []
     for head, parts in table:
-        arguments = [built[part] for part in parts]
-        if not parts:
-            built.append(head)
-        elif issubclass(head, simplifying):
-            built.append(head(*arguments, evaluate=False))
-        else:
-            built.append(head(*arguments))
+        built.append(_as_written(head, [built[part] for part in parts]) if parts else head)
     return [built[row] for row in rows]
+
+
+def _as_written(head: type, arguments: Sequence[sp.Basic]) -> sp.Basic:
+    if issubclass(head, sp.Add | sp.Mul | sp.Pow | Application | Relational):
+        return head(*arguments, evaluate=False)
+    return head(*arguments)

@@ -1,12 +1,12 @@
 """The supported SymPy functions in terms of graph operations, kinks included."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial, reduce
 
 import sympy as sp
 
-from optihold.codegen.graph import Node
+from optihold.codegen.graph import Node, ancestors
 
 # Above this, repeated squaring would lose more than a few digits.
 _LARGEST_WHOLE_POWER = 128
@@ -37,7 +37,8 @@ def constant_power(base: Node, exponent: float) -> Node:
     if base.is_constant or abs(exponent) > _LARGEST_WHOLE_POWER:
         return call("pow", base, exponent)
     if exponent.is_integer():
-        return graph.power(base, int(exponent))
+        smooth = base.args[0] if base.op == "abs" and exponent % 2 == 0 else base
+        return graph.power(smooth, int(exponent))
     if not (2 * exponent).is_integer():
         value = call("pow", base, exponent)
         return flat_at_zero(base, value) if 1 < exponent < 2 else value
@@ -45,6 +46,26 @@ def constant_power(base: Node, exponent: float) -> Node:
         return graph.power(call("sqrt", base), int(2 * exponent))
     # At 0 the product rule would multiply the infinite slope of sqrt by 0.
     return flat_at_zero(base, graph.power(base, int(exponent)) * call("sqrt", base))
+
+
+def signed(sign: Node, size: Node, arguments: Sequence[Node]) -> Node:
+    """sign(a)·size, where `arguments` holds a and -a.
+
+    In sign(a)·g(|a|), such as a saturation, two kinks cancel. Factor by factor its slope at 0
+    would be 0, so there it is taken as the mean of its two sides.
+    """
+    nodes = ancestors([size])
+    kinks = [node for node in nodes if node.op == "abs" and node.args[0] in arguments]
+    if not kinks:
+        return sign * size
+    sides = []
+    for side in arguments:
+        new = dict.fromkeys(kinks, side)
+        for node in nodes:
+            if node not in new and any(arg in new for arg in node.args):
+                new[node] = call(node.op, *(new.get(arg, arg) for arg in node.args))
+        sides.append(new[size])
+    return sign.graph.select(call("equal", sign, 0.0), 0.5 * (sides[0] - sides[1]), sign * size)
 
 
 def _extreme(wins: Callable[[Node, Node], Node], *values: Node) -> Node:

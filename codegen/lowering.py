@@ -18,6 +18,7 @@ from optihold.codegen.functions import (
     constant_power,
     flat_at_zero,
     scaled_exp_sum,
+    signed,
 )
 from optihold.codegen.graph import Graph, Level, Node
 from optihold.codegen.variables import explain_unknown
@@ -122,9 +123,7 @@ class _Lowering:
         if isinstance(expression, sp.Add):
             return self.graph.sum(self[part] for part in parts)
         if isinstance(expression, sp.Mul):
-            if self.exact:
-                return self.graph.product(self[part] for part in parts)
-            return self._quotient(parts)
+            return self._product(parts) if self.exact else self._quotient(parts)
         if isinstance(expression, sp.Pow):
             return self._power(*parts)
         if isinstance(expression, sp.Piecewise):
@@ -165,6 +164,14 @@ class _Lowering:
         """A bare symbol is a switch that is on unless it is zero."""
         node = self[expression]
         return call("invert", call("equal", node, 0.0)) if is_variable(expression) else node
+
+    def _product(self, factors: Sequence[sp.Expr]) -> Node:
+        sign = next((factor for factor in factors if isinstance(factor, sp.sign)), None)
+        rest = self.graph.product(self[factor] for factor in factors if factor is not sign)
+        if sign is None:
+            return rest
+        (argument,) = sign.args
+        return signed(self[sign], rest, [self.lower(argument), self.lower(-argument)])
 
     def _quotient(self, factors: Sequence[sp.Expr]) -> Node:
         """A product with one true division."""

@@ -40,7 +40,7 @@ def _formed(method: Any) -> Any:
         method = copy.copy(method)
         method.form_lagranges_equations()
     try:
-        method.mass_matrix_full  # noqa: B018
+        _ = method.mass_matrix_full, method.forcing_full
     except (AttributeError, ValueError):
         raise PlantError(
             "The equations of motion are not formed yet. Call kanes_equations(bodies, loads) on "

@@ -45,6 +45,11 @@ def as_list(given: Any, what: str) -> list[Any]:
     return list(given)
 
 
+def stacked(given: Any, what: str) -> list[Any]:
+    """The entries of a list whose items may themselves be vectors."""
+    return [entry for block in as_list(given, what) for entry in as_list(block, what)]
+
+
 def declare(given: Iterable[Any], what: str, in_use: Sequence[sp.Expr]) -> tuple[sp.Expr, ...]:
     """Checked variables. A string means the variable `in_use` that has that name."""
     by_name = {name_of(variable): variable for variable in in_use}

@@ -14,7 +14,7 @@ def van_der_pol_ring(oscillators: int, *, driven: Sequence[int] | None = None) -
     """Oscillators, each tied to its two neighbours, after example 8 of jborggaard/QQR.
 
     `driven` lists the ones that have an input, counting from 0: by default the first two of every
-    four. Driving every other one instead would leave a mode with its nodes at all the inputs.
+    four. Driving every other one instead can leave a mode with its nodes at all the inputs.
     """
     if oscillators < 1:
         raise oh.InputError(f"oscillators must be at least 1; got {oscillators}.")

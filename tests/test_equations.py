@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import sympy as sp
+from expression_oracle import rates
 from numpy.testing import assert_allclose
 from scipy.integrate import solve_ivp
 from sympy.physics.mechanics import dynamicsymbols
@@ -33,11 +34,11 @@ WEIGHTED = oh.Plant(
 def integrate(plant, equations, x0, u0, h):
     """Each unknown's value after a time h."""
     held = dict(zip(plant.inputs, u0, strict=True)) | dict(plant.parameters)
-    values, rates = (sp.symbols(f"{s}:{len(equations)}", real=True) for s in ("y", "r"))
+    values, speeds = (sp.symbols(f"{s}:{len(equations)}", real=True) for s in ("y", "r"))
     plain = dict(zip(equations.unknowns, values, strict=True))
-    plain |= {y.diff(equations.time): r for y, r in zip(equations.unknowns, rates, strict=True)}
+    plain |= {y.diff(equations.time): r for y, r in zip(equations.unknowns, speeds, strict=True)}
     residuals = [(e.lhs - e.rhs).xreplace(plain | held) for e in equations]
-    residual = sp.lambdify([values, rates], residuals, cse=False)
+    residual = sp.lambdify([values, speeds], residuals)
 
     def slope(_, y):
         with np.errstate(all="ignore"):
@@ -90,6 +91,16 @@ def test_the_equations_read_as_one_would_write_them():
     assert [e.rhs for e in equations] == [sp.expand(e) for e in expected]
     assert equations.second is None
     assert "Derivative(S_0_0(t), t) = " in repr(equations)
+
+
+def test_deep_and_shared_expressions_are_differentiated_once_a_part():
+    expression, value, slope = x, 0.3, 1.0
+    for _ in range(30):
+        expression = sp.Add(sp.tanh(expression, evaluate=False), expression, evaluate=False)
+        value, slope = np.tanh(value) + value, slope * (1 + np.cosh(value) ** -2)
+    equations = oh.Plant([x], [u], [expression]).variational_equations()
+    extended = oh.Plant(equations.unknowns, [u], equations)
+    assert_allclose(rates(extended, [0.3, 1, 0, 0]), [value, slope, 0])
 
 
 def test_the_names_of_time_and_sensitivities_avoid_the_users():
