@@ -6,8 +6,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from optihold.errors import ConvergenceError, InputError
-from optihold.limits import MAX_HORIZON, MAX_WORKSPACE_BYTES, check_limit
+from optihold.limits import check_limit
 from optihold.runtime.arrays import Array, as_count, as_vector
+from optihold.runtime.multiple_shooting import horizon_limit
 from optihold.runtime.sampled import SampledProblem
 
 
@@ -41,9 +42,6 @@ class Sweep:
 
     def __init__(self, n: int, m: int, periods: int) -> None:
         w = n + m
-        size = 8 * periods * (w * w + n * w + 4 * n * n)
-        check_limit("The horizon", periods, MAX_HORIZON, "Use fewer or longer periods.")
-        check_limit("The trajectory's bytes", size, MAX_WORKSPACE_BYTES, "Use fewer periods.")
         self.periods = periods
         self.solved = 0
         self.z = np.zeros((periods + 1, w))
@@ -130,6 +128,7 @@ def step_backward(
     """
     x = as_vector(x_end, problem.n, "x_end")
     periods = as_count(periods, "periods")
+    check_limit("periods", periods, horizon_limit(problem), "Step back in parts, passing p_end.")
     p = None if p_end is None else as_vector(p_end, problem.n, "p_end") * problem.state_scale
     stepper = Stepper(problem)
     sweep = stepper.run(stepper.scaled(x), periods, p_end=p)

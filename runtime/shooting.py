@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 from optihold.errors import ConvergenceError
 from optihold.runtime.arrays import Array, as_vector
 from optihold.runtime.backward import Stepper, Sweep
+from optihold.runtime.multiple_shooting import horizon_limit
 from optihold.runtime.options import Options
 from optihold.runtime.results import Solution
 from optihold.runtime.sampled import SampledProblem
@@ -47,7 +48,7 @@ class _Shooting:
         self.target = self.stepper.scaled(x0)
         self.tolerance = options.tolerance
         self.max_iterations = options.max_iterations or _MAX_ITERATIONS
-        self.max_horizon = options.max_horizon or _MAX_HORIZON
+        self.max_horizon = min(options.max_horizon or _MAX_HORIZON, horizon_limit(problem))
         lqr, scale = problem.lqr, problem.state_scale
         self.closed_loop = (lqr.A - lqr.B @ lqr.K) * scale / scale[:, None]
         # What rounding leaves of a state near the equilibrium.

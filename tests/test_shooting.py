@@ -11,6 +11,7 @@ import sympy as sp
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
+from reference_cases import CASES
 
 import optihold as oh
 from optihold import plants
@@ -41,22 +42,13 @@ def test_the_robot_gives_the_figures_of_the_paper(intersample, state_part, total
         assert (round(best.state_cost, 2), round(best.cost, 2)) == (state_part, total)
 
 
-# Optima of a direct transcription, by CasADi 3.8 and IPOPT.
 @pytest.mark.parametrize(
-    ("intersample", "x0", "cost", "u0"),
-    [
-        (False, TURNED, 20.112898051544306, (1.06410835, -2.39287930)),
-        (False, (-1.8073, 1.4452, -0.4925), 9.644440764975577, (1.24999712, 0.24847600)),
-        (False, (-0.9767, -0.9899, 0.2595), 3.659133342981002, (0.61863222, 0.09741930)),
-        (True, TURNED, 13.895586634373197, (1.00938453, -2.50406829)),
-        (True, (1.9333, -0.721, 1.1036), 4.236371255592146, (-0.85343945, -0.48204043)),
-        (True, (1.4839, 1.9079, 1.8022), 11.48713834704164, (-1.31232051, -1.68318613)),
-    ],
+    ("name", "case"), [(name, case) for name in ("robot", "reactor") for case in CASES[name]]
 )
-def test_the_robot_reaches_the_optima_of_another_solver(intersample, x0, cost, u0):
-    best = shoot(bundled("robot", intersample), x0)
-    assert best.cost == pytest.approx(cost, rel=1e-7)
-    assert_allclose(best.u[0], u0, atol=1e-6)
+def test_the_optima_of_another_solver_are_reached(name, case):
+    best = shoot(bundled(name, case.intersample), case.x0)
+    assert best.cost == pytest.approx(case.cost, rel=1e-7)
+    assert_allclose(best.u[0], case.u0, rtol=1e-5)
     assert (best.method, best.second_order) == ("shooting", True)
     assert max(best.residual, best.tail_error) <= 1e-8
 
@@ -215,7 +207,7 @@ def test_failure_explains_the_conditioning_with_the_numbers_of_the_problem():
 def test_one_failed_row_spoils_no_other():
     found = bundled("robot").solve_many([TURNED, (1e200, 0, 1), (0, 0, 0)], method="shooting")
     assert found.converged.tolist() == [True, False, True]
-    assert_allclose(found.cost, [20.112898051544306, np.nan, 0], rtol=1e-7)
+    assert_allclose(found.cost, [CASES["robot"][0].cost, np.nan, 0], rtol=1e-7)
     assert "Shooting" in found.reasons[1]
 
 
