@@ -27,6 +27,7 @@ if TYPE_CHECKING:
     from optihold.python_control import law_system as law_system
     from optihold.python_control import plant_system as plant_system
     from optihold.report import write_report as write_report
+    from optihold.runtime.backward import HamiltonianTrajectory as HamiltonianTrajectory
     from optihold.runtime.campaign import WorkerError as WorkerError
     from optihold.runtime.kernels import Kernels as Kernels
     from optihold.runtime.laws.law import Law as Law
@@ -39,12 +40,15 @@ if TYPE_CHECKING:
     from optihold.runtime.results import BatchSolution as BatchSolution
     from optihold.runtime.results import Solution as Solution
     from optihold.runtime.riccati import LQR as LQR
+    from optihold.runtime.simulation import Cost as Cost
     from optihold.runtime.simulation import Simulation as Simulation
     from optihold.tables import read_states as read_states
 
 _HOMES = {
     "BatchSolution": "optihold.runtime.results",
     "Box": "optihold.runtime.regions",
+    "Cost": "optihold.runtime.simulation",
+    "HamiltonianTrajectory": "optihold.runtime.backward",
     "Kernels": "optihold.runtime.kernels",
     "LQR": "optihold.runtime.riccati",
     "Law": "optihold.runtime.laws.law",

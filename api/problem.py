@@ -20,6 +20,7 @@ from optihold.limits import MAX_STEPS, check_limit
 from optihold.running_cost import quadratic_part
 from optihold.runtime import solver
 from optihold.runtime.arrays import Array, as_count, as_positive, as_rows, as_vector
+from optihold.runtime.backward import HamiltonianTrajectory, step_backward
 from optihold.runtime.campaign import CampaignSolver
 from optihold.runtime.kernels import Kernels, as_simpson_steps
 from optihold.runtime.options import Options
@@ -231,6 +232,15 @@ class Problem:
         options = Options(method, tolerance, effort, seed, max_iterations, max_horizon)
         campaign = CampaignSolver(executor, checkpoint, chunk_size, workers)
         return campaign.many(self.sampled, starts, options, progress)
+
+    def step_backward(
+        self, x_end: ArrayLike, periods: int, p_end: ArrayLike | None = None
+    ) -> HamiltonianTrajectory:
+        """The paper's Algorithm 1: the trajectory that ends at x_end, with costate p_end.
+
+        By default p_end is 2·S·x_end in deviations, which is on the stable manifold.
+        """
+        return step_backward(self.sampled, x_end, periods, p_end)
 
     def design(
         self,

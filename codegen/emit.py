@@ -19,6 +19,8 @@ _SMALL_PLANT = 330
 # Past this many products a stage, loops replace straight-line code, which would compile slowly.
 _LONGEST_STRAIGHT_LINE = 6000
 
+_KINKS = ("select", "abs", "sign", "floor", "mod")
+
 _SHARED = "const lane *restrict coefficient, const lane *restrict held"
 _AT_STAGE = f"{_SHARED}, lane span, const lane *restrict saved"
 _COST = "const lane *restrict coefficient, const lane *x, const lane *u"
@@ -218,6 +220,7 @@ class PlantHeader:
         macros = {
             "PARAMETERS": len(model.parameters),
             "HAS_RUNNING_COST": int(model.running_cost is not None),
+            "SMOOTH": int(is_smooth(model)),
             "SMALL_PLANT": int(small),
             "COEFFICIENTS": max(1, len(coefficients)),
             "HELD": max(1, len(self._held)),
@@ -268,6 +271,12 @@ class PlantHeader:
                 " */",
             ]
         )
+
+
+def is_smooth(model: Model) -> bool:
+    outputs = [*model.forcing, *(entry for row in model.mass or () for entry in row)]
+    outputs += [] if model.running_cost is None else [model.running_cost]
+    return all(node.op not in _KINKS for node in ancestors(outputs))
 
 
 def _assign(array: str, nodes: Iterable[Node]) -> list[Assignment]:

@@ -26,11 +26,10 @@ class Summary(IntEnum):
     STEPS = 2
     ITERATIONS = 3
     COST = 4
-    RESIDUAL = 5
-    SECOND_ORDER = 6
-    TAIL_ERROR = 7
-    INTEGRATION_ERROR = 8
-    LOCAL_OPTIMA = 9
+    SECOND_ORDER = 5
+    TAIL_ERROR = 6
+    INTEGRATION_ERROR = 7
+    LOCAL_OPTIMA = 8
 
 
 _TRY_MORE = 'Try method="auto" with more effort, a guess, or a nearer start.'
@@ -98,13 +97,13 @@ def solve_one(
 ) -> Solution:
     n, m = problem.n, problem.m
     nodes = None if guess is None else np.hstack([guess[0], np.vstack([guess[1], problem.u_eq])])
-    summary = np.empty(10)
+    summary = np.empty(len(Summary))
     with problem.compiled_solver() as solver:
         solver.solve(x0[None], nodes, summary, np.empty(m), *_settings(problem, options), cancelled)
-        status, periods, steps, iterations, cost, residual, definite, *rest = summary.tolist()
+        status, periods, steps, iterations, cost, definite, *rest = summary.tolist()
         N = int(periods)
         if status == 0:
-            block = np.empty((N + 1) * (2 * n + 1) + 2 * N * m * (n + 1) + 1)
+            block = np.empty((N + 1) * (2 * n + 1) + 2 * N * m * (n + 1) + 2)
             solver.trajectory(block)
     if status != 0:
         raise ConvergenceError(reason(summary))
@@ -120,13 +119,13 @@ def solve_one(
         u=u,
         p=p,
         cost=cost,
-        state_cost=float(block[-1] + end.dot(problem.lqr.S_state).dot(end)),
+        state_cost=float(block[-2] + end.dot(problem.lqr.S_state).dot(end)),
         cost_to_go=to_go[:, 0],
         gain=gain.reshape(N, m, n),
         u_unsaturated=free_u,
         gain_unsaturated=free_gain.reshape(N, m, n),
         iterations=int(iterations),
-        residual=residual,
+        residual=float(block[-1]),
         second_order=bool(definite),
         tail_error=rest[0],
         integration_error=rest[1],

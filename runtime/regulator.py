@@ -37,7 +37,7 @@ def make_regulator(
 
     closed_loop = lqr.A - lqr.B @ lqr.K
     # Residuals are cubic at least, so they die three times as fast as the slowest mode.
-    settling = n + 3 / lqr.stability_margin
+    settling = max(n, 1.5 / lqr.stability_margin)
     maps = [np.eye(n), closed_loop]
     while len(maps) < 4 * math.ceil((2 + math.log2(settling)) / 4):
         maps.append(maps[-1] @ maps[-1])

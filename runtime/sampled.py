@@ -254,6 +254,11 @@ class SampledProblem:
     def __getstate__(self) -> dict[str, Any]:
         return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # Dask hands over arrays that lie unaligned in its message buffers.
+        for name, value in state.items():
+            self.__dict__[name] = value.copy() if isinstance(value, np.ndarray) else value
+
 
 def _rows(array: ArrayLike) -> Array:
-    return np.ascontiguousarray(array, dtype=np.float64)
+    return np.require(array, np.float64, "CA")

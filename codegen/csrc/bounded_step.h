@@ -42,7 +42,7 @@ OUTLINE int update_sides(oh_solver *s)
 OUTLINE int settle_sides(oh_solver *s, model with, int sweeps)
 {
     while (sweeps--) {
-        s->work_left -= 0.25 * s->now.periods;
+        spend(s, s->now.periods, 0.25);
         if (!sweep(s, with)) return INDEFINITE;
         follow(s);
         if (!update_sides(s)) return SOLVED;
@@ -107,7 +107,7 @@ OUTLINE int find_sides_from_inside(oh_solver *s, model with)
             bound->barrier_slope =
                 barrier / above - barrier / below - bound->barrier_curvature * bound->change;
         }
-        s->work_left -= 0.25 * s->now.periods;
+        spend(s, s->now.periods, 0.25);
         if (!sweep(s, with)) return 0;
         follow(s);
         length = move_inside(s, barrier, &gap);

@@ -114,10 +114,10 @@ RARE int guess_wandering(oh_solver *s, int periods, double spending)
             if (total < least) least = total, chosen = r, handover = k + 1;
         }
     }
-    s->now.periods = handover;
+    s->now.periods = handover = handover ? handover : 1;
     for (int k = 0; k <= handover; k++)
         memcpy(s->now.z[k], s->rollouts[k][chosen], (k < handover ? NZ : NX) * sizeof(double));
-    return append_linear_approach(s);
+    return 1;
 }
 
 /* The best path so far, begun `delay` periods later and bent aside. */

@@ -1,4 +1,4 @@
-/* Where a trajectory may end, and how far its cost can be trusted.
+/* Where a trajectory may end.
  *
  * After the last node the cost is taken to be x' S x. Its error is the sum, along the LQR closed
  * loop, of the Bellman residual  cost(x, -K x) + V(phi(x, -K x)) - V(x)  with V = x' S x.
@@ -83,23 +83,25 @@ OUTLINE int missing_periods(oh_solver *s, double tolerance, double negligible_co
     const int may_saturate = t.value > s->regulator.unsaturated_level;
     if (t.error <= allowed && !may_saturate) return 0;
 
-    /* A mode many times slower than the horizon is not worth waiting for. Its residuals vary
+    /* A mode many times slower than the rest is not worth waiting for. Its residuals vary
      * smoothly, so their sum is accurate enough to go into the cost. */
-    double peak = 0, slow_peak = 0, slow_error = 0, wanted = periods_to_settle(s, &t, 0.5 * allowed);
+    const double long_time = 2 * larger(s->natural_periods, 32);
+    double peak = 0, slow_peak = 0, slow_error = 0;
+    double wanted = periods_to_settle(s, &t, 0.5 * allowed);
     for (int j = 0; j < s->regulator.probes; j++) {
         peak = larger(peak, t.residual[j]);
-        if (probe_time(j) < 2 * N) continue;
+        if (probe_time(j) < long_time) continue;
         slow_peak = larger(slow_peak, t.residual[j]);
         slow_error += probe_weight(j) * t.residual[j];
     }
     const double slow_allowed = smaller(1000 * tolerance, 1e-3) * cost;
-    if (slow_error > 2 * N * slow_peak && fabs(t.signed_error) > 0.9 * t.error) {
+    if (slow_error > long_time * slow_peak && fabs(t.signed_error) > 0.9 * t.error) {
         const int settled = peak <= larger(2 * slow_peak, 10 * allowed);
         if (settled && t.error <= slow_allowed && !may_saturate) {
             at->tail_correction = t.signed_error;
             return 0;
         }
-        wanted = larger(N / 2, periods_to_settle(s, &t, 0.5 * slow_allowed));
+        wanted = larger(N / 2, periods_to_settle(s, &t, 0.9 * slow_allowed));
     }
     if (may_saturate) wanted = larger(wanted, N / 2);
     /* Far from the equilibrium the linear loop says little, so grow in stages. */
@@ -141,30 +143,6 @@ OUTLINE int append_linear_approach(oh_solver *s)
         earlier = value, review += review / 2;
     }
     return 1;
-}
-
-/* What the cost would gain from exact integration, by comparing with twice the steps. The states'
- * own error counts too, relative to their size. Expects s->outcomes to belong to the path. */
-OUTLINE double integration_error(oh_solver *s, const path *at)
-{
-    enum { GROUP = 16 };
-    outcome finer[GROUP];
-    double of_cost = 0, of_states = 0;
-    for (int first = 0; first < at->periods; first += GROUP) {
-        const int count = at->periods - first < GROUP ? at->periods - first : GROUP;
-        oh_period_outcomes(s->period, 2 * s->steps, count, at->z[first], finer);
-        for (int k = first; k < first + count; k++) {
-            double change = finer[k - first].cost - s->outcomes[k].cost;
-            EACH_STATE(i) {
-                const double shift = finer[k - first].next[i] - s->outcomes[k].next[i];
-                change += at->p[k + 1][i] * shift;
-                of_states += s->metric[i] * shift * shift;
-            }
-            of_cost += fabs(change);
-        }
-    }
-    if (of_states > 0) of_states = 0.1 * fabs(at->cost) * sqrt(of_states / squared_extent(s, at));
-    return isfinite(of_cost + of_states) ? 16.0 / 15 * larger(of_cost, of_states) : INFINITY;
 }
 
 #endif

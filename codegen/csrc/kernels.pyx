@@ -227,7 +227,7 @@ cdef class Solver:
         raise_pending()
 
     def trajectory(self, out):
-        cdef Py_ssize_t count = (self.periods + 1) * (2 * n + 1) + 2 * self.periods * m * (n + 1) + 1
+        cdef Py_ssize_t count = (self.periods + 1) * (2 * n + 1) + 2 * self.periods * m * (n + 1) + 2
         cdef double *start = address(out, count if self.periods else -1, PyBUF_WRITABLE)
         oh_trajectory(self.c, start)
 

@@ -10,6 +10,7 @@
 typedef struct {
     int states, inputs, parameters, lanes;
     int has_running_cost;
+    int smooth;     /* whether the plant and its cost are free of kinks and branches */
     int tape_bytes; /* what derivatives need of workspace for each RK4 step */
 } oh_dimensions;
 
@@ -104,7 +105,6 @@ enum {
     OH_STEPS, /* used; with OH_TOO_STIFF, needed */
     OH_ITERATIONS,
     OH_TOTAL_COST,
-    OH_RESIDUAL,
     OH_SECOND_ORDER,
     OH_TAIL_ERROR,
     OH_INTEGRATION_ERROR,
@@ -125,7 +125,7 @@ void oh_solve(oh_solver *solver, const oh_options *options, const double *x0, co
 
 /* After a solve that converged, write one after another, for its N periods: x (N+1, n), u (N, m),
  * p (N+1, n), the cost to go (N+1), du/dx (N, m, n), the unsaturated u (N, m) and du/dx (N, m, n),
- * and the state part of the N periods' cost (1). */
+ * the state part of the N periods' cost (1) and the relative size of the last correction (1). */
 void oh_trajectory(oh_solver *solver, double *out);
 
 /* An estimate of the error in x' S x as the cost to go from x. */

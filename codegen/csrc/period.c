@@ -4,7 +4,7 @@
 
 oh_dimensions oh_sizes(void)
 {
-    return (oh_dimensions){NX, NU, PARAMETERS, LANES, HAS_RUNNING_COST, 4 * sizeof(stage)};
+    return (oh_dimensions){NX, NU, PARAMETERS, LANES, HAS_RUNNING_COST, SMOOTH, 4 * sizeof(stage)};
 }
 
 OUTLINE void load_points(const oh_period *w, int rows, const double *x, size_t x_stride,

@@ -9,7 +9,7 @@ typedef struct {
     double blend, damping;
 } model;
 
-static const model EXACT = {1, 0};
+static const model EXACT = {1, 0}, GAUSS_NEWTON = {0, 0};
 
 #define VECTORS (NZ_PADDED / LANES)
 /* Products go by tiles of registers. A last tile that does not fit overlaps the one before. */
@@ -78,6 +78,24 @@ INLINE double change_to_bound(const oh_solver *s, int k, int j)
     return bound[j] - s->now.z[k][NX + j];
 }
 
+/* Saturate the inputs of node k as the minimum of (Q, g) at dx = 0 would, by coordinate descent. */
+OUTLINE void choose_sides(oh_solver *s, int k, double damping, const padded_row *Q, const padded_row *g)
+{
+    double change[NU] = {0};
+    for (int round = 0; round < (NU == 1 ? 1 : 8); round++) {
+        for (int j = 0; j < NU; j++) {
+            const double u = s->now.z[k][NX + j];
+            const double pivot = Q[NX + j].entry[NX + j] + damping * s->metric[NX + j];
+            double slope = g->entry[NX + j];
+            for (int l = 0; l < NU; l++)
+                if (l != j) slope += change[l] * (l < j ? Q[NX + j].entry[NX + l] : Q[NX + l].entry[NX + j]);
+            const double wanted = pivot > 0 ? u - slope / pivot : u;
+            change[j] = within_bounds(s, j, wanted) - u;
+            s->bounds[k][j] = (bound_state){(wanted > s->regulator.upper[j]) - (wanted < s->regulator.lower[j])};
+        }
+    }
+}
+
 /* Eliminate the inputs of node k from the quadratic (Q, g), last first, leaving P and s.
  * Returns 0 at a free input whose pivot is not positive. */
 INLINE int eliminate_inputs(oh_solver *s, int k, double damping, padded_row *restrict Q,
@@ -125,7 +143,8 @@ OUTLINE int sweep(oh_solver *s, model with)
     policy *last = s->policies + N;
     linear_value(s, s->now.z[N], last->s);
     for (int i = 0; i < NX; i++)
-        for (int j = 0; j < NX; j++) last->P[i][j] = 2 * s->regulator.S[i * NX + j];
+        for (int j = 0; j < NX; j++) last->P[i][j] = 2 * s->end_weight * s->regulator.S[i * NX + j];
+    EACH_STATE(i) last->s[i] *= s->end_weight;
 
     for (int k = N - 1; k >= 0; k--) {
         const expansion *at = s->expansions + k;
@@ -144,6 +163,7 @@ OUTLINE int sweep(oh_solver *s, model with)
             }
         }
         EACH_VECTOR(v, VECTORS) g.vector[v] = direct[v] + carried[v];
+        if (s->stagewise && s->bounded) choose_sides(s, k, with.damping, Q, &g);
         if (!eliminate_inputs(s, k, with.damping, Q, &g, s->policies + k)) return 0;
     }
     return 1;
@@ -157,8 +177,8 @@ OUTLINE void follow(oh_solver *s)
     for (int k = 0;; k++) {
         const policy *at = s->policies + k;
         double *restrict change = s->step.z[k], *restrict costate = s->step.p[k];
-        EACH_STATE(i) change[i] = dz[i];
         UNROLL_IF_SMALL for (int i = 0; i < NX; i++) costate[i] = at->s[i] + dot(at->P[i], dz, NX);
+        EACH_STATE(i) change[i] = dz[i];
         if (k == s->now.periods) {
             EACH_INPUT(j) change[NX + j] = 0;
             return;

@@ -14,10 +14,15 @@ oh_solver *oh_solver_new(const oh_setup *setup, const oh_regulator *regulator)
     oh_solver *s = calloc(1, sizeof *s);
     if (!s) return NULL;
     s->setup = *setup;
+    s->end_weight = 1;
     s->regulator = *regulator;
     if (s->regulator.probes > MAX_PROBES) s->regulator.probes = MAX_PROBES;
     memcpy(s->centre, setup->centre, sizeof s->centre);
     memcpy(s->metric, regulator->metric, sizeof s->metric);
+    s->smooth = oh_sizes().smooth;
+    s->squared_resolution = DBL_MIN;
+    for (int i = 0; i < NZ; i++)
+        s->squared_resolution += 1e-28 * s->metric[i] * s->centre[i] * s->centre[i];
     for (int j = 0; j < NU; j++)
         s->bounded |= isfinite(regulator->lower[j]) || isfinite(regulator->upper[j]);
     s->constant_cost_hessian = setup->cost_kind == OH_QUADRATIC_COST && !setup->intersample;
@@ -59,12 +64,10 @@ void oh_solve(oh_solver *s, const oh_options *options, const double *x0, const d
     summary[OH_STEPS] = steps;
     summary[OH_ITERATIONS] = s->iterations;
     summary[OH_TOTAL_COST] = best ? best->cost : NAN;
-    summary[OH_RESIDUAL] = best ? best->residual : NAN;
     summary[OH_SECOND_ORDER] = best && best->second_order;
     summary[OH_TAIL_ERROR] = best ? best->tail_error : NAN;
     summary[OH_INTEGRATION_ERROR] = best ? best->integration_error : NAN;
     summary[OH_LOCAL_OPTIMA] = found.optima;
-    s->policies_are_best = best && options->effort == 0 && s->iterations == s->best_iteration;
     for (int j = 0; j < NU; j++) u0[j] = best ? best->z[0][NX + j] : NAN;
 }
 
@@ -88,16 +91,24 @@ RARE void write_gains(const oh_solver *s, int k, double *gain, double *free_u, d
     }
 }
 
+/* Linearise at the solution itself, for the gains and for a residual that is measured. */
+OUTLINE void revisit_best(oh_solver *s)
+{
+    copy_path(&s->now, &s->best);
+    evaluate(s, &s->now, 0, 2);
+    if (!find_step(s, EXACT)) {
+        find_step(s, GAUSS_NEWTON);
+        return;
+    }
+    const double extent = squared_extent(s, &s->now);
+    const double size = extent > 0 ? sqrt(survey_step(s).squared / extent) : 0;
+    if (size < 1e-3) take_step(s, 1, &s->best), s->best.residual = size;
+}
+
 void oh_trajectory(oh_solver *s, double *out)
 {
     const int N = s->best.periods;
-    if (!s->policies_are_best) {
-        copy_path(&s->now, &s->best);
-        evaluate(s, &s->now, 0, 2);
-        if (s->bounded) read_sides(s);
-        if (!sweep(s, EXACT)) sweep(s, (model){0, 0});
-        follow(s);
-    }
+    revisit_best(s);
     double *x = out, *u = x + (N + 1) * NX, *p = u + N * NU, *to_go = p + (N + 1) * NX;
     double *gain = to_go + N + 1, *free_u = gain + N * NU * NX, *free_gain = free_u + N * NU;
     double *state_cost = free_gain + N * NU * NX, unused[NX];
@@ -113,6 +124,7 @@ void oh_trajectory(oh_solver *s, double *out)
         write_gains(s, k, gain + k * NU * NX, free_u + k * NU, free_gain + k * NU * NX);
     }
     to_go[0] = s->best.cost;
+    state_cost[1] = s->best.residual;
 }
 
 double oh_tail_error(oh_solver *s, const double *x)
@@ -128,5 +140,5 @@ double oh_integration_error(oh_solver *s, int periods, const double *z, const do
     memcpy(s->now.p, p, (size_t)(periods + 1) * sizeof *s->now.p);
     evaluate(s, &s->now, 0, 0);
     s->now.cost = measure(s, &s->now).cost;
-    return integration_error(s, &s->now);
+    return integration_error(s);
 }

@@ -33,26 +33,32 @@ typedef struct {
     double change, lower_dual, upper_dual, barrier_slope, barrier_curvature; /* interior point */
 } bound_state;
 
-/* The parts of the merit function. */
-typedef struct {
-    double cost, multiplied_defect, defect;
-} merit;
+/* Beside the statuses of optihold.h. OUTDONE: an attempt is heading for s->best, or for worse. */
+enum { CONTINUE = -1, OUTDONE = -2, ARRIVED = -3 };
+
+/* Restarts are compared at this tolerance, and only a winner is solved to the full one. */
+#define ROUGH 1e-3
+/* An optimum whose integration error is this share of its cost may be an artefact of RK4. */
+#define UNRESOLVED 0.02
 
 struct oh_solver {
     oh_setup setup;
     oh_period *period; /* for `steps`, which a solve may raise above the setup's */
     oh_regulator regulator;
-    int steps, bounded;
-    double centre[NZ];
+    int steps, bounded, smooth;
+    double centre[NZ], metric[NZ];
+    double squared_resolution; /* Deviations from a large equilibrium lose their last digits. */
     int constant_cost_hessian; /* true for a quadratic cost at the samples */
     hessian cost_hessian, no_curvature;
 
     const oh_options *options;
-    double start[NX], metric[NZ];
-    int iterations, unpolled_work;
-    double work_left; /* in node evaluations */
+    double start[NX];
+    int natural_periods; /* what the linear loop needs from the start */
+    int iterations;
+    double work_left, unpolled_work; /* in evaluations of a period, and in operations */
+    double end_weight; /* of x' S x at the last node; 1 except in descent.h */
+    int stagewise;     /* whether the sweep chooses the saturated inputs, node by node */
     uint64_t random;
-    int best_iteration, policies_are_best; /* Gains need no new sweep if nothing ran after it. */
     int indefinite_node, indefinite_input; /* where the last sweep failed */
     double indefinite_pivot;
 
@@ -122,6 +128,24 @@ OUTLINE void copy_path(path *to, const path *from)
     to->z = memcpy(z, from->z, (size_t)(from->periods + 1) * sizeof *z);
     to->p = memcpy(p, from->p, (size_t)(from->periods + 1) * sizeof *p);
 }
+
+OUTLINE void spend(oh_solver *s, int periods, double share)
+{
+    s->work_left -= share * periods;
+    s->unpolled_work += share * periods * (NZ + 2) * (NZ + 2) * (NZ + s->steps);
+}
+
+/* Count an iteration. Returns 0 if the user has interrupted. */
+OUTLINE int begin_iteration(oh_solver *s)
+{
+    s->iterations++;
+    if (s->unpolled_work < 1e7) return 1;
+    s->unpolled_work = 0;
+    return !s->options->interrupted(s->options->interrupt_context);
+}
+
+INLINE int is_resolved(const path *at) { return at->integration_error <= UNRESOLVED; }
+INLINE int has_answer(const oh_solver *s) { return s->best.periods && is_resolved(&s->best); }
 
 INLINE double larger(double a, double b) { return a > b ? a : b; }
 INLINE double smaller(double a, double b) { return a < b ? a : b; }

@@ -66,7 +66,7 @@ OUTLINE int search_with_enough_steps(oh_solver *s, findings *found, const double
             copy_path(&s->now, &s->best);
             s->best.periods = 0;
             grant_work(s);
-            status = newton(s, options->tolerance, options->max_iterations, 1);
+            status = newton(s, options->tolerance, options->max_iterations, WARM);
             status = consider(s, &same, status, options->tolerance);
         }
         if (status != OH_CONVERGED && !must_stop(status)) {
