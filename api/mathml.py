@@ -22,19 +22,16 @@ _REVEAL = {0xF0000 + k: html.escape(character) for k, character in enumerate(_MA
 
 class _Printer(MathMLPresentationPrinter):  # type: ignore[misc]
     def _print_Piecewise(self, expression: sp.Piecewise) -> Element:
-        rows = [
-            self._element(
-                "mtr",
-                self._element("mtd", self._print(value)),
-                self._element("mtd", self._element("mtext", "otherwise"))
-                if condition is sp.true
-                else self._element(
-                    "mtd", self._element("mtext", "if\u00a0"), self._print(condition)
-                ),
-            )
-            for value, condition in expression.args
-        ]
-        return self._element("mrow", self._element("mo", "{"), self._element("mtable", *rows))
+        table = self._element("mtable")
+        for value, condition in expression.args:
+            when = [self._element("mtext", "otherwise")]
+            if condition is not sp.true:
+                when = [self._element("mtext", "if\u00a0"), self._print(condition)]
+            cells = self._element("mtd", self._print(value)), self._element("mtd", *when)
+            table.appendChild(self._element("mtr", *cells))
+        # A brace stretches only with a mathematics font, so the style sheet draws brackets.
+        table.setAttribute("class", "cases")
+        return table
 
     def _print_Float(self, number: sp.Float) -> Element:
         digits, _, exponent = f"{float(number):.10g}".partition("e")

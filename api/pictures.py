@@ -30,6 +30,8 @@ _STYLES: dict[str, dict[str, Any]] = {
 _WIDTH, _ROW_HEIGHT, _DPI = 10.0, 2.2, 110
 _PERIODS = (8, 1000)
 _COST_LEFT_UNDRAWN = 1e-3
+# How far LQR's line may leave the others before it is cut off, in units of their range.
+_LQR_ROOM = 4
 _LEAST_EXCESS = 1e-8
 
 
@@ -168,9 +170,9 @@ def _frame_the_law(ax: Axes) -> None:
     wanted = np.concatenate([y for label, y in shown.items() if label != "LQR"])
     if len(wanted) and (room := np.ptp(wanted)) > 0:
         every = np.concatenate(list(shown.values()))
-        low = max(every.min(), wanted.min() - room)
-        high = min(every.max(), wanted.max() + room)
-        ax.set_ylim(low - 0.08 * room, high + 0.08 * room)
+        low = max(every.min(), wanted.min() - _LQR_ROOM * room)
+        high = min(every.max(), wanted.max() + _LQR_ROOM * room)
+        ax.set_ylim(low - 0.06 * (high - low), high + 0.06 * (high - low))
 
 
 def _grid(panels: int, columns: int, row_height: float = _ROW_HEIGHT) -> tuple[Figure, list[Axes]]:

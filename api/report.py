@@ -100,7 +100,7 @@ def _facts(problem: Problem, law: Law, validation: Validation) -> Iterator[tuple
         within = _intervals(law.state_names, law.region.lower, law.region.upper)
         yield "Region", f"{type(law.region).__name__} within {within}"
     moduli = np.sort(abs(validation.eigenvalues))[::-1]
-    yield "Closed-loop |λ|", ", ".join(f"{modulus:.4g}" for modulus in moduli)
+    yield "Closed-loop eigenvalue moduli", ", ".join(f"{modulus:.4g}" for modulus in moduli)
 
 
 def _worst_starts(law: Law, validation: Validation) -> str:

@@ -94,6 +94,17 @@ def test_whole_trajectories_and_failures_come_back_from_disk(tmp_path, method):
     assert counts == [3, 0, 1]
 
 
+def test_a_design_resumes_to_the_same_law(tmp_path):
+    settings = {"degree": 3, "samples": 48, "tolerance": 0.1}
+    wanted, counts = ROBOT.problem.design(ROBOT.region, **settings), []
+    for _ in range(2):
+        with Counting(2) as pool:
+            law = ROBOT.problem.design(ROBOT.region, executor=pool, checkpoint=tmp_path, **settings)
+        counts.append(pool.submitted)
+        np.testing.assert_array_equal(law(STARTS[:5]), wanted(STARTS[:5]))
+    assert counts[0] > counts[1] == 0
+
+
 def test_a_different_campaign_reuses_nothing(tmp_path):
     problem, starts = plants.load("pendulum").problem, np.full((4, 2), 0.1)
     assert [chunks_solved(problem, starts, tmp_path)[0] for _ in range(2)] == [1, 0]

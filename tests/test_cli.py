@@ -101,6 +101,11 @@ def test_many_starts_with_a_failure_still_give_a_table(folder):
     assert bad["reason"] in output
 
 
+def test_a_long_campaign_needs_somewhere_to_put_its_results(folder):
+    np.save(folder / "many.npy", np.zeros((20_000, 3)))
+    assert "Pass --out" in run("solve robot --states many.npy", status=2)
+
+
 def test_a_file_with_only_a_plant_takes_its_problem_from_options(folder):
     (folder / "in.csv").write_text("2\n")
     output = run("solve tank.py --states in.csv --h 0.5 --Q 3 --R 2 --out out.csv")

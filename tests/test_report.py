@@ -108,3 +108,10 @@ def test_any_name_is_typeset_as_text(name):
     assert page.tags <= {"math", "mi", "mn", "mo", "mrow", "msub", "msup", "msubsup"}
     shown = {"I_{zz}": "Izz2", "\\theta_1": "θ12", "a*/b": "a*/b2", "&#60;b>": "&#60;b>2"}
     assert shown.get(name, "2") in page.text
+
+
+def test_branches_and_small_numbers_are_typeset():
+    x = sp.Symbol("x")
+    page = Page(mathml.formula(sp.Piecewise((2.5e-7, x < 1), (x, True))))
+    assert "mtable" in page.tags
+    assert page.text == "2.5·10−7if\u00a0x<1xotherwise"

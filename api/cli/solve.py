@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     from optihold.runtime.results import BatchSolution, Solution
 
 _ROWS_SHOWN = 20
+_MOST_ROWS_PRINTED = 10_000
 
 
 @click.command()
@@ -66,6 +67,8 @@ def solve(
 
     source = load_source(plant)
     starts = _starts(source, x0, states, decimal)
+    if out is None and len(starts) > _MOST_ROWS_PRINTED:
+        raise click.UsageError(f"{len(starts):,} results are too many to print. Pass --out FILE.")
     with cluster(scheduler) as client, progress() as show:
         show("building the kernels")
         problem, done = pose(source, **settings), 0
