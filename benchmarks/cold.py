@@ -2,11 +2,11 @@
 
 import tempfile
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from statistics import median
 
 from benchmarks.contest import Contest
-from benchmarks.fatrop import FAST_SETUPS, QUICK_SETUPS, Fatrop
+from benchmarks.fatrop import FAST_SETUPS, QUICK_SETUPS, Fatrop, Setup
 from benchmarks.jobs import first_solution, in_new_process
 from benchmarks.report import Verdict, ahead, figure, print_table, times
 from benchmarks.timing import fastest, require_agreement
@@ -44,7 +44,8 @@ def _our_seconds(contest: Contest) -> float:
 
 def _fatrop_seconds(contest: Contest) -> dict[str, tuple[float, float]]:
     """For each set-up, the time to its first solution and the median time of later ones."""
-    cold, tasks = {}, {}
+    cold = {}
+    tasks: dict[tuple[Setup, int], Callable[[], object]] = {}
     for setup in (*FAST_SETUPS, *QUICK_SETUPS):
         began = time.perf_counter()
         peer = Fatrop(contest.problem, contest.horizon, setup, reuse=False)

@@ -44,7 +44,7 @@ class Fatrop:
         if not staged:
             model.period = _rolled_period(problem)
         self._transcription = transcription = oracle.Transcription(model, horizon)
-        options = {
+        options: dict[str, Any] = {
             "structure_detection": "auto",
             "equality": [True] * transcription.nlp["g"].numel(),
             "cache": _staged_functions(transcription) if staged else {},
@@ -69,9 +69,9 @@ class Fatrop:
             self._inputs[name][:] = bound
         self._buffer, self._evaluate = function.buffer()
         for i, array in enumerate(self._inputs.values()):
-            self._buffer.set_arg(i, memoryview(array))
+            self._buffer.set_arg(i, array.data)
         for i, array in enumerate(self._outputs.values()):
-            self._buffer.set_res(i, memoryview(array))
+            self._buffer.set_res(i, array.data)
 
     def solver(self, start: Array) -> Callable[[], tuple[Array, Array]]:
         """A call that gives the first input and the cost. Its guess is made beforehand."""

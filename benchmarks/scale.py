@@ -56,13 +56,15 @@ def _horizon() -> list[Verdict]:
             "Periods": f"{len(found.u):,}",
             "Iterations": found.iterations,
             "Time, ms": 1e3 * took,
-            "µs a period": 1e6 * took / len(found.u),
+            "µs a period and iteration": 1e6 * took / len(found.u) / found.iterations,
         }
         for found, took in zip(solutions, least.values(), strict=True)
     ]
     print_table("Growth with the horizon", _HORIZON, rows)
-    slope = _slope([len(found.u) for found in solutions], list(least.values()))
-    return [under("Exponent of solve time in the horizon", slope, _LINEAR)]
+    # The shortest solve is mostly Python's overhead, which would flatter the slope.
+    each = [least[found.h] / found.iterations for found in solutions[1:]]
+    slope = _slope([len(found.u) for found in solutions[1:]], each)
+    return [under("Exponent of an iteration's time in the horizon", slope, _LINEAR)]
 
 
 def _starts() -> list[Verdict]:

@@ -15,7 +15,7 @@ from optihold.runtime.threads import thread_count
 Row = dict[str, object]
 
 _THREADED_SECONDS = 0.4
-_AUTO_STARTS = 64
+_AUTO_STARTS = 32
 _AGAINST_FATROP = (
     f'Microseconds a solve with method="{METHOD}" on one thread, from {STARTS} seeded starts in '
     "the plant's region. Fatrop, its glue and the plant are compiled from CasADi's generated C at "

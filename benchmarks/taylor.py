@@ -1,7 +1,7 @@
 """Flow and Jacobians against heyoka's batch variational Taylor integrator, at matched accuracy."""
 
 from bisect import bisect_left
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
@@ -18,9 +18,11 @@ _TOLERANCES = (1e-3, 1e-9)
 # Rounding keeps thousands of RK4 steps from doing reliably better.
 _LEAST_ERROR = 1e-12
 _MOST_STEPS = 4096
+_MOST_UNROLLED_STATES = 8
 _METHOD = (
     f"Nanoseconds a point for the flow and its Jacobians at {POINTS} points, on one thread. heyoka "
-    "integrates the first-order variational equations in SIMD batches, outside compact mode; the "
+    "integrates the first-order variational equations in SIMD batches. Its slower compact mode "
+    "is used only where marked, because the unrolled code takes too long to compile there. The "
     "time of the Python loop around it is measured and subtracted. Errors are against heyoka at "
     "full precision, relative to the largest entry of each output. Optihold takes the fewest RK4 "
     f"steps that are as accurate as heyoka turned out to be, or good to {_LEAST_ERROR:g}. "
@@ -74,10 +76,11 @@ def run(names: Sequence[str]) -> list[Verdict]:
 
 
 def _compare(work: Work, exact: list[Array], tolerance: float) -> dict[str, object]:
-    peer = Taylor(work, tol=tolerance, fast_math=True)
+    compact = work.plant.n > _MOST_UNROLLED_STATES and tolerance < max(_TOLERANCES)
+    peer = Taylor(work, tol=tolerance, fast_math=True, compact_mode=compact)
     peer_error = _error(peer.flow(work.h), exact)
     steps = _fewest_steps(work, exact, max(peer_error, _LEAST_ERROR))
-    tasks = {
+    tasks: dict[str, Callable[[], object]] = {
         "ours": partial(_rk4, work, steps),
         "peer": partial(peer.advance, work.h),
         "loop": partial(peer.advance, 0),
@@ -86,7 +89,7 @@ def _compare(work: Work, exact: list[Array], tolerance: float) -> dict[str, obje
     peer_time = least["peer"] - least["loop"]
     return {
         "Plant": work.plant.name,
-        "heyoka's tolerance": f"{tolerance:.0e}",
+        "heyoka's tolerance": f"{tolerance:.0e}" + (", compact" if compact else ""),
         "heyoka's error": f"{peer_error:.0e}",
         "heyoka, ns": 1e9 * peer_time / POINTS,
         "RK4 steps": steps,
