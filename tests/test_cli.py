@@ -96,7 +96,8 @@ def test_many_starts_with_a_failure_still_give_a_table(folder):
     assert "No solution from 1 of 2 starts. The first is start 2" in output
     good, bad = table(folder / "out.csv")
     best = plants.load("robot").problem.solve([1, 0, 0.5])
-    assert [float(good[key]) for key in ("v", "omega", "cost")] == [*best.u[0], best.cost]
+    found = [float(good[key]) for key in ("v", "omega", "cost")]
+    assert found == pytest.approx([*best.u[0], best.cost], rel=1e-12)
     assert (good["converged"], bad["converged"], bad["cost"]) == ("True", "False", "nan")
     assert bad["reason"] in output
 
