@@ -22,7 +22,7 @@ _AGAINST_FATROP = (
     "the faster of -O1 and -O2, with structure detection and a tolerance of 1e-8, and called "
     "through CasADi's buffers. It is given the median of our horizons, the Riccati cost at its end "
     "and the linear closed loop as a guess, none of which is in its time; ours includes finding "
-    "the guess and the horizon. A start where the two reach different local optima is left out, "
+    "the guess and the horizon. A start where Fatrop fails or reaches another optimum is left out, "
     "once IPOPT has confirmed ours. The last column is the largest relative difference in cost."
 )
 _THREADS = (
