@@ -2,8 +2,9 @@
 
 import math
 import re
+import textwrap
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
 from optihold.codegen.graph import Node, ancestors
 
@@ -15,6 +16,8 @@ _TRIGONOMETRIC = ("sin", "cos")
 _LONGEST_INLINED = 44
 
 Assignment = tuple[str, Node]
+# A target that stands for a line of its own: see FENCE in lanes.h.
+FENCE = "FENCE();"
 
 
 def comment_text(text: str) -> str:
@@ -32,8 +35,38 @@ def literal(value: float) -> str:
 
 def operation_count(assignments: Sequence[Assignment], known: Mapping[Node, str]) -> int:
     nodes = ancestors((node for _, node in assignments), known.__contains__)
-    return sum(node.op not in ("constant", "variable", "neg", "frozen") for node in nodes) - sum(
-        node in known and node.op not in ("variable", "neg", "frozen") for node in nodes
+    free = ("constant", "variable", "neg", "frozen")
+    return sum(node.op not in free and node not in known for node in nodes)
+
+
+def function(purpose: str, signature: str, lines: Iterable[str]) -> str:
+    """A commented C function, its signature broken between parameters."""
+    unbroken = signature.replace(" ", "\0").replace(",\0", ", ")
+    head = textwrap.fill(unbroken, 100, subsequent_indent=" " * 8).replace("\0", " ")
+    return f"/* {purpose} */\n{head}\n{{\n" + "".join(f"    {line}\n" for line in lines) + "}"
+
+
+def table(name: str, values: Iterable[int]) -> str:
+    numbers = ", ".join(map(str, values)) or "0"
+    return textwrap.fill(
+        f"static const int {name}[] = {{{numbers}}};", 100, subsequent_indent="    "
+    )
+
+
+def sparsity(name: str, places: Sequence[tuple[int, int]]) -> str:
+    """A `sparsity` of dense.h, for entries that are sorted by row."""
+    starts: dict[int, int] = {}
+    for e, (i, _) in enumerate(places):
+        starts.setdefault(i, e)
+    stem = name.lower()
+    fields = f"{len(starts)}, {stem}_row, {stem}_start, {stem}_column"
+    return "\n".join(
+        [
+            table(f"{stem}_row", starts),
+            table(f"{stem}_start", [*starts.values(), len(places)]),
+            table(f"{stem}_column", (j for _, j in places)),
+            f"static const sparsity {name}_PATTERN = {{{fields}}};",
+        ]
     )
 
 
@@ -47,6 +80,7 @@ class Body:
         self._angles: dict[Node, int] = {}
         outputs = [node for _, node in assignments]
         nodes = [node for node in ancestors(outputs, known.__contains__) if node not in known]
+        self._outputs = {node for target, node in assignments if target != FENCE}
         self._uses = Counter(outputs) + Counter(arg for node in nodes for arg in node.args)
         # Calls to the C library can clobber every register, so they come before the arithmetic.
         for node in nodes:
@@ -54,7 +88,7 @@ class Body:
                 self._compute(node)
         for target, node in assignments:
             self._compute(node)
-            self.lines.append(f"{target} = {self._lane(node)};")
+            self.lines.append(target if target == FENCE else f"{target} = {self._lane(node)};")
 
     def _compute(self, output: Node) -> None:
         """Depth first, which keeps few values alive at once; without recursion, for depth."""
@@ -74,7 +108,9 @@ class Body:
             return f"{node.op}{self._angle(node.args[0])}", _ATOM
         text, precedence = self._expression(node)
         simple = not node.args or re.fullmatch(r"-?[\w\[\]]+", text)
-        if simple or (self._uses[node] == 1 and len(text) <= _LONGEST_INLINED):
+        if simple or (
+            self._uses[node] == 1 and (len(text) <= _LONGEST_INLINED or node in self._outputs)
+        ):
             return text, precedence
         self._names += 1
         self.lines.append(f"const lane t{self._names} = {text};")

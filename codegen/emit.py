@@ -1,29 +1,27 @@
-"""Writing plant.h: the plant's part of one RK4 stage, for the hand-written passes in rk4.h.
+"""Writing plant.h: the plant's part of one RK4 stage, for the hand-written passes in rk4.h."""
 
-Each value is computed in the outermost loop that it can be: once a call from the parameters
-(`coefficient`), once a period from the input (`held`), or once a stage (`saved`, when the backward
-pass needs it again).
-"""
+from collections.abc import Mapping, Sequence
 
-import textwrap
-from collections.abc import Iterable, Mapping, Sequence
-
-from optihold.codegen.c_printer import Assignment, Body, comment_text, operation_count
-from optihold.codegen.differentiation import Sparse, gradient, upper_hessian
-from optihold.codegen.graph import Level, Node, ancestors
+from optihold.codegen.c_printer import (
+    FENCE,
+    Assignment,
+    Body,
+    comment_text,
+    function,
+    operation_count,
+    sparsity,
+    table,
+)
+from optihold.codegen.graph import Node, ancestors
 from optihold.codegen.model import Model
-from optihold.codegen.sensitivity import changing_entries, congruence, differentiate
+from optihold.codegen.stage import Stage, assign
 
 # Up to this many operations a stage, the four stages of a step are unrolled.
 _SMALL_PLANT = 330
-# Past this many products a stage, loops replace straight-line code, which would compile slowly.
-_LONGEST_STRAIGHT_LINE = 6000
-
 _KINKS = ("select", "abs", "sign", "floor", "mod")
 
-_SHARED = "const lane *restrict coefficient, const lane *restrict held"
-_AT_STAGE = f"{_SHARED}, lane span, const lane *restrict saved"
-_COST = "const lane *restrict coefficient, const lane *x, const lane *u"
+_COST = "const lane *coefficient, const lane *x, const lane *u"
+_AT_STAGE = "const constants *c, const lane *staged, const lane *saved"
 
 
 def sizes_header(model: Model) -> str:
@@ -38,206 +36,199 @@ class PlantHeader:
 
     def __init__(self, model: Model) -> None:
         self._model = model
-        self._graph = graph = model.graph
-        self._n = n = len(model.states)
-        self._nz = n + len(model.inputs)
-        self._width = -(-self._nz // 3) * 3  # WIDTH in dense.h
-        self._tables: list[str] = []
+        self._stage = stage = Stage(model)
+        self._inline = "OUTLINE" if stage.looped else "INLINE"
+        slots = stage.coefficients | stage.held
+        self._constants = {node: f"c->{name}" for node, name in slots.items()}
+        self._kept = self._constants | stage.staged | stage.saved
+        self._turning = {
+            model.graph.apply(op, angle): f"turns[{k}].{field}"
+            for k, angle in enumerate(stage.turns)
+            for op, field in (("sin", "sine"), ("cos", "cosine"))
+        }
         self.operations = 0
 
-        span = graph.variable("span", Level.STAGE)
-        costate = self._array("costate", n)
-        derivatives = differentiate(model, [span * entry for entry in costate])
-        self._rate = _assign("rate", derivatives.rate)
-        self._jacobian = {place: span * d for place, d in sorted(derivatives.jacobian.items())}
-        self._curvature = derivatives.curvature
-        self._entries = changing_entries(self._jacobian) or [(0, 0)]
-        self._full = self._straight_line_products() > _LONGEST_STRAIGHT_LINE
-
-        self._advance, self._add_curvature = self._looped() if self._full else self._unrolled()
-        earlier = self._array("earlier", n)
-        for (i, j), entry in self._jacobian.items():
-            if j < n:
-                earlier[j] = earlier[j] + entry * costate[i]
-        self._pull_back = [(f"earlier[{j}]", e) for j, e in enumerate(earlier) if e.args]
-        self._cost, self._cost_hessian = self._running_cost()
-        self._schedule()
-        self.text = self._assemble()
-
-    def _array(self, name: str, count: int) -> list[Node]:
-        """Leaves for an argument that changes faster than anything that is kept."""
-        return [self._graph.variable(f"{name}[{i}]", Level.COSTATE) for i in range(count)]
-
-    def _straight_line_products(self) -> int:
-        lengths = [1] * self._nz
-        for i, _ in self._entries:
-            lengths[i] += 1
-        curved = {i for place in self._curvature for i in place}
-        return (
-            sum(lengths[j] for _, j in self._jacobian)
-            + sum(lengths[i] + lengths[j] for i, j in self._curvature)
-            + sum(lengths[i] ** 2 // 2 for i in curved)
-        )
-
-    def _unrolled(self) -> tuple[list[Assignment], list[Assignment]]:
-        """Straight-line code on just the entries of the sensitivity that change."""
-        graph, count = self._graph, len(self._entries)
-        Z = [{i: graph.one} for i in range(self._nz)]
-        for (i, j), entry in zip(self._entries, self._array("S", count), strict=True):
-            Z[i][j] = entry
-        advanced = dict(zip(self._entries, self._array("base", count), strict=True))
-        for (i, k), entry in self._jacobian.items():
-            for j, factor in Z[k].items():
-                advanced[i, j] = advanced[i, j] + entry * factor
-        curvature = []
-        for (a, b), terms in sorted(congruence(self._curvature, Z).items()):
-            name = f"H[{a * self._width + b}]"
-            curvature.append((name, sum(terms, graph.variable(name, Level.COSTATE))))
-        places = [i * self._width + j for i, j in self._entries]
-        self._tables.append(_table("sensitivity_place", places))
-        return _assign("next", advanced.values()), curvature
-
-    def _looped(self) -> tuple[list[Assignment], list[Assignment]]:
-        """Only the nonzeros of f_z and f_zz; the loops of dense.h do the rest."""
-        whole = _both_triangles(self._curvature)
-        self._tables += [_pattern("JACOBIAN", self._jacobian), _pattern("CURVATURE", whole)]
-        return _assign("J", self._jacobian.values()), _assign("W", whole.values())
-
-    def _running_cost(self) -> tuple[list[Assignment], list[Assignment]]:
-        model = self._model
-        z = (*model.states, *model.inputs)
-        if model.running_cost is None:
-            self._tables.append(_pattern("COST", {}))
-            return [], []
-        slopes = gradient([(model.running_cost, self._graph.one)], z)
-        whole = _both_triangles(upper_hessian(slopes, z))
-        self._tables.append(_pattern("COST", whole))
-        value = [("*value", model.running_cost), *_assign("slope", slopes)]
-        return value, _assign("entry", whole.values())
-
-    def _schedule(self) -> None:
-        """Decide what each function keeps for the ones after it."""
-        first = [*(node for _, node in self._rate), *self._jacobian.values()]
-        forward = {node for node in ancestors(first) if node.level == Level.STATE}
-        forward.update(self._model.states)
-        later = [node for _, node in (*self._advance, *self._pull_back, *self._add_curvature)]
-        self._saved = _frontier(later, forward, "saved")
-
-        staged = [*first, *later]
-        of_input = {node for node in ancestors(staged) if node.level == Level.INPUT}
-        self._held = _frontier(staged, of_input, "held")
-
-        everything = [*staged, *(node for _, node in (*self._cost, *self._cost_hessian))]
-        of_parameters = {node for node in ancestors(everything) if node.level == Level.PARAMETER}
-        self._coefficients = _frontier(everything, of_parameters, "coefficient")
-
-    def _assemble(self) -> str:
-        model, coefficients = self._model, self._coefficients
-        shared = coefficients | self._held
-        kept = shared | self._saved
-        linearise = [*self._rate, *_stores(self._saved)]
-        stage_operations = operation_count(linearise, shared) + sum(
-            operation_count(part, kept)
-            for part in (self._advance, self._pull_back, self._add_curvature)
-        )
-        small = stage_operations <= _SMALL_PLANT and not self._full
-        inline = "OUTLINE" if self._full else "INLINE"
-        splatted = {leaf: f"splat({leaf.name})" for leaf in model.parameters}
-        functions = [
-            self._function(
-                "Once a call: what depends on the parameters alone.",
-                "RARE void plant_coefficients(const double *parameter, lane *coefficient)",
-                _stores(coefficients),
-                splatted,
-            ),
-            self._function(
-                "Once a period: what depends on the held input, but not on the state.",
-                "OUTLINE void plant_hold(const lane *coefficient, const lane *u, "
-                "lane *restrict held)",
-                _stores(self._held),
-                coefficients,
-            ),
-            self._function(
-                "rate = f(x, u).",
-                f"{inline} void plant_rate({_SHARED}, const lane *restrict x, lane *restrict rate)",
-                self._rate,
-                shared,
-            ),
-            self._function(
-                "rate = f(x, u), saving span f_z and what f_zz will need.",
-                f"{inline} void plant_linearise({_SHARED}, lane span, const lane *restrict x, "
-                "lane *restrict rate, lane *restrict saved)",
-                linearise,
-                shared,
-            ),
-            self._function(
-                "The variational equation: next = base + span f_z Z, where Z = d(x, u)/dz.",
-                f"{inline} void plant_advance({_AT_STAGE}, const lane *S, const lane *base, "
-                "lane *restrict next)",
-                self._advance,
-                kept,
-                self._loop_call(
-                    "J", self._advance, "add_product(&JACOBIAN_PATTERN, J, S, base, next);"
-                ),
-            ),
-            self._function(
-                "The adjoint equation: earlier += span f_x' costate.",
-                f"{inline} void plant_pull_back({_AT_STAGE}, const lane *restrict costate, "
-                "lane *restrict earlier)",
-                self._pull_back,
-                kept,
-            ),
-            self._function(
-                "The source of the second-order equation: H += Z' (span costate . f_zz) Z.",
-                f"{inline} void plant_add_curvature({_AT_STAGE}, const lane *restrict costate, "
-                "const lane *restrict S, lane *restrict H)",
-                self._add_curvature,
-                kept,
-                self._loop_call(
-                    "W", self._add_curvature, "add_quadratic_form(&CURVATURE_PATTERN, W, S, H);"
-                ),
-            ),
-            self._function(
-                "Zero the entries of H that plant_add_curvature changes.",
-                "INLINE void plant_clear_curvature(lane *H)",
-                [] if self._full else [(name, self._graph.zero) for name, _ in self._add_curvature],
-                {},
-                ([], ["memset(H, 0, WIDTH * WIDTH * sizeof *H);"] if self._full else []),
-            ),
-            self._function(
-                "The user's running cost, if there is one, and its gradient in z.",
-                f"OUTLINE void plant_cost({_COST}, lane *restrict value, lane *restrict slope)",
-                self._cost,
-                coefficients,
-            ),
-            self._function(
-                "Its Hessian, in the order of COST_PATTERN.",
-                f"OUTLINE void plant_cost_hessian({_COST}, lane *restrict entry)",
-                self._cost_hessian,
-                coefficients,
-            ),
+        each_stage = [self._linearise(), *self._advance(), *self._backward()]
+        small = self.operations <= _SMALL_PLANT and not stage.looped
+        parts = [
+            self._legend(),
+            self._macros(small),
+            '#include "stage.h"',
+            *self._outside_the_loop(),
+            *each_stage,
+            *self._running_cost(),
         ]
+        self.text = "\n\n".join(parts) + "\n"
+
+    def _legend(self) -> str:
+        model = self._model
+        names = zip((*model.states, *model.inputs, *model.parameters), model.names, strict=True)
+        lines = [
+            "/* The plant dx/dt = f(x, u) and its derivatives in z = (x, u). Generated by Optihold.",
+            " *",
+            *(f" *   {leaf.name:<14} {comment_text(name)}" for leaf, name in names),
+            " *",
+            " * S[e] is the entry of dx/dz at row * WIDTH + column = SENSITIVITY_PLACE(e);",
+            " * the others keep their starting value (I 0). H is indexed by row * WIDTH + column.",
+            " */",
+        ]
+        return "\n".join(lines)
+
+    def _macros(self, small: bool) -> str:
+        model, stage = self._model, self._stage
         macros = {
             "PARAMETERS": len(model.parameters),
             "HAS_RUNNING_COST": int(model.running_cost is not None),
-            "SMOOTH": int(is_smooth(model)),
+            "SMOOTH": int(all(node.op not in _KINKS for node in ancestors(model.outputs))),
             "SMALL_PLANT": int(small),
-            "COEFFICIENTS": max(1, len(coefficients)),
-            "HELD": max(1, len(self._held)),
-            "SAVED": max(1, len(self._saved)),
-            "FULL_SENSITIVITY": int(self._full),
-            "SENSITIVITIES": "(NX * WIDTH)" if self._full else len(self._entries),
-            "SENSITIVITY_PLACE(e)": "(e)" if self._full else "sensitivity_place[e]",
+            "COEFFICIENTS": max(1, len(stage.coefficients)),
+            "HELD": max(1, len(stage.held)),
+            "STAGED": max(1, len(stage.staged)),
+            "TURNS": len(stage.turns),
+            "SAVED": max(1, len(stage.saved)),
+            "FULL_SENSITIVITY": int(stage.looped),
+            "SENSITIVITIES": "(NX * WIDTH)" if stage.looped else len(stage.places),
+            "SENSITIVITY_PLACE(e)": "(e)" if stage.looped else "sensitivity_place[e]",
         }
-        defines = "\n".join(f"#define {name} {value}" for name, value in macros.items())
-        includes = '#include "dense.h"\n#include "lane_math.h"'
-        return "\n\n".join([self._legend(), includes, defines, *self._tables, *functions]) + "\n"
+        return "\n".join(f"#define {name} {value}" for name, value in macros.items())
 
-    def _loop_call(
-        self, array: str, entries: Sequence[Assignment], call: str
-    ) -> tuple[list[str], list[str]]:
-        """The lines before and after the entries when a loop of dense.h takes them."""
-        return ([f"lane {array}[{max(1, len(entries))}];"], [call]) if self._full else ([], [])
+    def _outside_the_loop(self) -> list[str]:
+        stage = self._stage
+        return [
+            self._function(
+                "Once a call: what depends on the parameters alone.",
+                "RARE void plant_coefficients(const double *parameter, lane *coefficient)",
+                _stores(stage.coefficients),
+                {leaf: f"splat({leaf.name})" for leaf in self._model.parameters},
+            ),
+            self._function(
+                "Once a period: what depends on the held input, but not on the state.",
+                "INLINE void plant_hold(const lane *coefficient, const lane *u, lane *held)",
+                _stores(stage.held),
+                stage.coefficients,
+            ),
+            self._function(
+                "Once a period for each of the four stages: what depends on its span too.",
+                "INLINE void plant_stage(const constants *c, lane span, lane *staged)",
+                _stores(stage.staged),
+                self._constants,
+            ),
+            self._begin_turns(),
+            self._function(
+                "rate = f(x, u).",
+                f"{self._inline} void plant_rate(const constants *c, const turn *turns, "
+                "const lane *x, lane *restrict rate)",
+                stage.rate,
+                self._constants | self._turning,
+            ),
+        ]
+
+    def _begin_turns(self) -> str:
+        turns = self._stage.turns
+        values = [*assign("angle", turns), *assign("speed", turns.values())]
+        lines = [
+            f"lane angle[{len(turns)}], speed[{len(turns)}];",
+            *Body(values, self._constants).lines,
+            "for (int k = 0; k < TURNS; k++) begin_turn(turns + k, angle[k], time * speed[k]);",
+        ]
+        return function(
+            "Once a period: the angles that turn steadily. `time` is half a step.",
+            "INLINE void plant_begin_turns(const constants *c, const lane *x, double time, "
+            "turn *turns)",
+            lines if turns else [],
+        )
+
+    def _linearise(self) -> str:
+        return self._function(
+            "rate = f(x, u), saving span f_z and what f_zz will need.",
+            f"{self._inline} void plant_linearise(const constants *c, const lane *staged, "
+            "const turn *turns, const lane *x, lane *restrict rate, lane *restrict saved)",
+            [*self._stage.rate, *_stores(self._stage.saved)],
+            self._constants | self._stage.staged | self._turning,
+        )
+
+    def _advance(self) -> list[str]:
+        """The variational equation."""
+        stage = self._stage
+        arguments = f"{_AT_STAGE}, const lane *y, const lane *base, lane *restrict next"
+        if stage.looped:
+            parts = [
+                sparsity("JACOBIAN", list(stage.jacobian)),
+                self._function(
+                    "The variational equation: next = base + span f_z y, where y = d(x, u)/dz.",
+                    f"OUTLINE void plant_columns({arguments})",
+                    stage.jacobian_entries,
+                    self._kept,
+                    ("J", "add_product(&JACOBIAN_PATTERN, J, y, base, next);"),
+                ),
+            ]
+            calls = ["ADVANCE(plant_columns, 0, SENSITIVITIES, SENSITIVITIES);"]
+        else:
+            parts, calls, first = [table("sensitivity_place", stage.places)], [], 0
+            for column in stage.columns:
+                name, rows = f"plant_column{column.index}", len(column.rows)
+                purpose = (
+                    f"The variational equation for y = dx/dz[{column.index}], in the rows "
+                    f"{', '.join(map(str, column.rows))}:\n * next = base + span f_z y."
+                )
+                signature = f"INLINE void {name}({arguments})"
+                parts.append(self._function(purpose, signature, column.advance, self._kept))
+                calls.append(f"ADVANCE({name}, {first}, {rows}, {column.kept});")
+                first += rows
+        purpose = "One of the four parts of an RK4 step of dx/dz: see stage.h."
+        signature = "INLINE void plant_advance(const constants *c, stage *at, int part)"
+        return [*parts, function(purpose, signature, calls)]
+
+    def _backward(self) -> list[str]:
+        stage = self._stage
+        summed = dict.fromkeys(name for name, _ in stage.add_curvature if name != FENCE)
+        clearing = [f"{name} = splat(0.0);" for name in summed]
+        return [
+            self._function(
+                "The adjoint equation: earlier += span f_x' costate.",
+                f"{self._inline} void plant_pull_back({_AT_STAGE}, const lane *costate, "
+                "lane *restrict earlier)",
+                stage.pull_back,
+                self._kept,
+            ),
+            *([sparsity("CURVATURE", list(stage.curvature))] if stage.looped else []),
+            self._function(
+                "The second-order source: H += Z' (span costate . f_zz) Z, with Z = d(x, u)/dz.",
+                f"{self._inline} void plant_add_curvature({_AT_STAGE}, const lane *costate, "
+                "const lane *S, lane *restrict H)",
+                stage.add_curvature,
+                self._kept,
+                ("W", "add_quadratic_form(&CURVATURE_PATTERN, W, S, H);") if stage.looped else None,
+            ),
+            function(
+                "Zero the entries of H that plant_add_curvature changes.",
+                "INLINE void plant_clear_curvature(lane *H)",
+                ["memset(H, 0, WIDTH * WIDTH * sizeof *H);"] if stage.looped else clearing,
+            ),
+            function(
+                "Double the entries of H of which plant_add_curvature sums one half.",
+                "INLINE void plant_finish_curvature(lane *H)",
+                [f"H[{place}] *= 2.0;" for place in stage.halved],
+            ),
+        ]
+
+    def _running_cost(self) -> list[str]:
+        stage = self._stage
+        return [
+            self._function(
+                "The user's running cost, if there is one, and its gradient in z.",
+                f"OUTLINE void plant_cost({_COST}, lane *restrict value, lane *restrict slope)",
+                stage.cost,
+                stage.coefficients,
+            ),
+            sparsity("COST", list(stage.cost_hessian)),
+            self._function(
+                "Its Hessian, in the order of COST_PATTERN.",
+                f"OUTLINE void plant_cost_hessian({_COST}, lane *restrict entry)",
+                assign("entry", stage.cost_hessian.values()),
+                stage.coefficients,
+            ),
+        ]
 
     def _function(
         self,
@@ -245,79 +236,17 @@ class PlantHeader:
         signature: str,
         assignments: Sequence[Assignment],
         known: Mapping[Node, str],
-        around: tuple[Sequence[str], Sequence[str]] = ((), ()),
+        handed_to_loop: tuple[str, str] | None = None,
     ) -> str:
+        """`handed_to_loop` names the local array that is assigned, and the call that takes it."""
         operations = operation_count(assignments, known)
         self.operations += operations
-        lines = [*around[0], *Body(assignments, known).lines, *around[1]]
-        head = textwrap.fill(signature.replace(" ", "\0").replace(",\0", ", "), 100,
-                             subsequent_indent=" " * 8).replace("\0", " ")  # fmt: skip
-        body = "".join(f"    {line}\n" for line in lines)
-        return f"/* {purpose} Operations: {operations}. */\n{head}\n{{\n{body}}}"
-
-    def _legend(self) -> str:
-        model = self._model
-        leaves = (*model.states, *model.inputs, *model.parameters)
-        names = zip(leaves, model.names, strict=True)
-        return "\n".join(
-            [
-                "/* The plant dx/dt = f(x, u) and its derivatives in z = (x, u). "
-                "Generated by Optihold.",
-                " *",
-                *(f" *   {leaf.name:<14} {comment_text(name)}" for leaf, name in names),
-                " *",
-                " * S[e] is the entry of dx/dz at row * WIDTH + column = SENSITIVITY_PLACE(e);",
-                " * the others keep their starting value (I 0). H is indexed the same way.",
-                " */",
-            ]
-        )
-
-
-def is_smooth(model: Model) -> bool:
-    outputs = [*model.forcing, *(entry for row in model.mass or () for entry in row)]
-    outputs += [] if model.running_cost is None else [model.running_cost]
-    return all(node.op not in _KINKS for node in ancestors(outputs))
-
-
-def _assign(array: str, nodes: Iterable[Node]) -> list[Assignment]:
-    return [(f"{array}[{i}]", node) for i, node in enumerate(nodes)]
+        lines = Body(assignments, known).lines
+        if handed_to_loop:
+            array, call = handed_to_loop
+            lines = [f"lane {array}[{max(1, len(assignments))}];", *lines, call]
+        return function(f"{purpose} Operations: {operations}.", signature, lines)
 
 
 def _stores(slots: Mapping[Node, str]) -> list[Assignment]:
     return [(name, node) for node, name in slots.items()]
-
-
-def _frontier(outputs: Sequence[Node], available: set[Node], array: str) -> dict[Node, str]:
-    """A slot in `array` for each available node that the outputs read directly."""
-    # A sign is free to apply again, and leaving it out lets ±value share a slot.
-    storable = {node for node in available if node.op != "neg"}
-    needed = [node for node in ancestors(outputs, storable.__contains__) if node in storable]
-    return {node: name for name, node in _assign(array, needed)}
-
-
-def _both_triangles(upper: Sparse) -> Sparse:
-    return dict(sorted((upper | {(j, i): entry for (i, j), entry in upper.items()}).items()))
-
-
-def _table(name: str, values: Iterable[int]) -> str:
-    numbers = ", ".join(map(str, values)) or "0"
-    return textwrap.fill(
-        f"static const int {name}[] = {{{numbers}}};", 100, subsequent_indent="    "
-    )
-
-
-def _pattern(name: str, matrix: Sparse) -> str:
-    """The `sparsity` of a matrix whose entries are sorted."""
-    starts: dict[int, int] = {}
-    for e, (i, _) in enumerate(matrix):
-        starts.setdefault(i, e)
-    stem = name.lower()
-    return "\n".join(
-        [
-            _table(f"{stem}_row", starts),
-            _table(f"{stem}_start", [*starts.values(), len(matrix)]),
-            _table(f"{stem}_column", (j for _, j in matrix)),
-            f"static const sparsity {name}_PATTERN = "
-            f"{{{len(starts)}, {stem}_row, {stem}_start, {stem}_column}};",
-        ]
-    )

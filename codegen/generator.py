@@ -13,7 +13,15 @@ from optihold.codegen.model import Model
 _HERE = Path(__file__).parent
 _WRAPPER = ("optihold.h", "hamiltonian.h")
 _SHARED = ("optihold.h", "lanes.h", "period.h")
-_PERIOD = ("lane_math.h", "transpose.h", "dense.h", "workspace.h", "running_cost.h", "rk4.h")
+_PERIOD = (
+    "lane_math.h",
+    "transpose.h",
+    "dense.h",
+    "stage.h",
+    "workspace.h",
+    "running_cost.h",
+    "rk4.h",
+)
 _SOLVER = (
     "solver_state.h",
     "riccati.h",
@@ -33,10 +41,9 @@ _MOST_OPERATIONS_AT_O2 = 20_000
 
 def model_fingerprint(model: Model) -> str:
     """A digest of the exact equations, in their order."""
-    mass = [entry for row in model.mass or () for entry in row]
-    cost = [] if model.running_cost is None else [model.running_cost]
     leaves = [*model.states, *model.inputs, *model.parameters]
-    return fingerprint([*leaves, *model.forcing, *mass, *cost]) + f"-{len(mass)}-{len(cost)}"
+    shape = f"{int(model.mass is not None)}{int(model.running_cost is not None)}"
+    return fingerprint([*leaves, *model.outputs]) + shape
 
 
 def generate(model: Model) -> Sources:

@@ -170,10 +170,7 @@ class Graph:
         if a.op == "neg":
             a, b = b, a
         if b.op == "neg":
-            b = b.args[0]
-            if a is b:
-                return self.zero
-            return self.apply("sub", a, b) if a.index < b.index else -self.apply("sub", b, a)
+            return self.zero if a is b.args[0] else self.apply("sub", a, b.args[0])
         return self.apply("add", *sorted((a, b), key=_position))
 
     def multiply(self, a: Node, b: Node) -> Node:
@@ -191,9 +188,9 @@ class Graph:
             return -(a * -b)
         if a.level > b.level:
             a, b = b, a
-        if a.level <= Level.PARAMETER and b.op == "mul" and b.args[0].level <= Level.PARAMETER:
+        if b.op == "mul":
             factor, rest = b.args
-            if rest.level > Level.PARAMETER or (a.is_constant and factor.is_constant):
+            if max(a.level, factor.level) < min(rest.level, Level.STATE):
                 return (a * factor) * rest  # The coefficients meet outside the loops.
         # A zero that comes from a branch must wipe out the inf or NaN of the branch not taken.
         gated = (a.branches or b.branches) and not a.is_constant and a is not b

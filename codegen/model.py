@@ -21,3 +21,9 @@ class Model:
     mass: tuple[tuple[Node, ...], ...] | None
     running_cost: Node | None
     names: tuple[str, ...]
+
+    @property
+    def outputs(self) -> list[Node]:
+        """Every node that the user wrote an expression for."""
+        mass = [entry for row in self.mass or () for entry in row]
+        return [*self.forcing, *mass, *([] if self.running_cost is None else [self.running_cost])]

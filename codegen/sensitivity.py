@@ -5,8 +5,10 @@ from dataclasses import dataclass
 
 from optihold.codegen import mass_matrix
 from optihold.codegen.differentiation import Sparse, gradient, jacobian, upper_hessian
-from optihold.codegen.graph import Node
+from optihold.codegen.graph import Level, Node, ancestors
 from optihold.codegen.model import Model
+
+_AFFINE = ("variable", "add", "sub", "mul", "neg")
 
 
 @dataclass(frozen=True)
@@ -80,28 +82,47 @@ def changing_entries(first: Sparse) -> list[tuple[int, int]]:
     return sorted(entries)
 
 
+def steady_angles(model: Model, rate: Sequence[Node], outputs: Sequence[Node]) -> dict[Node, Node]:
+    """Each angle in the outputs that moves at a constant rate under a held input, with that rate."""
+    angles = {}
+    for node in ancestors(outputs):
+        if node.op not in ("sin", "cos") or node.level != Level.STATE:
+            continue
+        angle = node.args[0]
+        if any(part.op not in _AFFINE for part in ancestors([angle]) if part.level == Level.STATE):
+            continue
+        speed = model.graph.dot(gradient([(angle, model.graph.one)], model.states), rate)
+        if speed.level < Level.STATE and not speed.is_zero:
+            angles[angle] = speed
+    return angles
+
+
 def congruence(
     curvature: Sparse, Z: Sequence[dict[int, Node]]
-) -> dict[tuple[int, int], list[Node]]:
-    """The terms of each upper entry of Z' W Z, where W's upper triangle is `curvature`.
+) -> tuple[list[dict[tuple[int, int], list[Node]]], bool]:
+    """The terms that make up the upper triangle of Z' W Z, grouped by the column of W Z they use.
 
-    Either W Z is formed whole, or W = L + L' with L on as few rows as possible and only L Z is
-    formed. Which takes fewer products depends on the pattern.
+    `curvature` is W's upper triangle. Either W Z is formed whole, or W = L + L' with L on as few
+    rows as possible and only L Z is formed. Which takes fewer products depends on the pattern.
+    The flag tells of the second way, whose terms give only half of each diagonal entry.
     """
-    whole = curvature | {(j, i): entry for (i, j), entry in curvature.items()}
-    forms = [(whole, False), (_half_on_few_rows(curvature, Z), True)]
+    forms = [(both_triangles(curvature), False), (_half_on_few_rows(curvature, Z), True)]
     matrix, mirrored = min(forms, key=lambda form: _products(*form, Z))
-    terms: dict[tuple[int, int], list[Node]] = {}
     product: Sparse = {}
     for (r, s), entry in sorted(matrix.items()):
         for b, factor in Z[s].items():
-            _accumulate(product, (r, b), entry * factor)
-    for (r, b), entry in product.items():
+            _accumulate(product, (b, r), entry * factor)
+    groups: dict[int, dict[tuple[int, int], list[Node]]] = {}
+    for (b, r), entry in sorted(product.items()):
         for a, factor in Z[r].items():
             if a <= b or mirrored:
-                term = factor * (2 * entry if mirrored and a == b else entry)
-                terms.setdefault((min(a, b), max(a, b)), []).append(term)
-    return terms
+                place = min(a, b), max(a, b)
+                groups.setdefault(b, {}).setdefault(place, []).append(factor * entry)
+    return list(groups.values()), mirrored
+
+
+def both_triangles(upper: Sparse) -> Sparse:
+    return dict(sorted((upper | {(j, i): entry for (i, j), entry in upper.items()}).items()))
 
 
 def _half_on_few_rows(curvature: Sparse, Z: Sequence[dict[int, Node]]) -> Sparse:

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike, NDArray
 from optihold.errors import InputError
 
 Array = NDArray[np.float64]
+_DOUBLE = np.dtype(np.float64)
 
 
 def as_real(value: ArrayLike, name: str, *, allow_infinite: bool = False) -> Array:
@@ -31,12 +32,16 @@ def as_real(value: ArrayLike, name: str, *, allow_infinite: bool = False) -> Arr
     return array if array.flags.aligned else array.copy()
 
 
-def as_rows(value: ArrayLike, width: int, name: str) -> tuple[Array, bool]:
+def as_rows(value: ArrayLike, width: int, name: str, *, scan: bool = True) -> tuple[Array, bool]:
     """One vector or a batch as a (k, width) array, and whether it was a batch.
 
-    A (width, 1) column is one vector, unless width is 1: then it is a batch of one.
+    A (width, 1) column is one vector, unless width is 1: then it is a batch of one. Without
+    `scan`, it is left to the caller to find numbers that are not finite.
     """
-    array = as_real(value, name)
+    if not scan and type(value) is np.ndarray and value.dtype == _DOUBLE and value.flags.carray:
+        array = value
+    else:
+        array = as_real(value, name)
     if array.ndim == 2 and array.shape[1] == width:
         return array, True
     if array.shape in ((width,), (width, 1)) or (array.ndim == 0 and width == 1):

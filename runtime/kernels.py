@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from types import ModuleType
 from typing import Any
 
@@ -11,15 +12,15 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from optihold.errors import InputError, NumericalError
-from optihold.runtime.arrays import Array, as_count, as_positive, as_rows, as_vector
+from optihold.runtime.arrays import Array, as_count, as_positive, as_real, as_rows, as_vector
 from optihold.runtime.native import CostKind, Output, Period
-from optihold.runtime.threads import thread_count
 from optihold.runtime.weights import as_weight
 
 Parameters = Mapping[Any, float] | None
 
 _FIRST_ORDER = (Output.NEXT, Output.DX, Output.DU)
 _FLOW = ((Output.NEXT,), _FIRST_ORDER, (*_FIRST_ORDER, Output.TENSOR))
+_HESSIAN = (*_FIRST_ORDER, Output.CURVATURE)
 _COST = (Output.COST, Output.GRADIENT, Output.GAUSS_NEWTON, Output.CURVATURE)
 
 
@@ -75,11 +76,11 @@ class Kernels:
     rebuild: Callable[[], Kernels]
     support_module: Callable[[str], ModuleType]
 
-    @property
+    @cached_property
     def n(self) -> int:
         return int(self.module.STATES)
 
-    @property
+    @cached_property
     def m(self) -> int:
         return int(self.module.INPUTS)
 
@@ -119,8 +120,8 @@ class Kernels:
         """The flow, its Jacobians and the Hessian of pᵀφ_h, without the tensors."""
         if p is None:
             raise InputError(f"p is None. Pass the costate: {self.n} numbers.")
-        period, wanted = self._period(h, steps, parameters), (*_FIRST_ORDER, Output.CURVATURE)
-        return FlowHessian(*self._run(period, x, u, p, wanted, workers, check_finite))
+        period = self._period(h, steps, parameters)
+        return FlowHessian(*self._run(period, x, u, p, _HESSIAN, workers, check_finite))
 
     def states(
         self,
@@ -211,21 +212,25 @@ class Kernels:
         workers: int | None,
         check_finite: bool,
     ) -> list[Array]:
-        given = [as_rows(x, self.n, "x"), as_rows(u, self.m, "u")]
+        n = self.n
+        # The compiled loop sees every number anyway, and tells when to look for a bad one.
+        given = [as_rows(x, n, "x", scan=False), as_rows(u, self.m, "u", scan=False)]
         if p is not None:
-            given.append(as_rows(p, self.n, "p"))
+            given.append(as_rows(p, n, "p", scan=False))
         counts = {len(rows) for rows, batched in given if batched}
         if len(counts) > 1:
             lengths = " and ".join(str(len(rows)) for rows, batched in given if batched)
             raise InputError(f"The batches have {lengths} rows. Pass the same number of each.")
         count = max(counts, default=1)
-        xs, us, *ps = (rows if len(rows) == count else rows.repeat(count, 0) for rows, _ in given)
-        found, finite = period.evaluate(
-            xs, us, ps[0] if ps else None, wanted, thread_count(workers)
-        )
-        if check_finite and not finite:
-            _refuse_non_finite(list(found.values()), xs, us)
-        return [array if counts else array[0] for array in found.values()]
+        xs, us, *ps = [rows if len(rows) == count else rows.repeat(count, 0) for rows, _ in given]
+        threads = None if workers is None else as_count(workers, "workers")
+        found, finite = period.evaluate(xs, us, ps[0] if ps else None, wanted, threads)
+        if not finite:
+            for (rows, batched), name in zip(given, "xup", strict=False):
+                as_real(rows if batched else rows[0], name)
+            if check_finite:
+                _refuse_non_finite(found, xs, us)
+        return found if counts else [array[0] for array in found]
 
     def __reduce__(self) -> tuple[Callable[[], Kernels], tuple[()]]:
         """By description: whoever unpickles them builds or finds a module of their own."""

@@ -1,7 +1,6 @@
 """Calling a plant's compiled module: the Python side of codegen/csrc/optihold.h."""
 
 import math
-from collections.abc import Mapping
 from enum import IntEnum
 from types import ModuleType
 from typing import Any
@@ -10,10 +9,10 @@ import numpy as np
 
 from optihold.limits import MAX_STEPS, MAX_WORKSPACE_BYTES, check_limit
 from optihold.runtime.arrays import Array
-from optihold.runtime.threads import share_rows
+from optihold.runtime.threads import share_rows, thread_count
 
-# A chunk touches about this much of the tape: around a millisecond of work.
-_TAPE_BYTES_A_CHUNK = 2**27
+# A chunk touches about this much of the tape: about a millisecond of work.
+_TAPE_BYTES_A_CHUNK = 2**25
 
 
 class CostKind(IntEnum):
@@ -60,22 +59,28 @@ class Period:
         square = (n + m, n + m)
         self._shapes = [(n,), (2,), (steps + 1, n), (n, n), (n, m), (n + m,), square, square]
         self._shapes.append((n, *square))
+        self._widths = [math.prod(shape) for shape in self._shapes]
         self._chunk = 4 * max(1, _TAPE_BYTES_A_CHUNK // (4 * steps * module.TAPE_BYTES))
 
     def evaluate(
-        self, x: Array, u: Array, p: Array | None, wanted: tuple[Output, ...], threads: int = 1
-    ) -> tuple[Mapping[Output, Array], bool]:
-        """The wanted outputs for rows of x, u and p, and whether they are surely all finite."""
-        count = len(x)
+        self,
+        x: Array,
+        u: Array,
+        p: Array | None,
+        wanted: tuple[Output, ...],
+        workers: int | None = 1,
+    ) -> tuple[list[Array], bool]:
+        """The wanted outputs for rows of x, u and p, and whether everything is surely finite."""
+        count, widths = len(x), self._widths
         # One block: the allocator then reuses its pages, where it would return separate ones.
-        sizes = [count * math.prod(self._shapes[kind]) for kind in wanted]
-        block, first = np.empty(sum(sizes)), 0
-        found = {}
-        slots: list[Array | None] = [None] * len(self._shapes)
-        for kind, size in zip(wanted, sizes, strict=True):
-            part = block[first : first + size].reshape(count, *self._shapes[kind])
-            found[kind] = slots[kind] = part
-            first += size
+        block, first = np.empty(count * sum([widths[kind] for kind in wanted])), 0
+        found = []
+        slots: list[Array | None] = [None] * len(widths)
+        for kind in wanted:
+            end = first + count * widths[kind]
+            slots[kind] = part = block[first:end].reshape(count, *self._shapes[kind])
+            found.append(part)
+            first = end
         if count <= self._chunk:
             return found, self.setup.evaluate(count, x, u, p, slots)
 
@@ -85,5 +90,5 @@ class Period:
             parts = [None if array is None else array[rows] for array in (x, u, p, *slots)]
             verdicts.append(self.setup.evaluate(rows.stop - rows.start, *parts[:3], parts[3:]))
 
-        share_rows(task, count, self._chunk, threads)
+        share_rows(task, count, self._chunk, thread_count(workers))
         return found, all(verdicts)

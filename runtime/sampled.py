@@ -20,6 +20,7 @@ from optihold.runtime.native import CostKind, Output, Period, most_steps
 from optihold.runtime.regulator import Regulator, make_regulator
 from optihold.runtime.riccati import LQR, solve_riccati
 
+_OUTCOME = (Output.NEXT, Output.COST)
 _EXPANSION = tuple(kind for kind in Output if kind not in (Output.GRID, Output.TENSOR))
 
 
@@ -159,23 +160,19 @@ class SampledProblem:
 
     def advance(self, x: ArrayLike, u: ArrayLike) -> Outcome:
         """One period from each row. Nothing is checked, and NaN passes through."""
-        found, _ = self._period.evaluate(_rows(x), _rows(u), None, (Output.NEXT, Output.COST))
-        return Outcome(found[Output.NEXT], *found[Output.COST].T)
+        (end, costs), _ = self._period.evaluate(_rows(x), _rows(u), None, _OUTCOME)
+        return Outcome(end, costs[:, 0], costs[:, 1])
 
     def between(self, x: ArrayLike, u: ArrayLike) -> Array:
         """The states on the RK4 grid from each row: shape (k, steps+1, n)."""
-        return self._period.evaluate(_rows(x), _rows(u), None, (Output.GRID,))[0][Output.GRID]
+        return self._period.evaluate(_rows(x), _rows(u), None, (Output.GRID,))[0][0]
 
     def expand(self, x: ArrayLike, u: ArrayLike, p: ArrayLike) -> Expansion:
         """One period from each row to second order, with p the costate at its end."""
         found, _ = self._period.evaluate(_rows(x), _rows(u), _rows(p), _EXPANSION)
-        return Expansion(
-            found[Output.NEXT],
-            found[Output.COST][:, 0],
-            np.concatenate([found[Output.DX], found[Output.DU]], axis=2),
-            found[Output.GRADIENT],
-            found[Output.GAUSS_NEWTON] + found[Output.CURVATURE],
-        )
+        end, costs, dx, du, gradient, gauss_newton, curvature = found
+        jacobian = np.concatenate([dx, du], axis=2)
+        return Expansion(end, costs[:, 0], jacobian, gradient, gauss_newton + curvature)
 
     def tail_error(self, x_end: ArrayLike) -> float:
         """An estimate of the error in xᵀSx as the cost to go from a state."""
@@ -220,7 +217,7 @@ class SampledProblem:
 
     def _linear_period(self, period: Period) -> LinearPeriod:
         wanted = (Output.DX, Output.DU, Output.GAUSS_NEWTON)
-        A, B, hessian = period.evaluate(self.x_eq[None], self.u_eq[None], None, wanted)[0].values()
+        A, B, hessian = period.evaluate(self.x_eq[None], self.u_eq[None], None, wanted)[0]
         return LinearPeriod(A[0], B[0], hessian[0] / 2)
 
     @cached_property

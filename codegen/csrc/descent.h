@@ -144,6 +144,7 @@ RARE int pull_in(oh_solver *s)
 RARE int descend(oh_solver *s, int has_gaps)
 {
     s->stagewise = 1;
+    forget_tail(&s->now);
     if (has_gaps) evaluate(s, &s->now, 0, 1);
     if (has_gaps && !(sweep(s, GAUSS_NEWTON) && roll_out(s, 1, INFINITY))) run_on(s, 0, 0);
     const int status = pull_in(s);

@@ -30,17 +30,23 @@ OUTLINE void regulate(const oh_solver *s, const double *deviation, double *restr
     EACH_INPUT(j) z[NX + j] = within_bounds(s, j, s->centre[NX + j] - z[NX + j]);
 }
 
-OUTLINE tail probe_tail(const oh_solver *s, const double *x)
+OUTLINE void place_probes(const oh_solver *s, const double *x, double z[MAX_PROBES][NZ])
 {
-    const int probes = s->regulator.probes;
-    double end[NX], deviation[NX], z[MAX_PROBES][NZ], p[NX];
-    outcome outcomes[MAX_PROBES];
-    tail result = {linear_value(s, x, p)};
+    double end[NX], deviation[NX];
     EACH_STATE(i) end[i] = x[i] - s->centre[i];
-    for (int j = 0; j < probes; j++) {
+    for (int j = 0; j < s->regulator.probes; j++) {
         multiply(s->regulator.probe_maps + j * NX * NX, NX, end, deviation);
         regulate(s, deviation, z[j]);
     }
+}
+
+OUTLINE tail probe_tail(const oh_solver *s, const double *x)
+{
+    const int probes = s->regulator.probes;
+    double z[MAX_PROBES][NZ], p[NX];
+    outcome outcomes[MAX_PROBES];
+    tail result = {linear_value(s, x, p)};
+    place_probes(s, x, z);
     oh_period_outcomes(s->period, s->steps, probes, z[0], outcomes);
     for (int j = 0; j < probes; j++) {
         const double after = linear_value(s, outcomes[j].next, p);
@@ -71,41 +77,71 @@ OUTLINE double periods_to_settle(const oh_solver *s, const tail *t, double allow
     return 0;
 }
 
-/* How many periods s->now lacks, or 0. Records the tail's error and correction. */
+/* Add the residuals' sum to the end cost of s->now, to first order about its last node. */
+RARE void correct_end_cost(oh_solver *s, double sum)
+{
+    path *at = &s->now;
+    const double *end = at->z[at->periods];
+    double z[MAX_PROBES][NZ], after[NX], before[NX], slope[NZ];
+    outcome outcomes[4];
+    place_probes(s, end, z);
+    for (int j = 0; j < s->regulator.probes; j++) {
+        if (j % 4 == 0) oh_period_expansions(s->period, 4, z[j], NULL, outcomes, s->probes, NULL);
+        const expansion *probe = s->probes + j % 4;
+        linear_value(s, outcomes[j % 4].next, after);
+        linear_value(s, z[j], before);
+        memcpy(slope, probe->gradient, sizeof slope);
+        for (int i = 0; i < NX; i++)
+            for (int a = 0; a < NZ; a++) slope[a] += after[i] * probe->jacobian[i][a];
+        for (int i = 0; i < NX; i++) {
+            double along_loop = slope[i] - before[i];
+            for (int a = 0; a < NU; a++) along_loop -= slope[NX + a] * s->regulator.K[a * NX + i];
+            const double *map = s->regulator.probe_maps + (j * NX + i) * NX;
+            for (int a = 0; a < NX; a++) at->tail_slope[a] += probe_weight(j) * along_loop * map[a];
+        }
+    }
+    at->tail_offset = sum;
+    EACH_STATE(i) at->tail_offset -= at->tail_slope[i] * (end[i] - s->centre[i]);
+}
+
+/* How many periods s->now lacks, or 0. Records the tail's error, and corrects a slow one. */
 OUTLINE int missing_periods(oh_solver *s, double tolerance, double negligible_cost)
 {
     path *at = &s->now;
     const int N = at->periods;
     const tail t = probe_tail(s, at->z[N]);
     const double cost = fabs(at->cost) + negligible_cost, allowed = 0.1 * tolerance * cost;
-    at->tail_error = t.error > 0 ? t.error / cost : 0;
-    at->tail_correction = 0;
     const int may_saturate = t.value > s->regulator.unsaturated_level;
+    forget_tail(at);
+    at->tail_error = t.error > 0 ? t.error / cost : 0;
     if (t.error <= allowed && !may_saturate) return 0;
 
-    /* A mode many times slower than the rest is not worth waiting for. Its residuals vary
-     * smoothly, so their sum is accurate enough to go into the cost. */
     const double long_time = 2 * larger(s->natural_periods, 32);
     double peak = 0, slow_peak = 0, slow_error = 0;
-    double wanted = periods_to_settle(s, &t, 0.5 * allowed);
     for (int j = 0; j < s->regulator.probes; j++) {
         peak = larger(peak, t.residual[j]);
         if (probe_time(j) < long_time) continue;
         slow_peak = larger(slow_peak, t.residual[j]);
         slow_error += probe_weight(j) * t.residual[j];
     }
-    const double slow_allowed = smaller(1000 * tolerance, 1e-3) * cost;
-    if (slow_error > long_time * slow_peak && fabs(t.signed_error) > 0.9 * t.error) {
-        const int settled = peak <= larger(2 * slow_peak, 10 * allowed);
-        if (settled && t.error <= slow_allowed && !may_saturate) {
-            at->tail_correction = t.signed_error;
+    double wanted = periods_to_settle(s, &t, 0.5 * allowed);
+    /* A mode many times slower than the rest is not worth waiting for. Its residuals vary
+     * smoothly, so their sum can go into the end cost, which leaves an error of second order. */
+    if (slow_error > long_time * slow_peak && slow_error > 0.5 * allowed && t.error < 0.1 * t.value) {
+        const double left = t.error * (t.error / t.value + 0.002);
+        const double slow_allowed = smaller(100 * tolerance, 1e-4) * cost;
+        const int is_alone = peak <= larger(2 * slow_peak, 3 * allowed);
+        const int is_smooth = fabs(t.signed_error) > 0.9 * t.error - 10 * allowed;
+        if (is_alone && is_smooth && left <= slow_allowed && !may_saturate) {
+            if (t.error > 30 * allowed) correct_end_cost(s, t.signed_error), at->tail_error = left / cost;
             return 0;
         }
-        wanted = larger(N / 2, periods_to_settle(s, &t, 0.9 * slow_allowed));
+        const double fallen = t.error * pow(0.8 * slow_allowed / left, 0.7);
+        if (is_smooth || !is_alone) wanted = larger(N / 3, periods_to_settle(s, &t, fallen));
     }
     if (may_saturate) wanted = larger(wanted, N / 2);
     /* Far from the equilibrium the linear loop says little, so grow in stages. */
-    const double most = (t.value < 0.01 * cost ? 4 : 1) * larger(N, 8);
+    const double most = (t.value < 0.01 * cost ? 8 : 1) * larger(N, 8);
     return (int)smaller(most, larger(wanted + 1, N / 16));
 }
 
@@ -137,7 +173,7 @@ OUTLINE int append_linear_approach(oh_solver *s)
         if (s->now.periods + 1 >= s->capacity && !reserve(s, s->now.periods + 1)) return 0;
         const double value = append_linear_period(s, deviation);
         if (s->now.periods % 4) continue; /* A part-filled group of lanes costs as much. */
-        if (value <= TUNE(0, 1e-4) * initial) break;
+        if (value <= 1e-3 * initial) break;
         if (count < review) continue;
         if (value > 0.8 * earlier && value < 0.1 * initial) break; /* Only a slow mode is left. */
         earlier = value, review += review / 2;

@@ -74,12 +74,9 @@ BY_LANE(RARE, library_log, log)
 #define LN2_HIGH 0x1.62e42fefa4p-1
 #define LN2_LOW -0x1.8432a1b0e2634p-43
 
-INLINE void lane_sincos(lane a, lane *sine, lane *cosine)
+/* For |r| up to pi/4. */
+INLINE void sincos_near_zero(lane r, lane *sine, lane *cosine)
 {
-    /* a = k pi/2 + r. The pieces of pi/2 have 33 bits, so their products with k are exact. */
-    const lane rounded = a * 0x1.45f306dc9c883p-1 + ROUNDER, k = rounded - ROUNDER;
-    const lane r = a - k * 0x1.921fb544p+0 - k * 0x1.0b4611a6p-34 - k * 0x1.3198a2ep-69
-                   - k * 0x1.b839a252049c1p-104;
     const lane z = r * r, zz = z * z;
     const lane odd = (-0.16666666666666666 + z * 0.008333333333330946)
                      + zz * ((-0.0001984126983675497 + z * 2.755731610068303e-06)
@@ -87,8 +84,23 @@ INLINE void lane_sincos(lane a, lane *sine, lane *cosine)
     const lane even = (-0.0013888888888887395 + z * 2.4801587298763433e-05)
                       + zz * ((-2.7557317270560326e-07 + z * 2.0876146024689743e-09)
                               + zz * -1.1382614868556182e-11);
-    const lane s = r + (r * z) * odd;
-    const lane c = 1.0 + z * ((-0.5 + z * 0.041666666666666664) + zz * even);
+    *sine = r + (r * z) * odd;
+    *cosine = 1.0 + z * ((-0.5 + z * 0.041666666666666664) + zz * even);
+}
+
+INLINE void lane_sincos(lane a, lane *sine, lane *cosine)
+{
+    /* Most of a trajectory lies near the equilibrium. The long way gives the same bits. */
+    if (lane_all(lane_less(a * a, splat(0.6)))) {
+        sincos_near_zero(a, sine, cosine);
+        return;
+    }
+    /* a = k pi/2 + r. The pieces of pi/2 have 33 bits, so their products with k are exact. */
+    const lane rounded = a * 0x1.45f306dc9c883p-1 + ROUNDER, k = rounded - ROUNDER;
+    const lane r = a - k * 0x1.921fb544p+0 - k * 0x1.0b4611a6p-34 - k * 0x1.3198a2ep-69
+                   - k * 0x1.b839a252049c1p-104;
+    lane s, c;
+    sincos_near_zero(r, &s, &c);
 
     /* Bit 0 of k swaps the two; bit 1 of k, and of k + 1, gives their signs. */
     const lane_bits low = (lane_bits)rounded << 63, high = (lane_bits)rounded << 62 & SIGN_BIT;
@@ -96,7 +108,7 @@ INLINE void lane_sincos(lane a, lane *sine, lane *cosine)
     *sine = (lane)((lane_bits)lane_select(swap, c, s) ^ high);
     *cosine = (lane)((lane_bits)lane_select(swap, s, c) ^ (high ^ low));
 
-    const lane ordinary = lane_less(lane_abs(a), splat(1e6));
+    const lane ordinary = lane_less(a * a, splat(1e12));
     if (!lane_all(ordinary)) {
         *sine = lane_select(ordinary, *sine, library_sin(a));
         *cosine = lane_select(ordinary, *cosine, library_cos(a));
@@ -123,7 +135,7 @@ INLINE lane lane_exp(lane a)
 {
     lane power;
     const lane excess = exp_parts(a, &power), result = power + power * excess;
-    const lane ordinary = lane_less(lane_abs(a), splat(690));
+    const lane ordinary = lane_less(a * a, splat(690 * 690));
     return lane_all(ordinary) ? result : lane_select(ordinary, result, library_exp(a));
 }
 

@@ -28,11 +28,14 @@
 #define RARE static __attribute__((noinline, cold, unused))
 #define PRAGMA(text) _Pragma(#text)
 #define UNROLL(times) PRAGMA(GCC unroll times)
+/* Makes the compiler load again what is in memory anyway, where it would spill a second copy. */
+#define FENCE() __asm__ volatile("" ::: "memory")
 #else
 #define INLINE static inline
 #define OUTLINE static
 #define RARE static
 #define UNROLL(times)
+#define FENCE()
 #endif
 
 #define ROUND_UP(count, unit) (((count) + (unit) - 1) / (unit) * (unit))

@@ -47,7 +47,7 @@ OUTLINE void evaluate(oh_solver *s, const path *at, int first, int order)
 OUTLINE merit measure(const oh_solver *s, const path *at)
 {
     double multiplied[NX] = {0}, squared[NX] = {0}, unused[NX];
-    double cost = s->end_weight * linear_value(s, at->z[at->periods], unused);
+    double cost = end_cost(s, at->z[at->periods], unused);
     for (int k = 0; k <= at->periods; k++) {
         const double *target = arrival(s, k);
         if (k) cost += s->outcomes[k - 1].cost;
@@ -105,9 +105,9 @@ OUTLINE step_survey survey_step(const oh_solver *s)
         UNROLL(16) for (int i = 0; i < NZ; i++) squared[i] += dz[i] * dz[i];
         EACH_STATE(i) defect[i] = target[i] - s->now.z[k][i];
         multiplied += dot(s->step.p[k], defect, NX);
-        if (k < N) slope += dot(s->expansions[k].gradient, dz, NZ);
+        if (k < N) slope += wide_dot(s->expansions[k].gradient, dz, NZ);
     }
-    linear_value(s, s->now.z[N], end_slope);
+    end_cost(s, s->now.z[N], end_slope);
     slope += dot(end_slope, s->step.z[N], NX);
     return (step_survey){dot(squared, s->metric, NZ), slope, multiplied};
 }

@@ -42,8 +42,12 @@ RARE int leave_saddle(oh_solver *s, newton_run *run)
 OUTLINE int lengthen(oh_solver *s, newton_run *run)
 {
     const int N = s->now.periods, limit = s->options->max_horizon;
+    const int corrected = s->now.tail_offset != 0;
     const int missing = missing_periods(s, run->tolerance, run->rounding / run->tolerance);
-    if (!missing) return OH_CONVERGED;
+    if (!missing) {
+        if (corrected || s->now.tail_offset != 0) run->parts = measure(s, &s->now);
+        return OH_CONVERGED;
+    }
     double deviation[NX];
     if (missing >= N) {
         const double value = linear_value(s, s->now.z[N], deviation);
@@ -71,12 +75,15 @@ OUTLINE int conclude(oh_solver *s, newton_run *run, model with, step_survey step
         if (!s->now.second_order && s->indefinite_pivot <= 0) return leave_saddle(s, run);
         if (!find_step(s, with)) return OH_STALLED;
     }
-    const int status = run->tail_is_settled ? OH_CONVERGED : lengthen(s, run);
-    if (status != OH_CONVERGED) return status;
+    if (!run->tail_is_settled) {
+        const int status = lengthen(s, run);
+        if (status != OH_CONVERGED) return status;
+        run->tail_is_settled = 1;
+        if (s->now.tail_offset != 0) return CONTINUE; /* The step did not know of it. */
+    }
     s->now.residual = residual;
     /* The quadratic model's minimum, which is right to third order in the step. */
-    s->now.cost = run->parts.cost + 0.5 * (step.cost_slope + step.multiplied_defect)
-                  + s->now.tail_correction;
+    s->now.cost = run->parts.cost + 0.5 * (step.cost_slope + step.multiplied_defect);
     return OH_CONVERGED;
 }
 
@@ -123,7 +130,7 @@ OUTLINE int iterate(oh_solver *s, newton_run *run)
     if (s->best.periods && size < 0.1 && is_near_best(s, run->extent)) return OUTDONE;
 
     /* Far from a solution the costates are poor, and Gauss-Newton is both cheaper and better. */
-    run->length = search_line(s, run, step, size < TUNE(7, 0.3) || s->iterations > TUNE(8, 3) ? 2 : 1);
+    run->length = search_line(s, run, step, size < 0.5 || s->iterations > 3 ? 2 : 1);
     const double least_damping = 1e-3 * fabs(run->parts.cost) / run->extent;
     if (run->length < 0.1) {
         if (--run->patience < 0) return OH_STALLED;
@@ -134,7 +141,7 @@ OUTLINE int iterate(oh_solver *s, newton_run *run)
 
     /* Periods that are added early converge along with the rest. */
     run->tail_is_settled &= size < 1e-3;
-    if (run->length < 1 || size > TUNE(11, 0.1) || run->tail_is_settled) return CONTINUE;
+    if (run->length < 1 || size > 0.3 || run->tail_is_settled) return CONTINUE;
     const int status = lengthen(s, run);
     run->tail_is_settled = status == OH_CONVERGED && size < 5e-3 && with.blend == 1;
     return status == OH_CONVERGED ? CONTINUE : status;
@@ -145,6 +152,7 @@ OUTLINE int newton(oh_solver *s, double tolerance, int iteration_limit, int warm
 {
     newton_run run = {.tolerance = tolerance, .length = 1, .size = 1, .end_value = INFINITY};
     run.patience = warmth == WARM ? 24 : 6; /* Short steps to put up with. */
+    forget_tail(&s->now);
     if (!refresh(s, &run, 0, warmth == WARM ? 2 : 1)) return OH_NOT_FINITE;
     for (int count = 0; count < iteration_limit && s->work_left > 0; count++) {
         if (!begin_iteration(s)) return OH_INTERRUPTED;

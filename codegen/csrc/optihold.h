@@ -51,7 +51,7 @@ oh_period *oh_period_new(const oh_setup *setup, int with_derivatives);
 void oh_period_free(oh_period *period);
 
 /* Fill the outputs that are not NULL for `count` points; only OH_CURVATURE reads p.
- * Returns 1 when all of it is finite, and 0 when some may not be. */
+ * Returns 1 when the points and the results are all finite, and 0 when some may not be. */
 int oh_evaluate(oh_period *period, size_t count, const double *x, const double *u, const double *p,
                 double *const output[OH_OUTPUTS]);
 

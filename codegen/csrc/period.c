@@ -14,18 +14,21 @@ OUTLINE void load_points(const oh_period *w, int rows, const double *x, size_t x
     gather(u, u_stride, rows, NU, w->v->z + NX);
 }
 
-OUTLINE void sweep_backward_from(const oh_period *w, int rows, const double *p)
+/* Returns zero in the lanes where p is finite. */
+OUTLINE lane sweep_backward_from(const oh_period *w, int rows, const double *p)
 {
-    lane costate[NX];
+    lane costate[NX], fault = splat(0);
     gather(p, NX, rows, NX, costate);
+    STATES(i) fault += costate[i] * 0.0;
     sweep_backward(w, costate);
+    return fault;
 }
 
 /* Scatter into rows `first` onward of an output that has `width` columns, unless it is NULL. */
 INLINE lane put(const oh_period *w, const int *order, int width, double *to, size_t first, int rows)
 {
     if (!to) return splat(0);
-    return scatter((const lane *)w->v, order, width, to + first * width, (size_t)width, rows);
+    return scatter(w->v, order, width, to + first * width, width, rows);
 }
 
 RARE lane put_grid(const oh_period *w, double *to, int rows)
@@ -48,7 +51,7 @@ OUTLINE lane put_tensor(const oh_period *w, double *to, int rows)
         costate[i] = splat(1);
         sweep_backward(w, costate);
         costate[i] = splat(0);
-        fault += scatter((const lane *)w->v, w->curvature_order, NZ * NZ, to + i * NZ * NZ,
+        fault += scatter(w->v, w->curvature_order, NZ * NZ, to + i * NZ * NZ,
                          NX * NZ * NZ, rows);
     }
     return fault;
@@ -63,9 +66,10 @@ int oh_evaluate(oh_period *w, size_t count, const double *x, const double *u, co
     for (size_t k = 0; k < count; k += LANES) {
         const int rows = count - k < LANES ? (int)(count - k) : LANES;
         load_points(w, rows, x + k * NX, NX, u + k * NU, NU);
+        UNROLL(8) for (int i = 0; i < NZ; i++) fault += w->v->z[i] * 0.0;
         if (with_derivatives) {
             sweep_forward(w, out[OH_GAUSS_NEWTON] != NULL);
-            if (out[OH_CURVATURE]) sweep_backward_from(w, rows, p + k * NX);
+            if (out[OH_CURVATURE]) fault += sweep_backward_from(w, rows, p + k * NX);
             fault += put(w, w->dx_order, NX * NX, out[OH_DX], k, rows);
             fault += put(w, w->du_order, NX * NU, out[OH_DU], k, rows);
             fault += put(w, w->gradient_order, NZ, out[OH_GRADIENT], k, rows);
@@ -103,7 +107,7 @@ void oh_period_expansions(oh_period *w, int count, const double *z, const double
         if (p) sweep_backward_from(w, rows, p + k * NX);
         put(w, w->outcome_order, NX + 2, (double *)outcomes, k, rows);
         put(w, w->padded_gauss_newton_order, HESSIAN_SIZE, (double *)gauss_newton, k, rows);
-        scatter((const lane *)w->v, w->expansion_order, width, (double *)(expansions + k),
+        scatter(w->v, w->expansion_order, width, (double *)(expansions + k),
                 EXPANSION_SIZE, rows);
     }
 }
@@ -127,7 +131,7 @@ int oh_hamiltonian_at(void *period, const double *z, const double *p, double *ne
     lane fault = put_jacobian(w, jacobian);
     sweep_backward_from(w, 1, p);
     for (int e = 0; e < NZ * NZ; e++) {
-        second[e] += LANE(((const lane *)w->v)[w->curvature_order[e]], 0);
+        second[e] += LANE(lane_at(w->v, w->curvature_order[e]), 0);
         fault += second[e] * 0.0;
     }
     return finite && lane_sum(fault) == 0;
@@ -135,14 +139,11 @@ int oh_hamiltonian_at(void *period, const double *z, const double *p, double *ne
 
 void oh_euler_jacobian(oh_period *w, const double *x, const double *u, double *jacobian)
 {
-    /* The first stage of a step is an Euler step of half its length. */
+    /* One step whose first stage has all the span, a third of which reaches the step's end. */
+    const double span[4] = {3 * w->h, 0, 0, 0};
     stage *tape = w->v->tape;
-    const double h = w->h;
-    const int steps = w->steps;
     load_points(w, 1, x, NX, u, NU);
-    w->h = 2 * h * steps;
-    sweep_forward(w, 0);
-    w->h = h;
-    memcpy(tape[4 * steps].S, tape[1].S, sizeof tape[1].S);
+    sweep_steps(w, 1, span, 0);
+    memmove(tape[4 * w->steps].S, tape[4].S, sizeof tape[4].S);
     put_jacobian(w, jacobian);
 }

@@ -141,10 +141,9 @@ OUTLINE int sweep(oh_solver *s, model with)
 {
     const int N = s->now.periods;
     policy *last = s->policies + N;
-    linear_value(s, s->now.z[N], last->s);
+    end_cost(s, s->now.z[N], last->s);
     for (int i = 0; i < NX; i++)
         for (int j = 0; j < NX; j++) last->P[i][j] = 2 * s->end_weight * s->regulator.S[i * NX + j];
-    EACH_STATE(i) last->s[i] *= s->end_weight;
 
     for (int k = N - 1; k >= 0; k--) {
         const expansion *at = s->expansions + k;
@@ -177,7 +176,10 @@ OUTLINE void follow(oh_solver *s)
     for (int k = 0;; k++) {
         const policy *at = s->policies + k;
         double *restrict change = s->step.z[k], *restrict costate = s->step.p[k];
-        UNROLL_IF_SMALL for (int i = 0; i < NX; i++) costate[i] = at->s[i] + dot(at->P[i], dz, NX);
+        lane sum[NX_PADDED / LANES];
+        EACH_VECTOR(v, NX_PADDED / LANES) sum[v] = lane_load(at->s + v * LANES);
+        EACH_STATE(i) EACH_VECTOR(v, NX_PADDED / LANES) sum[v] += dz[i] * lane_load(at->P[i] + v * LANES);
+        memcpy(costate, sum, sizeof *s->step.p);
         EACH_STATE(i) change[i] = dz[i];
         if (k == s->now.periods) {
             EACH_INPUT(j) change[NX + j] = 0;
@@ -195,7 +197,7 @@ OUTLINE void follow(oh_solver *s)
         double next[NX];
         UNROLL_IF_SMALL for (int i = 0; i < NX; i++)
             next[i] = s->outcomes[k].next[i] - s->now.z[k + 1][i]
-                      + dot(s->expansions[k].jacobian[i], dz, NZ);
+                      + (NZ > 8 ? wide_dot(s->expansions[k].jacobian[i], dz, NZ) : dot(s->expansions[k].jacobian[i], dz, NZ));
         EACH_STATE(i) dz[i] = next[i];
     }
 }

@@ -25,8 +25,8 @@ OUTLINE void add_cost(const oh_period *w, const lane *x, double weight, lane *re
     if (HAS_RUNNING_COST && w->cost_kind == OH_GENERATED_COST) {
         lane resting[NU];
         for (int j = 0; j < NU; j++) resting[j] = splat(w->centre[NX + j]);
-        plant_cost(v->coefficient, x, resting, &state_value, slope);
-        plant_cost(v->coefficient, x, u, &value, slope);
+        plant_cost(v->c.coefficient, x, resting, &state_value, slope);
+        plant_cost(v->c.coefficient, x, u, &value, slope);
         for (int i = 0; i < NZ; i++) slope[i] *= weight;
         v->cost += weight * value;
         v->state_cost += weight * state_value;
@@ -66,11 +66,11 @@ OUTLINE void add_cost_derivatives(const oh_period *w, int j, const lane *x, cons
     if (with_gauss_newton) {
         const int generated = HAS_RUNNING_COST && w->cost_kind == OH_GENERATED_COST;
         const lane *entry = generated ? v->cost_entry : v->weight;
-        if (generated) plant_cost_hessian(v->coefficient, x, v->z + NX, v->cost_entry);
+        if (generated) plant_cost_hessian(v->c.coefficient, x, v->z + NX, v->cost_entry);
         for (int e = 0; e < pattern->start[pattern->rows]; e++) v->cost_entry[e] = weight * entry[e];
     }
     if (j == 0) { /* Here dz/dz is the identity, and the sums begin. */
-        memcpy(v->gradient, slope, sizeof slope);
+        UNROLL(16) for (int i = 0; i < NZ; i++) v->gradient[i] = slope[i];
         if (!with_gauss_newton) return;
         memset(v->gauss_newton, 0, sizeof v->gauss_newton);
         for (int r = 0; r < pattern->rows; r++)

@@ -148,7 +148,7 @@ OUTLINE int search(oh_solver *s, findings *found, const double *guess, int guess
 
     grant_work(s);
     const int before = s->iterations;
-    status = consider(s, found, newton(s, tolerance, options->max_iterations, TUNE(14, COLD)), tolerance);
+    status = consider(s, found, newton(s, tolerance, options->max_iterations, COLD), tolerance);
     const double direct_cost = status == OH_CONVERGED ? s->now.cost : INFINITY;
     const int easy = status == OH_CONVERGED && s->iterations - before <= 6;
 

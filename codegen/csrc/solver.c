@@ -1,12 +1,4 @@
 /* The solver's entry points. This unit knows the plant's sizes, and nothing else of it. */
-#include <stdio.h>
-#include <stdlib.h>
-#define TUNING
-static double tuned[32]; static int is_tuned[32];
-#define TUNE(k, v) (is_tuned[k] ? tuned[k] : (v))
-#define TRACE_ON TUNE(31, 0)
-#define TRACE
-#define printf if (TRACE_ON) printf
 #include "step_count.h"
 
 oh_solver *oh_solver_new(const oh_setup *setup, const oh_regulator *regulator)
@@ -50,7 +42,6 @@ void oh_solver_free(oh_solver *s)
 void oh_solve(oh_solver *s, const oh_options *options, const double *x0, const double *guess,
               int guess_periods, double summary[OH_SUMMARY], double *u0)
 {
-    static int once; if (!once++ || getenv("TLIVE")) for (int k = 0; k < 32; k++) { char name[8]; sprintf(name, "T%d", k); char *v = getenv(name); is_tuned[k] = v != 0; if (v) tuned[k] = atof(v); }
     findings found = {OH_NOT_FINITE};
     s->options = options;
     s->iterations = 0;
@@ -113,7 +104,7 @@ void oh_trajectory(oh_solver *s, double *out)
     double *gain = to_go + N + 1, *free_u = gain + N * NU * NX, *free_gain = free_u + N * NU;
     double *state_cost = free_gain + N * NU * NX, unused[NX];
     memcpy(p, s->best.p, (size_t)(N + 1) * sizeof *s->best.p);
-    to_go[N] = linear_value(s, s->best.z[N], unused) + s->best.tail_correction;
+    to_go[N] = end_cost(s, s->best.z[N], unused);
     *state_cost = 0;
     for (int k = N; k >= 0; k--) {
         memcpy(x + k * NX, k ? s->best.z[k] : s->start, NX * sizeof *x);
@@ -136,6 +127,7 @@ double oh_integration_error(oh_solver *s, int periods, const double *z, const do
 {
     if (!reserve(s, periods) || !use_steps(s, s->setup.steps)) return NAN;
     s->now.periods = periods;
+    forget_tail(&s->now);
     memcpy(s->now.z, z, (size_t)(periods + 1) * sizeof *s->now.z);
     memcpy(s->now.p, p, (size_t)(periods + 1) * sizeof *s->now.p);
     evaluate(s, &s->now, 0, 0);

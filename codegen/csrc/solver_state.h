@@ -15,7 +15,7 @@ typedef struct {
     int periods;
     double (*z)[NZ], (*p)[NX];
     double cost, residual, tail_error, integration_error;
-    double tail_correction; /* the part of the cost that x' S x misses in a very slow mode */
+    double tail_offset, tail_slope[NX]; /* what x' S x misses of a very slow mode's cost */
     int second_order;
 } path;
 
@@ -50,6 +50,7 @@ struct oh_solver {
     double squared_resolution; /* Deviations from a large equilibrium lose their last digits. */
     int constant_cost_hessian; /* true for a quadratic cost at the samples */
     hessian cost_hessian, no_curvature;
+    expansion probes[4];
 
     const oh_options *options;
     double start[NX];
@@ -100,6 +101,7 @@ RARE int reserve(oh_solver *s, int periods)
         void *old, *grown = aligned_new(bytes[i] * (size_t)capacity);
         if (!grown) return 0;
         memcpy(&old, array[i], sizeof old);
+        if (array[i] == &s->policies) memset(grown, 0, bytes[i] * (size_t)capacity); /* padding */
         if (old) memcpy(grown, old, bytes[i] * (size_t)s->capacity);
         aligned_free(old);
         memcpy(array[i], &grown, sizeof grown);
@@ -162,10 +164,20 @@ INLINE double dot(const double *a, const double *b, int count)
     return count % 2 ? even + (odd + a[count - 1] * b[count - 1]) : even + odd;
 }
 
+/* The same on vectors. It pays for long rows that have not just been written. */
+INLINE double wide_dot(const double *a, const double *b, int count)
+{
+    if (count < 2 * LANES) return dot(a, b, count);
+    const int whole = count / LANES * LANES;
+    lane sum = lane_load(a) * lane_load(b);
+    UNROLL(4) for (int i = LANES; i < whole; i += LANES) sum += lane_load(a + i) * lane_load(b + i);
+    return whole < count ? lane_sum(sum) + dot(a + whole, b + whole, count - whole) : lane_sum(sum);
+}
+
 /* out = matrix x, for a matrix with NX columns. */
 OUTLINE void multiply(const double *matrix, int rows, const double *x, double *restrict out)
 {
-    for (int i = 0; i < rows; i++) out[i] = dot(matrix + i * NX, x, NX);
+    for (int i = 0; i < rows; i++) out[i] = wide_dot(matrix + i * NX, x, NX);
 }
 
 /* The linear cost to go x' S x of a state, and its gradient. */
@@ -175,6 +187,23 @@ OUTLINE double linear_value(const oh_solver *s, const double *x, double *restric
     EACH_STATE(i) deviation[i] = 2 * (x[i] - s->centre[i]);
     multiply(s->regulator.S, NX, deviation, gradient);
     return 0.25 * dot(deviation, gradient, NX);
+}
+
+/* The cost after the last node of s->now, if that node were x, and its gradient. */
+OUTLINE double end_cost(const oh_solver *s, const double *x, double *restrict gradient)
+{
+    double cost = s->end_weight * linear_value(s, x, gradient) + s->now.tail_offset;
+    for (int i = 0; i < NX; i++) {
+        cost += s->now.tail_slope[i] * (x[i] - s->centre[i]);
+        gradient[i] = s->end_weight * gradient[i] + s->now.tail_slope[i];
+    }
+    return cost;
+}
+
+INLINE void forget_tail(path *at)
+{
+    at->tail_offset = 0;
+    memset(at->tail_slope, 0, sizeof at->tail_slope);
 }
 
 /* The state that node k should have: the start, or where the period before it leads. */

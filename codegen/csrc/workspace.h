@@ -5,12 +5,6 @@
 #include "period.h"
 #include "plant.h"
 
-/* What the forward pass leaves at each RK4 stage for the backward pass. */
-typedef struct {
-    lane S[SENSITIVITIES]; /* d(the stage's state)/dz, in the order of SENSITIVITY_PLACE */
-    lane saved[SAVED];
-} stage;
-
 /* Every result is a lane in here, so a list of offsets describes any output layout. */
 typedef struct {
     lane zero, one;
@@ -18,9 +12,8 @@ typedef struct {
     lane gradient[WIDTH];
     lane gauss_newton[WIDTH * WIDTH], curvature[WIDTH * WIDTH]; /* upper triangles */
     lane full_S[NX * WIDTH];
-    lane spare_S[SENSITIVITIES];
     lane z[NZ];
-    lane coefficient[COEFFICIENTS], held[HELD];
+    constants c;
     lane weight[NZ * NZ], cost_entry[NZ * NZ];
     stage tape[]; /* four for each step, and one for the end of the period */
 } lanes;
@@ -31,14 +24,14 @@ typedef struct {
 struct oh_period {
     lanes *v;
     lane *grid; /* (steps + 1, NX): states, or in a derivative pass the running cost's slopes */
-    double h;
+    double h, span[4];
     int steps, cost_kind, intersample;
     double centre[NZ];
 
     sparsity cost_pattern;
     int weight_row[NZ], weight_start[NZ + 1], weight_column[NZ * NZ];
 
-    /* Offsets into *v, for scatter. */
+    /* Byte offsets into *v, for scatter. Those left at 0 give a zero. */
     int outcome_order[NX + 2], gradient_order[NZ], dx_order[NX * NX], du_order[NX * NU];
     int gauss_newton_order[NZ * NZ], curvature_order[NZ * NZ];
     int expansion_order[EXPANSION_SIZE], padded_gauss_newton_order[HESSIAN_SIZE];
@@ -46,24 +39,24 @@ struct oh_period {
 
 RARE void lay_out_outputs(oh_period *w, int with_derivatives)
 {
-#define OFFSET(field) ((int)(offsetof(lanes, field) / sizeof(lane)))
-    for (int i = 0; i < NX + 2; i++) w->outcome_order[i] = OFFSET(next) + i;
+#define OFFSET(field, index) ((int)(offsetof(lanes, field) + (size_t)(index) * sizeof(lane)))
+    for (int i = 0; i < NX + 2; i++) w->outcome_order[i] = OFFSET(next, i);
     if (!with_derivatives) return;
 
     int *jacobian = w->expansion_order + NZ_PADDED, *curvature = jacobian + NX * NZ_PADDED;
-    const int last_S = OFFSET(tape) + 4 * w->steps * (int)(sizeof(stage) / sizeof(lane));
-    for (int i = 0; i < NX; i++) jacobian[i * NZ_PADDED + i] = OFFSET(one);
+    const int last_S = 4 * w->steps * (int)(sizeof(stage) / sizeof(lane));
+    for (int i = 0; i < NX; i++) jacobian[i * NZ_PADDED + i] = OFFSET(one, 0);
     for (int e = 0; e < SENSITIVITIES; e++) {
         const int i = SENSITIVITY_PLACE(e) / WIDTH, j = SENSITIVITY_PLACE(e) % WIDTH;
-        if (j < NZ) jacobian[i * NZ_PADDED + j] = last_S + e;
+        if (j < NZ) jacobian[i * NZ_PADDED + j] = OFFSET(tape, last_S + e);
     }
     for (int i = 0; i < NZ; i++) {
-        w->gradient_order[i] = w->expansion_order[i] = OFFSET(gradient) + i;
+        w->gradient_order[i] = w->expansion_order[i] = OFFSET(gradient, i);
         for (int j = 0; j < NZ; j++) {
             const int upper = i < j ? i * WIDTH + j : j * WIDTH + i, padded = i * NZ_PADDED + j;
-            w->curvature_order[i * NZ + j] = curvature[padded] = OFFSET(curvature) + upper;
-            w->gauss_newton_order[i * NZ + j] = OFFSET(gauss_newton) + upper;
-            w->padded_gauss_newton_order[padded] = OFFSET(gauss_newton) + upper;
+            w->curvature_order[i * NZ + j] = curvature[padded] = OFFSET(curvature, upper);
+            w->gauss_newton_order[i * NZ + j] = OFFSET(gauss_newton, upper);
+            w->padded_gauss_newton_order[padded] = OFFSET(gauss_newton, upper);
             if (i < NX && j < NX) w->dx_order[i * NX + j] = jacobian[padded];
             if (i < NX && j >= NX) w->du_order[i * NU + j - NX] = jacobian[padded];
         }
@@ -91,6 +84,7 @@ RARE void pack_weights(oh_period *w, const double *weights)
 oh_period *oh_period_new(const oh_setup *setup, int with_derivatives)
 {
     const size_t steps = (size_t)setup->steps, stages = with_derivatives ? 4 * steps + 1 : 1;
+    if (stages * sizeof(stage) > INT32_MAX - sizeof(lanes)) return NULL; /* Offsets are ints. */
     oh_period *w = calloc(1, sizeof *w);
     if (!w) return NULL;
     lanes *v = w->v = aligned_new(sizeof(lanes) + stages * sizeof(stage));
@@ -102,6 +96,7 @@ oh_period *oh_period_new(const oh_setup *setup, int with_derivatives)
     memset(v, 0, sizeof(lanes));
     w->h = setup->h;
     w->steps = setup->steps;
+    for (int s = 0; s < 4; s++) w->span[s] = SPAN[s] * (w->h / w->steps);
     w->cost_kind = setup->cost_kind;
     w->intersample = setup->intersample && setup->cost_kind != OH_NO_COST;
     if (w->cost_kind != OH_NO_COST) memcpy(w->centre, setup->centre, sizeof w->centre);
@@ -112,7 +107,7 @@ oh_period *oh_period_new(const oh_setup *setup, int with_derivatives)
     v->one = splat(1);
     for (int i = 0; i < NX; i++) v->full_S[i * WIDTH + i] = v->one;
     for (int e = 0; e < SENSITIVITIES; e++) v->tape[0].S[e] = v->full_S[SENSITIVITY_PLACE(e)];
-    plant_coefficients(setup->parameters, v->coefficient);
+    plant_coefficients(setup->parameters, v->c.coefficient);
     lay_out_outputs(w, with_derivatives);
     return w;
 }
