@@ -12,6 +12,8 @@ from optihold.runtime.laws.law import Law, inputs_at, quadratic
 from optihold.runtime.regions import Mask
 from optihold.runtime.sampled import SampledProblem
 
+History = list[tuple[NDArray[np.intp], Array, Array]]
+
 _WINDOW = 4
 _RECORDED_PERIODS = 2000
 # The share of the cost that may be left to the tail: at first, and once only slow modes remain.
@@ -37,7 +39,7 @@ class Runs:
     cost: Array
     periods: int
     longest: int
-    history: list[tuple[NDArray[np.intp], Array, Array]]
+    history: History
 
     def path(self, row: int) -> tuple[Array, Array]:
         """The recorded states and inputs of one run."""
@@ -70,7 +72,7 @@ def run_closed_loop(
     ceiling: float,
     record: bool = False,
 ) -> Runs:
-    """Run until the LQR tail gives each cost to `accuracy`, or to 1% of its excess.
+    """Run until the LQR tail gives each cost to `accuracy`, or to 3% of its excess.
 
     A run has not converged if it leaves the plant's domain, stops approaching the equilibrium, or
     costs more than `ceiling` times the optimum.
@@ -78,7 +80,8 @@ def run_closed_loop(
     x = trial.starts
     z = deviation(x, law.x_eq, law.periods)
     referee = _Referee(problem, trial, quadratic(z, law.S), accuracy, ceiling)
-    history, periods = [], 0
+    history: History = []
+    periods = 0
     with np.errstate(all="ignore"):
         while len(x):
             spent = np.zeros(len(x))
@@ -136,10 +139,17 @@ class _Referee:
         total = self._total[self.rows]
         residual = abs(spent + tail - self._tail[self.rows])
         error = residual / (1 - self._slowest ** (2 * _WINDOW))
-        allowed = self._accuracy * total + 0.01 * abs(total + tail - self._optimum[self.rows])
-        share = _SLOW_TAIL_SHARE if self.period > self._horizon else _TAIL_SHARE
-        linear = (residual <= spent / 2) & (error <= allowed) & (tail <= share * total)
-        return np.asarray(linear | (tail <= 1e-14 * total + self._rounding))
+        optimum = self._optimum[self.rows]
+        allowed = self._accuracy * total + 0.03 * abs(total + tail - optimum)
+        # Of the optimum, since the total of a loop that hangs about grows without bound.
+        share = _TAIL_SHARE + _SLOW_TAIL_SHARE * self._slow_remainder
+        linear = (residual <= spent / 2) & (error <= allowed) & (tail <= share * optimum)
+        return np.asarray(linear | (tail <= 1e-14 * optimum + self._rounding))
+
+    @property
+    def _slow_remainder(self) -> float:
+        """The share of its cost that the slowest mode keeps, once the others have had time."""
+        return self._slowest ** (2 * self.period) if self.period > self._horizon else 0.0
 
     def _is_approaching(self, tail: Array) -> Mask:
         """Over stretches of doubling length, the tail's peak must keep falling."""

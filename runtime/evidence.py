@@ -7,7 +7,8 @@ from optihold.runtime.arrays import Array
 from optihold.runtime.closed_loop import excess_cost, run_closed_loop
 from optihold.runtime.laws.law import Law, lqr_law
 from optihold.runtime.laws.validation import Performance, Validation
-from optihold.runtime.sampling import Sample, Sampler, trial_of
+from optihold.runtime.nodes import Sample
+from optihold.runtime.sampling import Sampler, trial_of
 
 # A loop that costs this many times the optimum counts as not converging.
 _CEILING = 1000.0
@@ -33,9 +34,11 @@ def validate(
     )
     # A loop that beats the solver shows the way to a cheaper optimum.
     beaten = np.flatnonzero(runs.cost < 0.999 * trial.optimal_cost)
-    paths = {int(row): runs.path(row) for row in beaten}
+    paths = {row: runs.path(row) for row in beaten.tolist()}
     sampler.improve(solved, {row: (x, u[:-1]) for row, (x, u) in paths.items()})
     optimum = trial_of(solved).optimal_cost
+    # If it still wins, it has no excess: a negative one would hide the faults at other starts.
+    optimum[beaten] = np.minimum(optimum, runs.cost)[beaten]
     return Validation(
         tolerance=tolerance,
         starts=trial.starts,

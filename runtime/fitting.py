@@ -13,13 +13,18 @@ from optihold.runtime.laws.law import Law, quadratic
 from optihold.runtime.laws.mls import MovingLeastSquares
 from optihold.runtime.laws.polynomial import Polynomial, polynomial_basis, term_count
 from optihold.runtime.laws.rbf import Radial, RadialBasis
-from optihold.runtime.least_squares import MOST_DIRECTIONS, Basis, P, Targets, fit_coefficients
-from optihold.runtime.nodes import Nodes
+from optihold.runtime.least_squares import MOST_DIRECTIONS, Basis, Targets, fit_coefficients
+from optihold.runtime.nodes import JUMP, Nodes
 from optihold.runtime.work import Work, of_fit, of_passes
 
 _FRAME_MARGIN = 0.1
-_NODES_PER_TERM, _LEAST_NODES = 10, 3000
-P.update(width=5.0, metric=3.0, white=1.0, focus=0.75, nb=10, per=8, greedy=0.5, dens=0.125)
+_NODES_PER_TERM, _LEAST_NODES = 8, 3000
+_SPARE_NEIGHBOURS = 8
+# A radial function is this many times wider than the gap to its neighbours.
+_WIDTH = 5.0
+# Just past a bound, by this share of its distance from the equilibrium, an input is still fitted
+# as if it were free, so that the fit never sees the kink.
+_PAST_BOUND = 0.1
 
 
 def work_of_fit(family: str, size: int, n: int) -> float:
@@ -59,33 +64,41 @@ class Fitter:
         centres = frame(pool.z[self._spread(pool, size)])
         rank = min(self.base.n + 1, len(centres))
         spacing = np.asarray(KDTree(centres).query(centres, k=[rank])[0])[:, 0]
-        sharpness = 1 / (P["width"] * np.where(spacing > 0, spacing, 1)) ** 2
+        sharpness = 1 / (_WIDTH * np.where(spacing > 0, spacing, 1)) ** 2
         coefficients = self._coefficients(RadialBasis(centres, sharpness), frame)
         return Radial(frame, centres, sharpness, coefficients)
 
     def _moving(self, size: int) -> Correction:
         """Start from evenly spread nodes, then add in stages those that are predicted worst."""
-        frame, pool = self._metric_frame, self._nodes.thinned(8 * size, self._importance)
-        targets = self._targets(pool, frame)
-        even = min(size - 1, max(size // 4, 200))
-        rows = self._spread(pool, even)
-        for count in np.geomspace(even, size - 1, 7).round().astype(int)[1:]:
-            errors = _squared_errors(_interpolant(frame, targets, rows)(pool.z), targets)
+        # Nodes near the starts are scarce, and they alone lie close to a jump.
+        early = 1 + 20 / (1 + self._nodes.period)
+        frame, pool = self._metric_frame, self._nodes.thinned(8 * size, early * self._importance)
+        targets, jump = self._targets(pool, frame), self._jump(pool)
+        pinned = np.flatnonzero(pool.pinned)[: size // 4]
+        even = min(size - 1 - len(pinned), max(size // 4, 200))
+        rows = np.union1d(pinned, self._spread(pool, even))
+        for count in np.geomspace(len(rows), size - 1, 6).round().astype(int)[1:]:
+            errors = _errors(_interpolant(frame, targets, rows, jump)(pool.z), targets, jump)
             errors[rows] = 0
             # By lot, since the very worst nodes crowd together and one of them would do.
             lots = np.random.default_rng(0).exponential(size=len(errors))
-            worst = np.argsort(-(errors ** P["greedy"]) / lots, kind="stable")[: count - len(rows)]
+            worst = np.argsort(-(errors**1.5) / lots, kind="stable")[: count - len(rows)]
             rows = np.concatenate([rows, worst[errors[worst] > 0]])
-        return _interpolant(frame, targets, rows)
+        return _interpolant(frame, targets, rows, jump)
+
+    def _jump(self, nodes: Nodes) -> Array:
+        """For each output, the least misfit between two nodes that counts as a jump."""
+        u = nodes.u.clip(self.base.lower, self.base.upper)
+        return np.asarray(JUMP * abs(u - self.base.u_eq).mean(axis=0) + 1e-30)
 
     def _coefficients(self, basis: Basis, frame: Frame) -> Array:
-        count = max(int(P["per"]) * basis.size, _LEAST_NODES)
+        count = max(_NODES_PER_TERM * basis.size, _LEAST_NODES)
         targets = self._targets(self._nodes.thinned(count, self._importance), frame)
         return fit_coefficients(basis, targets)
 
     @cached_property
     def _importance(self) -> Array:
-        return self._nodes.weight * self._nodes.value ** P["focus"]
+        return self._nodes.weight * self._nodes.value**0.75
 
     def _spread(self, pool: Nodes, count: int) -> NDArray[np.intp]:
         """Rows of `pool` that keep apart, and lie closer together where more cost is at stake."""
@@ -95,8 +108,7 @@ class Fitter:
     def _targets(self, nodes: Nodes, frame: Frame) -> Targets:
         base = self.base
         room = np.minimum(base.upper - base.u_eq, base.u_eq - base.lower)
-        # Just past a bound the unsaturated input is fitted as it is, so that there is no kink.
-        margin = P["margin"] * np.where(np.isfinite(room), room, 0)
+        margin = _PAST_BOUND * np.where(np.isfinite(room), room, 0)
         u = np.clip(nodes.u, base.lower - margin, base.upper + margin)
         side = np.sign(nodes.u - u)
         gain = np.where(side[..., None] == 0, nodes.gain, 0)
@@ -120,17 +132,16 @@ class Fitter:
 
     @cached_property
     def _metric_frame(self) -> Frame:
-        """Distances that count most along the directions in which the correction changes."""
+        """Distances that count most where the correction changes fast or the data lie thin."""
         plain = self._plain_frame
         targets = self._targets(self._nodes.thinned(_LEAST_NODES, self._importance), plain)
         n = self.base.n
         size = np.linalg.norm(targets.gradients, axis=2, keepdims=True)
         rows = (targets.gradients / (size + np.median(size, axis=0) + 1e-300)).reshape(-1, n)
         moments = rows.T @ rows
-        metric = P["metric"] * n * moments / (np.trace(moments) + 1e-300) + np.eye(n)
-        if P["white"]:
-            w, v = np.linalg.eigh(targets.y.T @ targets.y)
-            metric = metric + P["white"] * (v / (w / w.mean() + 0.01)) @ v.T
+        spread, axes = np.linalg.eigh(targets.y.T @ targets.y)
+        thinness = (axes / (spread / spread.mean() + 0.01)) @ axes.T
+        metric = np.eye(n) + thinness + 3 * n * moments / (np.trace(moments) + 1e-300)
         transform = np.linalg.cholesky(metric).T @ plain.transform
         return _frame_about(self._nodes.z, transform / abs(self._nodes.z @ transform.T).max())
 
@@ -147,6 +158,9 @@ class ValueFitter(Fitter):
     @cached_property
     def _importance(self) -> Array:
         return np.where(self._nodes.period == 0, 10.0, 1.0)
+
+    def _jump(self, nodes: Nodes) -> Array:
+        return np.array([nodes.value.max()])  # V has kinks where the law jumps, and no more.
 
     def _polynomial(self, degree: int) -> Correction:
         """With no quadratic terms, so that V has the curvature of zᵀSz at the equilibrium."""
@@ -179,21 +193,22 @@ class _LaterTerms:
         return self._basis.slopes(y, directions)[self._skipped :]
 
 
-def _interpolant(frame: Frame, targets: Targets, rows: NDArray[np.intp]) -> MovingLeastSquares:
+def _interpolant(
+    frame: Frame, targets: Targets, rows: NDArray[np.intp], jump: Array
+) -> MovingLeastSquares:
     nodes, values, gradients = (
         np.concatenate([np.zeros_like(part[:1]), part[rows]])  # The equilibrium comes first.
         for part in (targets.y, targets.values, targets.gradients)
     )
-    neighbours = min(int(P["nb"]) + nodes.shape[1], len(nodes))
-    return MovingLeastSquares(frame, neighbours, nodes, values, gradients)
+    neighbours = min(nodes.shape[1] + _SPARE_NEIGHBOURS, len(nodes))
+    return MovingLeastSquares(frame, neighbours, nodes, values, gradients, jump)
 
 
-def _squared_errors(predicted: Array, targets: Targets) -> Array:
-    """Weighted, with outputs on one scale. Going deeper into saturation is no error."""
+def _errors(predicted: Array, targets: Targets, scale: Array) -> Array:
+    """Each node's weighted error. Going deeper into saturation is no error."""
     errors = predicted - targets.values
     errors[errors * targets.side > 0] = 0
-    scale = abs(targets.values).mean(axis=0) + 1e-300
-    return np.asarray(targets.weight * ((errors / scale) ** 2).sum(axis=1))
+    return np.asarray(np.sqrt(targets.weight) * np.linalg.norm(errors / scale, axis=1))
 
 
 def _frame_about(z: Array, transform: Array) -> Frame:
@@ -206,9 +221,10 @@ def _frame_about(z: Array, transform: Array) -> Frame:
 def _farthest_first(y: Array, count: int) -> NDArray[np.intp]:
     """Rows that are each the farthest from the origin and the rows before, for their density."""
     rank = min(8, len(y))
-    crowding = (np.asarray(KDTree(y).query(y, k=[rank], eps=1)[0])[:, 0] + 1e-3) ** (-4 * P["dens"])
+    crowding = (np.asarray(KDTree(y).query(y, k=[rank], eps=1)[0])[:, 0] + 1e-3) ** -0.5
     square, columns = (y**2).sum(axis=1), np.ascontiguousarray(-2 * y.T)
-    gap, rows = square * crowding, []
+    gap = square * crowding
+    rows: list[int] = []
     while len(rows) < count and gap[row := int(gap.argmax())] > 1e-12 * crowding[row]:
         rows.append(row)
         np.minimum(gap, (y[row] @ columns + square + square[row]) * crowding, out=gap)

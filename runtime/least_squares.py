@@ -15,7 +15,9 @@ _BLOCK_ROWS = 256
 _ONE_SIDED_PASSES = 5
 # The weight of a saturated sample while the fit saturates too: enough to keep it tame.
 _SLACK_WEIGHT = 1e-3
-P = dict(ridge=1e-9, reach=0.07, margin=0.1)
+_RIDGE = 1e-9
+# A slope counts like a further sample at this share of its distance from the equilibrium.
+_REACH = 0.07
 
 
 class Basis(Protocol):
@@ -65,7 +67,7 @@ class _NormalEquations:
         diagonal = np.diag(self.gram)
         scale = np.sqrt(diagonal + 1e-6 * diagonal.mean() + 1e-300)
         matrix = self.gram / scale / scale[:, None]
-        matrix[np.diag_indices_from(matrix)] += P["ridge"]
+        matrix[np.diag_indices_from(matrix)] += _RIDGE
         factor = linalg.cho_factor(matrix, overwrite_a=True, check_finite=False)
         return np.ascontiguousarray(
             linalg.cho_solve(factor, self.right / scale[:, None]) / scale[:, None]
@@ -100,7 +102,7 @@ def _add_smooth(
     for block in _blocks(rows):
         y, weight = targets.y[block], targets.weight[block]
         system.add(basis.values(y), targets.values[block, outputs], weight)
-        reach, gradients = P["reach"] * np.linalg.norm(y, axis=1), targets.gradients[block, outputs]
+        reach, gradients = _REACH * np.linalg.norm(y, axis=1), targets.gradients[block, outputs]
         # Next to a fold of the optimal law the gradient grows without bound, and says little.
         change = reach[:, None] * np.linalg.norm(gradients, axis=2) / (3 * typical + 1e-300)
         slope_weight = weight * reach**2 / count / (1 + change.max(axis=1) ** 2)

@@ -11,7 +11,9 @@ from optihold.runtime.laws.correction import deviation
 from optihold.runtime.results import Solution
 from optihold.runtime.sampled import SampledProblem
 
-_NODES_PER_TRAJECTORY = 24
+# Inputs that miss the trapezoid rule by this share of their usual size lie across a jump.
+JUMP = 0.3
+_NODES_PER_TRAJECTORY, _MOST_PINNED = 24, 200
 # The last nodes lean on the LQR tail, not on the plant.
 _TAIL_NODES = 1
 
@@ -22,6 +24,7 @@ class Nodes:
 
     A law's excess cost is, to second order, a sum of squared input errors along the trajectory.
     `weight` is a node's share in that sum: the periods it stands for, over the cost of its start.
+    A `pinned` node is never thinned out, and moving least squares passes through it.
     """
 
     z: Array
@@ -31,6 +34,7 @@ class Nodes:
     costate: Array
     weight: Array
     period: NDArray[np.intp]
+    pinned: NDArray[np.bool_]
 
     def __len__(self) -> int:
         return len(self.z)
@@ -42,13 +46,27 @@ class Nodes:
         """About `count` nodes, drawn in proportion to `importance` and reweighted to make up."""
         if count >= len(self):
             return self
-        chance = np.zeros(len(self))
+        chance = self.pinned.astype(np.float64)
         for _ in range(4):  # Share out what the nodes that are certain to be drawn leave over.
             open_ = chance < 1
-            rate = (count - (~open_).sum()) / max(importance[open_].sum(), 1e-300)
+            rate = max(count - (~open_).sum(), 0) / max(importance[open_].sum(), 1e-300)
             chance[open_] = np.minimum(rate * importance[open_], 1)
         rows = np.flatnonzero(np.diff(np.floor(np.cumsum(chance) + 0.5), prepend=0) > 0)
         return replace(self[rows], weight=self.weight[rows] / chance[rows])
+
+
+@dataclass(frozen=True)
+class Sample:
+    """An optimal trajectory. `start_cost` is that of the start in the region that led here."""
+
+    x: Array
+    u: Array
+    cost: float
+    start_cost: float
+    steps: int
+    nodes: Nodes
+    pinned: bool
+    resolved: bool = False
 
 
 def joined(parts: Sequence[Nodes]) -> Nodes:
@@ -58,7 +76,7 @@ def joined(parts: Sequence[Nodes]) -> Nodes:
     )
 
 
-def nodes_of(problem: SampledProblem, solution: Solution, start_cost: float) -> Nodes:
+def nodes_of(problem: SampledProblem, solution: Solution, start_cost: float, pinned: bool) -> Nodes:
     """A trajectory's nodes. Long ones are thinned, most where little cost is left."""
     count = max(len(solution.u) - _TAIL_NODES, 1)
     value = solution.cost_to_go[:count]
@@ -71,6 +89,7 @@ def nodes_of(problem: SampledProblem, solution: Solution, start_cost: float) -> 
         costate=solution.p[:count],
         weight=weight,
         period=np.arange(count),
+        pinned=pinned & (value > 0.01 * value[0]) & (np.arange(count) < _MOST_PINNED),
     )
     importance = np.sqrt(abs(value)) + 1e-300
     # Beyond half a period from where the trajectory ends, a law heads for another equilibrium.
@@ -78,4 +97,4 @@ def nodes_of(problem: SampledProblem, solution: Solution, start_cost: float) -> 
     rows = np.flatnonzero(((problem.periods == 0) | (travel < problem.periods / 2)).all(axis=1))
     nodes, importance = nodes[rows], importance[rows]
     importance[0] = importance.sum()  # The start itself always stays.
-    return nodes.thinned(_NODES_PER_TRAJECTORY, importance)
+    return nodes.thinned(_NODES_PER_TRAJECTORY + int(nodes.pinned.sum()), importance)

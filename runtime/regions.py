@@ -200,7 +200,7 @@ class Points(_Segments):
 
 def region_from(description: Mapping[str, Any]) -> Region:
     """The inverse of `Region.describe`."""
-    kinds = {"box": Box, "tube": Tube, "points": Points}
+    kinds: dict[str, Any] = {"box": Box, "tube": Tube, "points": Points}
     arguments = {key: value for key, value in description.items() if key != "kind"}
     region: Region = kinds[description["kind"]](**arguments)
     return region

@@ -4,13 +4,10 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
-import numpy as np
-
 from optihold.runtime import work as costs
 from optihold.runtime.arrays import Array
 from optihold.runtime.closed_loop import Runs, Trial, excess_cost, run_closed_loop
 from optihold.runtime.fitting import Fitter, work_of_fit
-from optihold.runtime.laws.correction import deviation
 from optihold.runtime.laws.law import Law
 from optihold.runtime.laws.polynomial import term_count
 from optihold.runtime.laws.validation import WORST_FACTOR, Candidate, Performance
@@ -18,13 +15,13 @@ from optihold.runtime.sampled import SampledProblem
 
 FAMILIES = ("polynomial", "rbf", "mls")
 # Held-out starts are a sample too, so the search aims this many times below the tolerance.
-_MARGIN = 4
+_MARGIN = 8
 # A loop that costs this many times the optimum is given up, and scores as if it cost that much.
 _CEILING = 4.0
 # A size has to cut the score to this share for a larger one to be tried.
 _GAIN = 0.85
-# A family that scores this many times worse than the best is dropped.
-_HOPELESS = 4
+# A family that scores this many times worse than the best in two rounds running is dropped.
+_HOPELESS = 3
 
 
 def ladder(family: str, n: int) -> list[int]:
@@ -45,12 +42,19 @@ class Scored:
     law: Law
     runs: Runs
     excess: Array
+    score: float
 
-    @property
-    def score(self) -> float:
-        """Below the tolerance only if both the mean and the worst excess are within theirs."""
-        capped = self.excess.clip(0, _CEILING)
-        return float(capped.mean() + capped.max() / WORST_FACTOR)
+
+def _score(excess: Array, tolerance: float) -> float:
+    """The mean excess, plus the worst one's share of the tolerance while it is within that."""
+    capped = excess.clip(0, _CEILING)
+    return float(capped.mean() + min(capped.max() / WORST_FACTOR, tolerance))
+
+
+def _is_better(new: Scored, old: Scored, aim: float) -> bool:
+    """A law that is dearer to evaluate must be clearly better, or reach the aim."""
+    dearer = new.law.correction.size > old.law.correction.size
+    return new.score < (_GAIN if dearer else 1) * old.score or new.score <= aim
 
 
 class Selection:
@@ -69,21 +73,23 @@ class Selection:
         self._problem, self._work, self._progress = problem, work, progress
         self._ladders = {family: sizes for family, sizes in ladders.items() if sizes}
         self._best: Scored | None = None
+        self._behind: set[str] = set()
 
     def choose(self, fitter: Fitter, trial: Trial, samples: int) -> Scored:
         """The first law that reaches the aim, or else the best: perhaps the last round's."""
-        earlier = self._best
-        if earlier:
-            self._best = self._run(earlier.law, trial)
+        if self._best:
+            self._best = self._run(self._best.law, trial)
         scores = {}
         for done, family in enumerate(self._ladders):
             self._progress("Fitting", done, len(self._ladders))
             scores[family] = self._climb(family, fitter, trial, samples)
         self._progress("Fitting", len(self._ladders), len(self._ladders))
         assert self._best
-        if earlier:  # The first round has too few samples to condemn a family.
-            bar = _HOPELESS * min(scores.values())
-            self._ladders = {f: sizes for f, sizes in self._ladders.items() if scores[f] <= bar}
+        bar = _HOPELESS * min(scores.values())
+        behind = {family for family, score in scores.items() if score > bar}
+        for family in behind & self._behind - {self._best.law.family}:
+            del self._ladders[family]
+        self._behind = behind
         return self._best
 
     def _climb(self, family: str, fitter: Fitter, trial: Trial, samples: int) -> float:
@@ -97,46 +103,29 @@ class Selection:
             self.candidates.append(
                 Candidate(scored.law.summary, samples, result.mean, result.worst, result.converged)
             )
-            if self._best is None or scored.score < self._best.score:
+            if self._best is None or _is_better(scored, self._best, self.aim):
                 self._best = scored
-            if scored.score < lowest:
-                self._ladders[family] = sizes[rung:]
-            misses = 0 if scored.score < _GAIN * lowest else misses + 1
+            misses += 1
+            if scored.score < _GAIN * lowest:
+                self._ladders[family], misses = sizes[rung:], 0
             lowest = min(lowest, scored.score)
-            # Two misses, since a plant with odd symmetry gains nothing from an even degree.
-            if misses == 2 or (family == "mls" and size >= len(fitter)):
+            # An odd plant gains nothing from an even degree, and more nodes show only near jumps.
+            if misses == (1 if family == "rbf" else 2):
                 break
         return lowest
 
     def _is_worth_trying(self, family: str, size: int, fitter: Fitter, rung: int) -> bool:
         assert self._best
         terms = term_count(self._problem.n, size) if family == "polynomial" else size
-        enough_data = rung == 0 or family == "mls" or 2 * terms <= len(fitter)
+        enough_data = rung == 0 or terms * (1 if family == "mls" else 3) <= len(fitter)
         affordable = work_of_fit(family, terms, self._problem.n) <= self._work.left
         return self._best.score > self.aim and enough_data and affordable
 
     def _run(self, law: Law, trial: Trial) -> Scored:
         problem = self._problem
         runs = run_closed_loop(
-            problem, law, trial, accuracy=self.aim / 10, ceiling=_CEILING, record=True
+            problem, law, trial, accuracy=self.aim / 5, ceiling=_CEILING, record=True
         )
         self._work.done += costs.of_runs(problem, law.correction.width, runs.periods, runs.longest)
-        return Scored(law, runs, excess_cost(runs.cost, trial.optimal_cost))
-
-
-def troubled_states(scored: Scored, count: int, aim: float, seed: int) -> tuple[Array, Array]:
-    """States that the worst runs visited, and for each the row of the start that it came from."""
-    random, law = np.random.default_rng(seed), scored.law
-    worst = np.argsort(-scored.excess, kind="stable")[: max(count // 8, 1)]
-    states, rows = [np.zeros((0, law.n))], []
-    for row in worst[scored.excess[worst] > aim]:
-        x = scored.runs.path(row)[0][1:]
-        # A run that has flown far beyond the data has already failed: the damage came earlier.
-        y = deviation(x, law.x_eq, law.periods) @ law.correction.frame.transform.T
-        x = x[np.logical_and.accumulate((abs(y) < 1.5).all(axis=1))]
-        if len(x):
-            chance = 1 / (np.arange(len(x)) + 3.0)
-            picked = random.choice(len(x), min(8, len(x)), replace=False, p=chance / chance.sum())
-            states.append(x[picked])
-            rows += [row] * len(picked)
-    return np.vstack(states)[:count], np.array(rows[:count], dtype=np.intp)
+        excess = excess_cost(runs.cost, trial.optimal_cost)
+        return Scored(law, runs, excess, _score(excess, _MARGIN * self.aim))

@@ -9,6 +9,7 @@ from optihold.runtime.results import Failure, Solution
 from optihold.runtime.sampled import SampledProblem
 
 _FAILURE_ITERATIONS = 500
+_FEWEST_STARTS = 48
 
 
 @dataclass
@@ -22,6 +23,11 @@ class Work:
     def left(self) -> float:
         """What may still be spent."""
         return self.allowed - self.done
+
+
+def affordable_starts(wanted: int, work: float, cost_of_one: float) -> int:
+    """As many of the wanted starts as `work` pays for, but always enough to mean something."""
+    return min(wanted, max(int(work / cost_of_one), _FEWEST_STARTS))
 
 
 def of_solve(problem: SampledProblem, found: Solution | Failure, usual_horizon: int) -> float:

@@ -23,7 +23,7 @@ def example_correction(family, n, outputs, random, degree=5):
         return Radial(frame, places, random.uniform(0.5, 20, 40), values)
     gradients = random.normal(size=(40, outputs, n))
     places[0], values[0], gradients[0] = 0, 0, 0
-    return MovingLeastSquares(frame, 8, places, values, gradients)
+    return MovingLeastSquares(frame, 8, places, values, gradients, np.ones(outputs))
 
 
 def example_law(family, n=3, m=2, seed=0, degree=5):

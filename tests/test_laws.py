@@ -94,10 +94,20 @@ def test_a_radial_function_is_the_kernel_less_its_tangent():
 def test_moving_least_squares_interpolates_and_beats_the_nearest_tangent():
     nodes, y = np.random.default_rng(0).uniform(-1, 1, (2, 400, 2))
     frame = Frame(np.eye(2), -np.ones(2), np.ones(2))
-    fit = MovingLeastSquares(frame, 8, nodes, nodes.prod(axis=1)[:, None], nodes[:, None, ::-1])
+    fit = MovingLeastSquares(
+        frame, 8, nodes, nodes.prod(axis=1)[:, None], nodes[:, None, ::-1], np.ones(1)
+    )
     np.testing.assert_allclose(fit(nodes)[:, 0], nodes.prod(axis=1), atol=1e-15)
     tangent_error = abs((y - nodes[KDTree(nodes).query(y)[1]]).prod(axis=1)).mean()
     assert abs(fit(y)[:, 0] - y.prod(axis=1)).mean() < tangent_error / 2
+
+
+def test_moving_least_squares_keeps_a_jump_sharp():
+    nodes = np.linspace(-1, 1, 20)[:, None]
+    frame = Frame(np.eye(1), -np.ones(1), np.ones(1))
+    fit = MovingLeastSquares(frame, 8, nodes, np.sign(nodes), np.zeros((20, 1, 1)), np.full(1, 0.1))
+    y = np.linspace(-0.1, 0.1, 50)[:, None]
+    np.testing.assert_allclose(fit(y), np.sign(y))
 
 
 def test_a_polynomial_law_in_sympy_equals_the_law():

@@ -83,11 +83,12 @@ def _correction(law: Law, printer: Printer) -> str:
     sizes = {"n": law.n, "m": law.m, "size": correction.size}
     if isinstance(correction, Polynomial):
         return _polynomial(correction, printer, sizes)
+    labels: tuple[str, ...]
     if isinstance(correction, Radial):
         labels, code = ("centres", "sharpness", "coefficients"), printer.fill("rbf.c", **sizes)
     else:
         assert isinstance(correction, mls.MovingLeastSquares)
-        labels = ("nodes", "values", "gradients")
+        labels = ("nodes", "values", "gradients", "jump")
         code = printer.fill(
             "mls.c",
             **sizes,

@@ -4,6 +4,9 @@ At a point y, the value a and the gradient B are fitted to the nearest nodes. Wi
 from y to a node, a quadratic function obeys a + B d = value - gradient · d exactly (the trapezoid
 rule), so a linear fit has third-order accuracy. The weights are infinite at a node: the correction
 takes each node's value and gradient there, and the first node is the equilibrium.
+
+An optimal law jumps where two optima tie, and the average of the two is a poor input. So nodes
+that miss the trapezoid rule with the nearest one by more than `jump` fade out of the fit.
 """
 
 from dataclasses import dataclass
@@ -34,6 +37,7 @@ class MovingLeastSquares(Correction):
     nodes: Array
     values: Array
     gradients: Array
+    jump: Array
 
     @cached_property
     def _tree(self) -> "KDTree":
@@ -58,7 +62,9 @@ class MovingLeastSquares(Correction):
         nearest = np.reshape(found, (len(y), self.neighbours))
         half = (self.nodes[nearest] - y[:, None]) / 2
         square = np.einsum("kji,kji->kj", half, half)
-        weight = _weights(square)
+        values, gradients = self.values[nearest], self.gradients[nearest]
+        weight = _closeness(square) * self._agreement(half, values, gradients)
+        weight /= weight.sum(axis=1, keepdims=True)
         mean = np.einsum("kj,kji->ki", weight, half)
         centred = half - mean[:, None]
         ridge = GRADIENT_WEIGHT * (weight * square).sum(axis=1) + TINY
@@ -67,12 +73,17 @@ class MovingLeastSquares(Correction):
         shift = np.linalg.solve(moments, mean[..., None])
         share = weight * (1 - (centred @ shift)[..., 0])
         way = share[..., None] * half + (ridge[:, None] * weight)[..., None] * shift[:, None, :, 0]
-        levels = np.einsum("kj,kjo->ko", share, self.values[nearest])
-        return np.asarray(levels - np.einsum("kji,kjoi->ko", way, self.gradients[nearest]))
+        levels = np.einsum("kj,kjo->ko", share, values)
+        return np.asarray(levels - np.einsum("kji,kjoi->ko", way, gradients))
+
+    def _agreement(self, half: Array, values: Array, gradients: Array) -> Array:
+        """One for nodes on the nearest node's smooth branch, falling to zero across a jump."""
+        rise = np.einsum("kjoi,kji->kjo", gradients + gradients[:, :1], half - half[:, :1])
+        misfit = (abs(values - values[:, :1] - rise) / self.jump).max(axis=2)
+        return np.asarray(np.clip(2 - misfit, 0, 1))
 
 
-def _weights(square: Array) -> Array:
-    """Franke and Little's weights (1/r² - 1/R²)², summing to one, from sorted squared distances."""
-    closeness = np.divide(square[:, :1], square, out=np.ones_like(square), where=square > 0)
-    weight = (closeness - closeness[:, -1:] / REACH) ** 2
-    return np.asarray(weight / weight.sum(axis=1, keepdims=True))
+def _closeness(square: Array) -> Array:
+    """Franke and Little's weights (1/r² - 1/R²)², up to a factor, from sorted squared distances."""
+    inverse = np.divide(square[:, :1], square, out=np.ones_like(square), where=square > 0)
+    return np.asarray((inverse - inverse[:, -1:] / REACH) ** 2)

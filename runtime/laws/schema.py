@@ -104,12 +104,15 @@ def _radial(data: Data, frame: Frame, n: int, outputs: int) -> Correction:
 def _moving(data: Data, frame: Frame, n: int, outputs: int) -> Correction:
     neighbours = as_count(data["neighbours"], "neighbours")
     size = as_count(len(data["nodes"]), "the number of nodes", least=neighbours)
+    jump = _array(data, "jump", outputs)
+    as_positive(jump.min(), "jump")
     return MovingLeastSquares(
         frame,
         neighbours,
         _array(data, "nodes", size, n),
         _array(data, "values", size, outputs),
         _array(data, "gradients", size, outputs, n),
+        jump,
     )
 
 

@@ -16,8 +16,25 @@ static void ${name}_search(const $real *y, int *nearest, $real *square)
     }
 }
 
-/* Weights (1/r^2 - 1/R^2)^2 that sum to one, with R just past the farthest neighbour. */
-static void ${name}_weigh(const $real *square, $real *weight)
+/* One if node k lies on the same smooth branch as node `first`, falling to zero across a jump. */
+static $real ${name}_agreement(int k, int first)
+{
+    $real worst = 1;
+    int i, j;
+
+    for (j = 0; j < $m; ++j) {
+        $real misfit = ${name}_values[k][j] - ${name}_values[first][j];
+        for (i = 0; i < $n; ++i)
+            misfit -= (${name}_gradients[k][j][i] + ${name}_gradients[first][j][i])
+                      * (${name}_nodes[k][i] - ${name}_nodes[first][i]) / 2;
+        misfit = (misfit < 0 ? -misfit : misfit) / ${name}_jump[j];
+        if (misfit > worst) worst = misfit;
+    }
+    return worst < 2 ? 2 - worst : 0;
+}
+
+/* Weights (1/r^2 - 1/R^2)^2 times the agreement, with R just past the farthest neighbour. */
+static void ${name}_weigh(const int *nearest, const $real *square, $real *weight)
 {
     $real total = 0;
     int j;
@@ -25,7 +42,7 @@ static void ${name}_weigh(const $real *square, $real *weight)
     for (j = 0; j < $neighbours; ++j) weight[j] = square[j] > 0 ? square[0] / square[j] : 1;
     for (j = 0; j < $neighbours; ++j) {
         const $real root = weight[j] - weight[$neighbours - 1] / $reach;
-        weight[j] = root * root;
+        weight[j] = root * root * ${name}_agreement(nearest[j], nearest[0]);
         total += weight[j];
     }
     for (j = 0; j < $neighbours; ++j) weight[j] /= total;
@@ -54,7 +71,7 @@ static void ${name}_correction(const $real *y, $real *u)
     $real mean[$n] = {0}, shift[$n], moments[$n][$n] = {{0}}, ridge = $tiny;
 
     ${name}_search(y, nearest, square);
-    ${name}_weigh(square, weight);
+    ${name}_weigh(nearest, square, weight);
     for (k = 0; k < $neighbours; ++k) {
         ridge += $gradient_weight * weight[k] * square[k] / 4;
         for (i = 0; i < $n; ++i) {

@@ -1,0 +1,97 @@
+"""What solved trajectories say about their neighbours: guesses, cheaper optima and jumps."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.spatial import KDTree
+
+from optihold.runtime.arrays import Array
+from optihold.runtime.laws.correction import deviation
+from optihold.runtime.nodes import JUMP, Sample, joined
+from optihold.runtime.sampled import SampledProblem
+from optihold.runtime.solver import Guess
+
+# Costs that differ by this share belong to different optima.
+DISTINCT = 3e-4
+_NEIGHBOURS = 10
+_MOST_NODES = 40_000
+
+
+class Atlas:
+    """The early nodes of some samples, searchable by nearness."""
+
+    def __init__(self, problem: SampledProblem, samples: Sequence[Sample]) -> None:
+        self._problem, self._samples = problem, samples
+        owner = np.repeat(np.arange(len(samples)), [len(sample.nodes) for sample in samples])
+        rank = np.arange(len(owner)) - owner.searchsorted(owner)
+        early = np.flatnonzero(rank <= _MOST_NODES // len(samples))
+        self._nodes, self._owner = joined([sample.nodes for sample in samples])[early], owner[early]
+        spread = self._nodes.z.std(axis=0)
+        self._scale = np.where(spread > 0, spread, 1)
+        self._tree = KDTree(self._nodes.z / self._scale, balanced_tree=False)
+
+    def nearest_paths(self, starts: Array) -> list[Guess]:
+        """For each start, the rest of the trajectory through the nearest node."""
+        z = deviation(starts, self._problem.x_eq, self._problem.periods)
+        return [self._path_from(node) for node in self._nearest(z, 1)[:, 0]]
+
+    def cheaper_neighbours(self, count: int, tried: set[tuple[float, float]]) -> dict[int, Guess]:
+        """For doubtful ones of the first `count` samples, a path nearby that promises a saving.
+
+        On one branch of optima, the trapezoid rule on ∇V carries V from a node to the sample.
+        `tried` remembers pairs of trajectories by their costs.
+        """
+        nodes, (own, near, way) = self._nodes, self._pairs(count)
+        there, here = (np.sum(nodes.costate[rows] * way, axis=2) for rows in (near, own))
+        saving = nodes.value[own] - nodes.value[near] - (there + here) / 2
+        saving -= 0.1 * abs(there - here) + 3 * DISTINCT * nodes.value[own]
+        guesses: dict[int, Guess] = {}
+        for i in np.flatnonzero((saving > 0).any(axis=1)).tolist():
+            for node in near[i, np.argsort(-saving[i])[: (saving[i] > 0).sum()]]:
+                attempt = self._samples[i].cost, self._samples[self._owner[node]].cost
+                if self._owner[node] != i and attempt not in tried:
+                    tried.add(attempt)
+                    guesses[i] = self._path_from(node)
+                    break
+        return guesses
+
+    def across_jumps(self, count: int, least_damage: float) -> tuple[Array, Array]:
+        """States halfway across jumps of the optimal law, and the costs of the starts beside them.
+
+        The first are those where taking the wrong side would cost most.
+        """
+        problem, nodes = self._problem, self._nodes
+        own, near, way = self._pairs(len(self._samples))
+        u = nodes.u.clip(problem.lower, problem.upper)
+        gain = nodes.gain * (u == nodes.u)[..., None]
+        rise = np.einsum("kjoi,kji->kjo", gain[own] + gain[near], way) / 2
+        jumps = abs(u[own] - u[near] - rise) > JUMP * abs(u - problem.u_eq).mean(axis=0)
+        # Only the nearest node across counts: a jump between it and the start is located that well.
+        rows = np.flatnonzero(jumps.any(axis=(1, 2)))
+        first = jumps[rows].any(axis=2).argmax(axis=1)
+        start, other, step = own[rows, 0], near[rows, first], way[rows, first]
+        costs = np.array([self._samples[row].start_cost for row in rows.tolist()])
+        gap = abs(np.sum((nodes.costate[start] - nodes.costate[other]) * step, axis=1))
+        damage = gap / np.maximum(costs, 1e-300)
+        worst = np.argsort(-damage, kind="stable")
+        worst = worst[damage[worst] > least_damage]
+        # Several starts may face one node across the jump: one sample there is enough.
+        worst = worst[np.sort(np.unique(other[worst], return_index=True)[1])]
+        halfway = problem.x_eq + (nodes.z[start] + nodes.z[other])[worst] / 2
+        chosen = np.sort(np.unique(halfway, axis=0, return_index=True)[1])[:count]
+        return halfway[chosen], costs[worst][chosen]
+
+    def _pairs(self, count: int) -> tuple[NDArray[np.intp], NDArray[np.intp], Array]:
+        """The first samples' start nodes (k, 1), their neighbours (k, j), and the way between."""
+        z, own = self._nodes.z, self._owner.searchsorted(np.arange(count))[:, None]
+        near = self._nearest(z[own[:, 0]], _NEIGHBOURS)
+        return own, near, z[own] - z[near]
+
+    def _nearest(self, z: Array, count: int) -> NDArray[np.intp]:
+        found = self._tree.query(z / self._scale, k=min(count, len(self._nodes)), eps=1)[1]
+        return np.reshape(found, (len(z), -1))
+
+    def _path_from(self, node: int) -> Guess:
+        sample, period = self._samples[self._owner[node]], self._nodes.period[node]
+        return sample.x[period:], sample.u[period:]

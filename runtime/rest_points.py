@@ -1,0 +1,38 @@
+"""The other states at which a plant rests, such as a hanging pendulum.
+
+A controller is often switched on at one, and optimal laws tend to jump next to them, since there
+are several ways to leave. So a design solves them with extra care and keeps their trajectories.
+"""
+
+import numpy as np
+
+from optihold.runtime.arrays import Array
+from optihold.runtime.laws.correction import deviation
+from optihold.runtime.regions import Region
+from optihold.runtime.sampled import SampledProblem
+
+_TRIES, _ITERATIONS, _MOST = 64, 20, 8
+
+
+def rest_points(problem: SampledProblem, region: Region, seed: int) -> Array:
+    """A few states in or next to `region` that stay put under the equilibrium's input."""
+    x, scale = (
+        region.sample(_TRIES, seed),
+        (region.upper - region.lower) + 1e-9 * problem.state_scale,
+    )
+    u, no_costate = np.tile(problem.u_eq, (_TRIES, 1)), np.zeros_like(x)
+    with np.errstate(all="ignore"):
+        for _ in range(_ITERATIONS):  # Gauss-Newton, since rest points often come in families.
+            period = problem.expand(x, u, no_costate)
+            drift = (period.x - x) / scale
+            slope = period.jacobian[:, :, : problem.n] * scale / scale[:, None] - np.eye(problem.n)
+            usable = np.isfinite(slope).all(axis=(1, 2)) & np.isfinite(drift).all(axis=1)
+            step = np.linalg.pinv(slope[usable], 1e-9) @ drift[usable, :, None]
+            x[usable] -= step[..., 0].clip(-0.25, 0.25) * scale
+        inside = region.contains(np.clip(np.nan_to_num(x), region.lower, region.upper))
+        close = (abs(np.clip(x, region.lower, region.upper) - x) <= 0.01 * scale).all(axis=1)
+        found = x[inside & close & (abs(drift) < 1e-10).all(axis=1)]
+    z = deviation(found, problem.x_eq, problem.periods) / scale
+    away = abs(z).max(axis=1, initial=0) > 0.01
+    first = np.unique(z[away].round(3) + 0.0, axis=0, return_index=True)[1]
+    return np.asarray(found[away][np.sort(first)[:_MOST]])

@@ -1,0 +1,142 @@
+"""The samples that a design fits: spread evenly at first, then where the law is worst."""
+
+import numpy as np
+
+from optihold.errors import ConvergenceError, InputError
+from optihold.runtime.arrays import Array
+from optihold.runtime.laws.correction import deviation
+from optihold.runtime.laws.validation import Candidate, Training
+from optihold.runtime.nodes import Sample
+from optihold.runtime.regions import Points, Region
+from optihold.runtime.rest_points import rest_points
+from optihold.runtime.results import Failure
+from optihold.runtime.sampling import Sampler
+from optihold.runtime.selection import Scored
+from optihold.runtime.work import Work, affordable_starts
+
+_SAMPLES_PER_STATE = 200
+# New samples for each bad run: at most so many about its start, and so many along its way.
+_MOST_NEARBY, _VISITED = 20, 6
+_BISECTIONS = 3
+
+
+class TrainingSet:
+    """The samples that are fitted, and the starts that failed. `room` more may be added."""
+
+    def __init__(self, sampler: Sampler, region: Region, seed: int, most: int, work: Work) -> None:
+        self._sampler, self._region, self._seed, self._work = sampler, region, seed, work
+        self._random = np.random.default_rng(seed)
+        self._cover_seed = self._new_seed()
+        self._failures: list[tuple[Array, str]] = []
+        self.samples: list[Sample] = []
+        given = len(region.points) if isinstance(region, Points) else 0
+        starts = region.cover(
+            min(max(_SAMPLES_PER_STATE * region.n, given), most), self._cover_seed
+        )
+        sampler.calibrate(starts)
+        self._covered = affordable_starts(len(starts), work.allowed / 4, sampler.cold_cost)
+        self.room = most - self._covered
+        self.samples = self._solved(starts[: self._covered], "Solving")
+        if not any(sample.cost > 0 for sample in self.samples):
+            raise self._nothing_to_fit()
+        resting = rest_points(sampler.problem, region, self._new_seed())[: self.room]
+        self.samples += self._kept(resting, sampler.solve_pinned(resting))
+        self.room -= len(resting)
+
+    def _new_seed(self) -> int:
+        return int(self._random.integers(2**63))
+
+    def fresh_starts(self, count: int) -> Array:
+        """Random starts from a stream that no other call shares."""
+        return self._region.sample(count, self._new_seed())
+
+    def held_out(self) -> list[Sample]:
+        """Fresh solved starts, more of them as the law's faults get rarer."""
+        count = self._share(min(max(len(self.samples) // 4, 400), 1000), 0.15)
+        return self._solved(self.fresh_starts(count), "Solving held-out starts") or self.samples
+
+    def grow(self, held_out: list[Sample], best: Scored, aim: float) -> None:
+        """Add samples at the worst runs, the spent held-out starts, at jumps, and Sobol points."""
+        count = min(self._share(len(self.samples), 0.35), self.room)
+        goal = self.room - count
+        self._add("Solving at the worst runs", *self._troubled(held_out, best, aim, count // 3))
+        if held_out is not self.samples:
+            spent = held_out[:goal]
+            self.samples += spent
+            self.room, goal = self.room - len(spent), goal - len(spent)
+        for _ in range(_BISECTIONS):
+            atlas = self._sampler.atlas(self.samples)
+            if not self._add("Locating jumps", *atlas.across_jumps(count // 2 // _BISECTIONS, aim)):
+                break
+        first, self._covered = self._covered, self._covered + self.room - goal
+        self._add("Solving", self._region.cover(self._covered, self._cover_seed)[first:], None)
+        self._sampler.reconcile(self.samples, [])
+
+    def _add(self, stage: str, starts: Array, start_costs: Array | None) -> int:
+        self.samples += self._solved(starts, stage, start_costs)
+        self.room -= len(starts)
+        return len(starts)
+
+    def _troubled(
+        self, held_out: list[Sample], best: Scored, aim: float, count: int
+    ) -> tuple[Array, Array]:
+        """States along the worst runs and about their starts, with the costs of those starts.
+
+        Optimal trajectories run away from a jump of the law, so only starts can locate one.
+        """
+        worst = np.argsort(-best.excess, kind="stable")[: max(count // (2 * _VISITED), 1)]
+        worst = worst[best.excess[worst] > max(aim, best.excess.clip(0, 1).mean() / 2)]
+        nearby = min(max(count // max(len(worst), 1) - _VISITED, 1), _MOST_NEARBY)
+        states, costs = [np.zeros((0, self._region.n))], []
+        for row in worst:
+            start, way = held_out[row].x[0], 0.2 ** self._random.uniform(1, 2.5, (nearby, 1))
+            visited = _visited(best, row, self._random)
+            states += [visited, start + way * (self.fresh_starts(nearby) - start)]
+            costs += [held_out[row].cost] * (len(visited) + nearby)
+        return np.vstack(states)[:count], np.array(costs[:count])
+
+    def record(self, candidates: list[Candidate]) -> Training:
+        """The counts and failures, for the law to keep."""
+        return Training(
+            seed=self._seed,
+            solved=len(self.samples),
+            resolved=sum(sample.resolved for sample in self.samples),
+            failed_starts=np.reshape([x for x, _ in self._failures], (-1, self._region.n)),
+            reasons=tuple(reason for _, reason in self._failures),
+            candidates=tuple(candidates),
+        )
+
+    def _share(self, wanted: int, part: float) -> int:
+        return affordable_starts(wanted, part * self._work.left, self._sampler.warm_cost)
+
+    def _solved(self, starts: Array, stage: str, start_costs: Array | None = None) -> list[Sample]:
+        return self._kept(starts, self._sampler.solve(stage, starts, self.samples, start_costs))
+
+    def _kept(self, starts: Array, results: list[Sample | Failure]) -> list[Sample]:
+        self._failures += [
+            (start, found.reason)
+            for start, found in zip(starts, results, strict=True)
+            if isinstance(found, Failure)
+        ]
+        solved = [found for found in results if isinstance(found, Sample)]
+        self._sampler.reconcile(solved, self.samples)
+        return solved
+
+    def _nothing_to_fit(self) -> Exception:
+        if not self._failures:
+            return InputError("The region holds only the equilibrium. Give it some width.")
+        start, reason = self._failures[0]
+        return ConvergenceError(
+            f"None of {len(self._failures)} starts in the region could be solved. Shrink the "
+            f"region, and check its units. From {start}: {reason}"
+        )
+
+
+def _visited(best: Scored, row: int, random: np.random.Generator) -> Array:
+    """Some states of one run, early ones rather than late."""
+    x, law = best.runs.path(row)[0][1:], best.law
+    # A run that has flown far beyond the data has already failed: the damage came earlier.
+    y = deviation(x, law.x_eq, law.periods) @ law.correction.frame.transform.T
+    x = x[np.logical_and.accumulate((abs(y) < 1.5).all(axis=1))]
+    lots = random.exponential(size=len(x)) * (np.arange(len(x)) + 3)
+    return np.asarray(x[np.argsort(lots)[:_VISITED]])

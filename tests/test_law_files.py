@@ -1,0 +1,128 @@
+"""Saving and loading laws."""
+
+import hashlib
+import json
+import os
+import pickle
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from law_examples import FAMILIES, example_law, states_about
+
+from optihold import limits
+from optihold.errors import FileFormatError, InputError, LimitError, OptiholdError
+from optihold.runtime.laws import load_law
+
+FIXTURES = Path(__file__).parent / "fixtures"
+
+
+@pytest.fixture(scope="module")
+def saved(tmp_path_factory):
+    return example_law("mls").save(tmp_path_factory.mktemp("laws") / "law.json")
+
+
+def rewritten(path, folder, change):
+    """A copy with changed content and, by the documented rule, a fitting checksum."""
+    document = json.loads(path.read_text())
+    change(document["law"])
+    canonical = json.dumps(document["law"], sort_keys=True, separators=(",", ":"))
+    document["sha256"] = hashlib.sha256(canonical.encode()).hexdigest()
+    (folder / "changed.json").write_text(json.dumps(document, indent=2))
+    return folder / "changed.json"
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+def test_a_law_comes_back_bit_for_bit(family, tmp_path):
+    law = example_law(family)
+    path = law.save(tmp_path / "new folder" / "é.law")
+    loaded, x = load_law(str(path)), states_about(law, spread=5)
+    assert np.array_equal(loaded(x), law(x))
+    assert np.array_equal(loaded.value(x), law.value(x))
+    assert np.array_equal(loaded.contains(x), law.contains(x))
+    assert loaded.save(tmp_path / "again").read_bytes() == path.read_bytes()
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+def test_version_1_files_keep_their_meaning(family):
+    law = load_law(FIXTURES / f"law-v1-{family}.json")
+    expected = json.loads((FIXTURES / "law-v1-expected.json").read_text())[family]
+    assert law.family == family
+    np.testing.assert_allclose(law(expected["x"]), expected["u"], rtol=1e-10)
+    np.testing.assert_allclose(law.value(expected["x"]), expected["value"], rtol=1e-10)
+    assert law.validation.law.mean == pytest.approx(expected["mean_excess"])
+    assert law.contains(law.validation.starts).all()
+    assert law.description["plant"]["states"] == list(law.state_names)
+
+
+def test_loading_needs_neither_sympy_nor_a_compiler(saved, tmp_path):
+    script = (
+        "import sys, optihold; law = optihold.load_law(sys.argv[1]); law([0, 0, 0]); repr(law);"
+        "law.export_c(sys.argv[2]);"
+        "assert not {'sympy', 'setuptools', 'optihold.codegen'} & set(sys.modules)"
+    )
+    environment = os.environ | {"PATH": "", "CC": "none"}
+    subprocess.run([sys.executable, "-c", script, saved, tmp_path], check=True, env=environment)
+
+
+@given(share=st.floats(0, 1, exclude_max=True))
+def test_a_truncated_file_is_refused(saved, share):
+    content = saved.read_bytes()
+    saved.with_name("cut").write_bytes(content[: int(share * len(content))])
+    with pytest.raises(FileFormatError, match="truncated"):
+        load_law(saved.with_name("cut"))
+
+
+@pytest.mark.parametrize(
+    "content", [b"[1]", b'{"a": 1}', b"x,y\n1,2", pickle.dumps({}), b"[" * 10**5], ids=len
+)
+def test_a_foreign_file_is_refused(content, tmp_path):
+    (tmp_path / "other").write_bytes(content)
+    with pytest.raises(FileFormatError, match="not an Optihold law"):
+        load_law(tmp_path / "other")
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "words"),
+    [('"version": 1', '"version": 2', "newer.*Upgrade"), ('"h": 0.1', '"h": 0.2', "checksum")],
+)
+def test_a_newer_or_edited_file_is_refused(saved, tmp_path, old, new, words):
+    (tmp_path / "edited").write_text(saved.read_text().replace(old, new))
+    with pytest.raises(FileFormatError, match=words):
+        load_law(tmp_path / "edited")
+
+
+@pytest.mark.parametrize(
+    ("change", "words"),
+    [
+        (lambda law: law.pop("K"), "'K' is missing"),
+        (lambda law: law.update(K=[[1]]), "K has shape"),
+        (lambda law: law.update(x_eq=[0, None, 0]), "not finite"),
+        (lambda law: law.update(state_names=[1, 2, 3]), "text"),
+        (lambda law: law.update(lower=[99, 99]), "crossed"),
+        (lambda law: law.update(correction=3), "damaged"),
+        (lambda law: law["correction"].update(family="net"), "'net' is missing or unknown"),
+        (lambda law: law["correction"].update(neighbours=41), "number of nodes"),
+    ],
+)
+def test_inconsistent_content_is_refused(saved, tmp_path, change, words):
+    with pytest.raises(FileFormatError, match=words):
+        load_law(rewritten(saved, tmp_path, change))
+
+
+def test_sizes_are_limited_and_a_missing_file_is_named(saved, tmp_path, monkeypatch):
+    with pytest.raises(LimitError, match="degree"):
+        load_law(rewritten(saved, tmp_path, lambda d: d["value_correction"].update(degree=10**9)))
+    with pytest.raises(InputError, match="absent"):
+        load_law(tmp_path / "absent")
+    monkeypatch.setattr(limits, "MAX_FILE_BYTES", 100)
+    with pytest.raises(LimitError):
+        load_law(saved)
+    before = saved.read_bytes()
+    with pytest.raises(OptiholdError):
+        example_law("rbf").save(saved)
+    assert saved.read_bytes() == before
