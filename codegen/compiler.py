@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import hashlib
 import importlib.util
 import json
 import os
@@ -118,12 +119,22 @@ def _build(item: Item, sources: Sources, toolchain: Toolchain, label: str) -> Pa
             if file := cached.product():
                 with contextlib.suppress(FileNotFoundError):  # Another process may be clearing.
                     shutil.copyfile(file, objects / name)
+        _copy_translations(sources, objects)
         if not _run_setup(draft):
             raise _failure(item.keep_failed(draft), label)
         for name, cached in shared.items():
             _store_object(cached, objects / name)
         shutil.rmtree(objects)
         return item.publish(draft, _module_file(sources), label)
+
+
+def _copy_translations(sources: Sources, objects: Path) -> None:
+    """Spare the build Cython's run where the package's own setup.py has made the C already."""
+    for name, text in sources.files.items():
+        if name.endswith(".pyx"):
+            file = _HERE / "translated" / f"{hashlib.sha256(text.encode()).hexdigest()[:32]}.c"
+            if file.is_file():
+                shutil.copyfile(file, objects / f"{name}.c")
 
 
 def _shared_objects(root: Path, sources: Sources, toolchain: Toolchain) -> dict[str, Item]:

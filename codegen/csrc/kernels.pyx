@@ -1,4 +1,4 @@
-# cython: language_level=3, binding=False, auto_pickle=False, cdivision=True
+# cython: language_level=3, binding=False, auto_pickle=False, emit_code_comments=False
 """The Python face of optihold.h.
 
 It is the same for every plant, and it avoids memoryviews and NumPy's headers, which would triple

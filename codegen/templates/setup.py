@@ -42,14 +42,15 @@ def run(command: list[str]) -> None:
 
 
 def compile_unit(unit: str, objects: Path) -> str:
-    """The object file of a C or Cython unit. One that is there already came from the cache."""
+    """The object file of a C or Cython unit. Files that are there already are up to date."""
     target = objects / f"{unit}.o"
     if not target.exists():
         source, includes = unit, ["-I."]
         if unit.endswith(".pyx"):
             source = str(objects / f"{unit}.c")
             includes += sorted({f"-I{sysconfig.get_path(n)}" for n in ("include", "platinclude")})
-            run([*CYTHON, unit, "-o", source])
+            if not Path(source).exists():
+                run([*CYTHON, unit, "-o", source])
         flags = RECIPE["units"][unit]
         run([*RECIPE["compiler"], *includes, *flags, "-c", source, "-o", str(target)])
     return str(target)
