@@ -39,13 +39,13 @@ _REASONS = (
     "The plant or its derivatives are not finite on the way from this start: it leaves a "
     "function's domain, meets a singular mass matrix or overflows. Check the start.",
     "Newton's method stalled: no step lowers the cost and the gaps between periods. The start may "
-    f"be unreachable, or the plant not smooth on the way. {_TRY_MORE}",
+    f"be unreachable. {_TRY_MORE}",
     "Newton's method did not converge within its iterations ({iterations} in all). The start may "
     f"be unreachable. Raise max_iterations. {_TRY_MORE}",
     "The trajectory does not settle within max_horizon periods. Raise that, lengthen h, or weight "
     "the slow states more.",
-    "The start looks unreachable: longer and longer horizons ended no nearer to the equilibrium. "
-    "Widen the input bounds if there are any, or choose a nearer start.",
+    "The start looks unreachable: ever longer horizons did not bring the plant to its equilibrium. "
+    "Widen the input bounds if there are any, lower R, or choose a nearer start.",
     "Every stationary trajectory found is a saddle point, not a minimum: the second-order "
     f"condition fails. {_TRY_MORE}",
     "The plant is too stiff for RK4 on the way from this start: it needs about steps={steps}. "
@@ -53,12 +53,19 @@ _REASONS = (
     "The solver ran out of memory. Lower max_horizon or steps.",
     "The solve was cancelled.",
 )
+_NO_PROGRESS = (2, 3)
+_KINKS = (
+    " The plant has kinks or jumps, and an optimum on one defeats Newton's method: give a "
+    "saturated input as input_bounds, and round a jump off with tanh."
+)
 
 
-def reason(summary: Array) -> str:
+def reason(problem: SampledProblem, summary: Array) -> str:
     """Why a solve failed; empty if it did not."""
     steps, iterations = int(summary[Summary.STEPS]), int(summary[Summary.ITERATIONS])
-    return _REASONS[int(summary[Summary.STATUS])].format(steps=steps, iterations=iterations)
+    status = int(summary[Summary.STATUS])
+    text = _REASONS[status].format(steps=steps, iterations=iterations)
+    return text + _KINKS if status in _NO_PROGRESS and not problem.kernels.module.SMOOTH else text
 
 
 def horizon_limit(problem: SampledProblem) -> int:
@@ -106,7 +113,7 @@ def solve_one(
             block = np.empty((N + 1) * (2 * n + 1) + 2 * N * m * (n + 1) + 2)
             solver.trajectory(block)
     if status != 0:
-        raise ConvergenceError(reason(summary))
+        raise ConvergenceError(reason(problem, summary))
 
     parts, first = [], 0
     for rows, width in ((N + 1, n), (N, m), (N + 1, n), (N + 1, 1), (N, m * n), (N, m), (N, m * n)):

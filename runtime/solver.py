@@ -70,7 +70,7 @@ class LocalSolver:
             iterations[rows] = summaries[:, Summary.ITERATIONS]
             errors[rows] = summaries[:, Summary.INTEGRATION_ERROR]
             for i in np.flatnonzero(summaries[:, Summary.STATUS]):
-                reasons[rows.start + i] = multiple_shooting.reason(summaries[i])
+                reasons[rows.start + i] = multiple_shooting.reason(problem, summaries[i])
 
         def shooting(rows: slice, cancelled: Cancelled) -> None:
             for i in range(rows.start, rows.stop):

@@ -17,7 +17,7 @@ from libc.string cimport strcmp
 cdef extern from "optihold.h" nogil:
     enum: OH_OUTPUTS, OH_SUMMARY, OH_STATUS, OH_PERIODS, OH_INTERRUPTED
     ctypedef struct oh_dimensions:
-        int states, inputs, parameters, lanes, has_running_cost, tape_bytes
+        int states, inputs, parameters, lanes, has_running_cost, smooth, tape_bytes
     ctypedef struct oh_setup:
         double h
         int steps, cost_kind, intersample
@@ -68,6 +68,7 @@ cdef oh_dimensions sizes = oh_sizes()
 cdef Py_ssize_t n = sizes.states, m = sizes.inputs, nz = n + m
 STATES, INPUTS, PARAMETERS = n, m, sizes.parameters
 LANES, HAS_RUNNING_COST, TAPE_BYTES = sizes.lanes, sizes.has_running_cost, sizes.tape_bytes
+SMOOTH = sizes.smooth
 
 
 cdef double *address(array, Py_ssize_t count, int flags=0) except? NULL:

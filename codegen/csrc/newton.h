@@ -124,7 +124,11 @@ OUTLINE int iterate(oh_solver *s, newton_run *run)
         const double residual = exact ? residual_after(s, run, last_size) : size;
         const int at_noise = exact && larger(size, last_size) < 1e-6 && size > 0.5 * last_size;
         const int near_saddle = !exact && size < 1e-4 && !s->bounded && s->indefinite_pivot <= 0;
-        if (residual <= tolerance || at_noise || near_saddle)
+        /* About an optimum on a kink the steps do not shrink, but they promise next to nothing. */
+        const double promise = 0.5 * (step.cost_slope + step.multiplied_defect);
+        const int at_kink = !s->smooth && size < 1e-3 && size > 0.5 * last_size
+                            && fabs(promise) < smaller(30 * tolerance, 1e-4) * run->parts.cost;
+        if (residual <= tolerance || at_noise || near_saddle || at_kink)
             return conclude(s, run, with, step, residual);
     }
     if (s->best.periods && size < 0.1 && is_near_best(s, run->extent)) return OUTDONE;
@@ -134,7 +138,7 @@ OUTLINE int iterate(oh_solver *s, newton_run *run)
     const double least_damping = 1e-3 * fabs(run->parts.cost) / run->extent;
     if (run->length < 0.1) {
         if (--run->patience < 0) return OH_STALLED;
-        run->damping = larger(least_damping, (run->length > 0 ? 4 : 100) * run->damping);
+        if (size > 1e-3) run->damping = larger(least_damping, (run->length > 0 ? 4 : 100) * run->damping);
     } else if (run->length == 1) {
         run->damping = run->damping > 0.1 * least_damping && size > 1e-3 ? 0.2 * run->damping : 0;
     }

@@ -56,6 +56,8 @@ OUTLINE int search_with_enough_steps(oh_solver *s, findings *found, const double
     if (!options->max_steps) return search_fixed(s, found, guess, periods, steps);
 
     const double wanted = smaller(20 * options->tolerance, 1e-3);
+    /* More steps may cure an overflow or a stall, and they make a plant's kinks smaller. */
+    const int retries = s->smooth ? 1 : 3, worth_retrying = s->smooth ? OH_STALLED : OH_ITERATION_LIMIT;
     *steps = steps_at_start(s, (int)smaller(options->max_steps, 16384));
     for (int round = 0, resume = 0;; round++) {
         if (*steps > options->max_steps) return OH_TOO_STIFF;
@@ -74,7 +76,7 @@ OUTLINE int search_with_enough_steps(oh_solver *s, findings *found, const double
             status = search(s, found, guess, periods);
         }
         if (status == OH_CONVERGED && s->best.integration_error <= wanted) return status;
-        if (status != OH_CONVERGED && (round > 0 || status > OH_STALLED)) return status;
+        if (status != OH_CONVERGED && (round >= retries || status > worth_retrying)) return status;
         resume = status == OH_CONVERGED && is_resolved(&s->best);
         *steps = steps_for(*steps, status == OH_CONVERGED ? s->best.integration_error : 1, wanted);
         /* A kink in the plant breaks the fourth-order law; the error that is left is reported. */
