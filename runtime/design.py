@@ -12,7 +12,6 @@ from optihold.runtime.evidence import validate, value_error
 from optihold.runtime.fitting import Fitter, ValueFitter
 from optihold.runtime.laws.law import Law, lqr_law
 from optihold.runtime.laws.polynomial import MAX_DEGREE, term_count
-from optihold.runtime.nodes import joined
 from optihold.runtime.regions import Region
 from optihold.runtime.sampled import SampledProblem
 from optihold.runtime.sampling import Progress, Sampler, trial_of
@@ -80,7 +79,7 @@ def _search(base: Law, data: TrainingSet, selection: Selection, work: Work) -> L
     """Rounds of fitting and sampling, until a law reaches the aim or the budget is spent."""
     while True:
         held_out = data.held_out()
-        trial, nodes = trial_of(held_out), joined([sample.nodes for sample in data.samples])
+        trial, nodes = trial_of(held_out), data.nodes()
         before = work.done
         best = selection.choose(Fitter(base, nodes, work), trial, len(data.samples))
         if best.score <= selection.aim or data.room == 0 or work.left < 1.5 * (work.done - before):

@@ -12,6 +12,8 @@ from optihold.runtime.sampling import Sampler, trial_of
 
 # A loop that costs this many times the optimum counts as not converging.
 _CEILING = 1000.0
+# Below this share of the solver's cost, a loop has found another optimum and not just rounding.
+_BEATEN = 0.999
 
 
 def validate(
@@ -33,12 +35,12 @@ def validate(
         for each in (law, lqr_law(problem))
     )
     # A loop that beats the solver shows the way to a cheaper optimum.
-    beaten = np.flatnonzero(runs.cost < 0.999 * trial.optimal_cost)
+    beaten = np.flatnonzero(runs.cost < _BEATEN * trial.optimal_cost)
     paths = {row: runs.path(row) for row in beaten.tolist()}
     sampler.improve(solved, {row: (x, u[:-1]) for row, (x, u) in paths.items()})
-    optimum = trial_of(solved).optimal_cost
+    solver_cost = trial_of(solved).optimal_cost
     # If it still wins, it has no excess: a negative one would hide the faults at other starts.
-    optimum[beaten] = np.minimum(optimum, runs.cost)[beaten]
+    optimum = np.where(runs.cost < _BEATEN * solver_cost, runs.cost, solver_cost)
     return Validation(
         tolerance=tolerance,
         starts=trial.starts,
@@ -47,7 +49,7 @@ def validate(
         lqr=Performance(excess_cost(lqr_runs.cost, optimum)),
         unsolved=starts[[not isinstance(found, Sample) for found in results]],
         eigenvalues=np.array(problem.lqr.eigenvalues, dtype=np.complex128),
-        value_error=value_error(law, trial.starts, optimum),
+        value_error=value_error(law, trial.starts, solver_cost),
     )
 
 

@@ -3,12 +3,12 @@
 from collections.abc import Sequence
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy.spatial import KDTree
 
 from optihold.runtime.arrays import Array
 from optihold.runtime.laws.correction import deviation
-from optihold.runtime.nodes import JUMP, Sample, joined
+from optihold.runtime.laws.polynomial import Indices
+from optihold.runtime.nodes import JUMP, Nodes, Sample, joined
 from optihold.runtime.sampled import SampledProblem
 from optihold.runtime.solver import Guess
 
@@ -16,6 +16,29 @@ from optihold.runtime.solver import Guess
 DISTINCT = 3e-4
 _NEIGHBOURS = 10
 _MOST_NODES = 40_000
+
+
+def undominated(nodes: Nodes) -> Nodes:
+    """The nodes with no clearly cheaper way on beside them.
+
+    Once angles are wrapped, trajectories to different copies of the equilibrium overlap.
+    """
+    spread = nodes.z.std(axis=0)
+    y, own = nodes.z / np.where(spread > 0, spread, 1), np.arange(len(nodes))[:, None]
+    found = KDTree(y, balanced_tree=False).query(y, k=min(_NEIGHBOURS, len(y)), eps=1)[1]
+    near = np.reshape(found, (len(y), -1))
+    saving = _saving(nodes, own, near, nodes.z[own] - nodes.z[near], doubt=0.5)
+    return nodes[np.flatnonzero(saving.max(axis=1) <= 0.01 * nodes.value)]
+
+
+def _saving(nodes: Nodes, own: Indices, near: Indices, way: Array, doubt: float) -> Array:
+    """How much cheaper each node would be on a neighbour's branch, less a margin for curvature.
+
+    On one branch of optima, the trapezoid rule on ∇V carries V from node to node.
+    """
+    there, here = (np.sum(nodes.costate[rows] * way, axis=2) for rows in (near, own))
+    saving = nodes.value[own] - nodes.value[near] - (there + here) / 2
+    return np.asarray(saving - doubt * abs(there - here) - 3 * DISTINCT * nodes.value[own])
 
 
 class Atlas:
@@ -39,13 +62,10 @@ class Atlas:
     def cheaper_neighbours(self, count: int, tried: set[tuple[float, float]]) -> dict[int, Guess]:
         """For doubtful ones of the first `count` samples, a path nearby that promises a saving.
 
-        On one branch of optima, the trapezoid rule on ∇V carries V from a node to the sample.
         `tried` remembers pairs of trajectories by their costs.
         """
-        nodes, (own, near, way) = self._nodes, self._pairs(count)
-        there, here = (np.sum(nodes.costate[rows] * way, axis=2) for rows in (near, own))
-        saving = nodes.value[own] - nodes.value[near] - (there + here) / 2
-        saving -= 0.1 * abs(there - here) + 3 * DISTINCT * nodes.value[own]
+        own, near, way = self._pairs(count)
+        saving = _saving(self._nodes, own, near, way, doubt=0.1)
         guesses: dict[int, Guess] = {}
         for i in np.flatnonzero((saving > 0).any(axis=1)).tolist():
             for node in near[i, np.argsort(-saving[i])[: (saving[i] > 0).sum()]]:
@@ -82,13 +102,13 @@ class Atlas:
         chosen = np.sort(np.unique(halfway, axis=0, return_index=True)[1])[:count]
         return halfway[chosen], costs[worst][chosen]
 
-    def _pairs(self, count: int) -> tuple[NDArray[np.intp], NDArray[np.intp], Array]:
+    def _pairs(self, count: int) -> tuple[Indices, Indices, Array]:
         """The first samples' start nodes (k, 1), their neighbours (k, j), and the way between."""
         z, own = self._nodes.z, self._owner.searchsorted(np.arange(count))[:, None]
         near = self._nearest(z[own[:, 0]], _NEIGHBOURS)
         return own, near, z[own] - z[near]
 
-    def _nearest(self, z: Array, count: int) -> NDArray[np.intp]:
+    def _nearest(self, z: Array, count: int) -> Indices:
         found = self._tree.query(z / self._scale, k=min(count, len(self._nodes)), eps=1)[1]
         return np.reshape(found, (len(z), -1))
 

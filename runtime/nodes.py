@@ -57,8 +57,13 @@ class Nodes:
 
 @dataclass(frozen=True)
 class Sample:
-    """An optimal trajectory. `start_cost` is that of the start in the region that led here."""
+    """An optimal trajectory.
 
+    x[0] is `start`, but for whole turns of its angles. `start_cost` is the optimal cost of the
+    start in the region that led here.
+    """
+
+    start: Array
     x: Array
     u: Array
     cost: float
@@ -76,7 +81,18 @@ def joined(parts: Sequence[Nodes]) -> Nodes:
     )
 
 
-def nodes_of(problem: SampledProblem, solution: Solution, start_cost: float, pinned: bool) -> Nodes:
+def sample_of(
+    problem: SampledProblem, start: Array, solution: Solution, start_cost: float, pinned: bool
+) -> Sample:
+    """What a design keeps of a solution."""
+    nodes = _nodes_of(problem, solution, start_cost, pinned)
+    x, u = solution.x.copy(), solution.u.copy()  # Views would keep the gains alive.
+    return Sample(start, x, u, solution.cost, start_cost, solution.steps, nodes, pinned)
+
+
+def _nodes_of(
+    problem: SampledProblem, solution: Solution, start_cost: float, pinned: bool
+) -> Nodes:
     """A trajectory's nodes. Long ones are thinned, most where little cost is left."""
     count = max(len(solution.u) - _TAIL_NODES, 1)
     value = solution.cost_to_go[:count]
@@ -92,9 +108,5 @@ def nodes_of(problem: SampledProblem, solution: Solution, start_cost: float, pin
         pinned=pinned & (value > 0.01 * value[0]) & (np.arange(count) < _MOST_PINNED),
     )
     importance = np.sqrt(abs(value)) + 1e-300
-    # Beyond half a period from where the trajectory ends, a law heads for another equilibrium.
-    travel = abs(solution.x[:count] - solution.x[0] + nodes.z[0] - nodes.z)
-    rows = np.flatnonzero(((problem.periods == 0) | (travel < problem.periods / 2)).all(axis=1))
-    nodes, importance = nodes[rows], importance[rows]
     importance[0] = importance.sum()  # The start itself always stays.
     return nodes.thinned(_NODES_PER_TRAJECTORY + int(nodes.pinned.sum()), importance)

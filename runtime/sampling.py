@@ -7,9 +7,10 @@ import numpy as np
 
 from optihold.runtime.arrays import Array
 from optihold.runtime.closed_loop import Trial
+from optihold.runtime.laws.correction import deviation
 from optihold.runtime.neighbours import DISTINCT, Atlas
-from optihold.runtime.nodes import Sample, nodes_of
-from optihold.runtime.results import Failure, Solution
+from optihold.runtime.nodes import Sample, sample_of
+from optihold.runtime.results import Failure
 from optihold.runtime.sampled import SampledProblem
 from optihold.runtime.solver import Guess, Options, Solver
 from optihold.runtime.work import Work, of_passes, of_solve
@@ -24,7 +25,7 @@ _PASSES = 3
 
 def trial_of(samples: Sequence[Sample]) -> Trial:
     """The starts of `samples`, as a test for laws."""
-    starts, costs = [s.x[0] for s in samples], [s.cost for s in samples]
+    starts, costs = [s.start for s in samples], [s.cost for s in samples]
     return Trial(np.array(starts), np.array(costs), max(len(s.u) for s in samples))
 
 
@@ -39,7 +40,8 @@ class Sampler:
         progress: Progress,
         work: Work,
     ) -> None:
-        self.problem, self.options = problem, options
+        self.options = options
+        self._use(problem)
         self._solver, self._progress, self._work = solver, progress, work
         local = "multiple-shooting" if options.method == "auto" else options.method
         self._local = replace(options, method=local)
@@ -65,7 +67,7 @@ class Sampler:
             self._cold = self._local
         if self.problem.adaptive:
             counts = [found.steps for found in best if isinstance(found, Sample)]
-            self.problem = self.problem.with_steps(max(counts, default=self.problem.steps))
+            self._use(self.problem.with_steps(max(counts, default=self.problem.steps)))
 
     def solve(
         self, stage: str, starts: Array, known: Sequence[Sample], start_costs: Array | None = None
@@ -101,7 +103,7 @@ class Sampler:
     def improve(self, samples: list[Sample], guesses: dict[int, Guess]) -> list[int]:
         """Solve some samples again from guesses, in place, and tell which became cheaper."""
         rows = list(guesses)
-        starts = np.array([samples[i].x[0] for i in rows])
+        starts = np.array([samples[i].start for i in rows])
         costs = np.array([samples[i].start_cost for i in rows])
         pinned = [samples[i].pinned for i in rows]
         again = self._solve("Re-solving", starts, self._local, costs, [*guesses.values()], pinned)
@@ -124,6 +126,21 @@ class Sampler:
         self._work.done += of_passes(5e3 * len(samples) + 1e7)
         return Atlas(self.problem, samples)
 
+    def _use(self, problem: SampledProblem) -> None:
+        self.problem = self._unwrapped = problem
+        if problem.periodic:
+            self._unwrapped = replace(problem, periods=np.zeros(problem.n))
+
+    def _on_best_turn(self, starts: Array, guesses: Sequence[Guess] | None) -> Array:
+        """Angles on the turn that a guess starts from, or else nearest to the equilibrium.
+
+        A law that wraps may head for any copy of the equilibrium, so samples must be free to.
+        """
+        if guesses is None or not len(starts) or not self.problem.periodic:
+            return self.problem.wrap(starts)
+        firsts = np.array([x[0] for x, _ in guesses])
+        return firsts + deviation(starts, firsts, self.problem.periods)
+
     def _solve(
         self,
         stage: str,
@@ -134,7 +151,7 @@ class Sampler:
         pinned: Sequence[bool] | None = None,
     ) -> list[Sample | Failure]:
         results: list[Sample | Failure] = []
-        done, before = 0, self._work.done
+        done, before, turned = 0, self._work.done, self._on_best_turn(starts, guesses)
 
         def count(rows: int) -> None:
             nonlocal done
@@ -145,24 +162,19 @@ class Sampler:
             numbers = self._horizon * 2 * (self.problem.n + 1) * (self.problem.m + 1)
             rows = slice(len(results), len(results) + max(_CHUNK_NUMBERS // numbers, 8))
             hints = None if guesses is None else guesses[rows]
-            for found in self._solver.each(self.problem, starts[rows], options, hints, count):
-                self._work.done += of_solve(self.problem, found, self._horizon)
+            for found in self._solver.each(self._unwrapped, turned[rows], options, hints, count):
+                self._work.done += of_solve(self.problem, found, options.method, self._horizon)
                 if isinstance(found, Failure):
                     results.append(found)
                     continue
                 row = len(results)
                 cost = found.cost if start_costs is None else float(start_costs[row])
-                results.append(_sample(self.problem, found, cost, bool(pinned and pinned[row])))
+                pin = bool(pinned and pinned[row])
+                results.append(sample_of(self.problem, starts[row], found, cost, pin))
             horizons = [len(found.u) for found in results[rows] if isinstance(found, Sample)]
             self._horizon = int(np.mean(horizons)) if horizons else self._horizon
         self._cost = (self._work.done - before) / max(len(starts), 1)
         return results
-
-
-def _sample(problem: SampledProblem, solution: Solution, start_cost: float, pinned: bool) -> Sample:
-    nodes = nodes_of(problem, solution, start_cost, pinned)
-    x, u = solution.x.copy(), solution.u.copy()  # Views would keep the gains alive.
-    return Sample(x, u, solution.cost, start_cost, solution.steps, nodes, pinned)
 
 
 def _is_cheaper(one: Sample | Failure, other: Sample | Failure) -> bool:

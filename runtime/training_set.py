@@ -6,7 +6,8 @@ from optihold.errors import ConvergenceError, InputError
 from optihold.runtime.arrays import Array
 from optihold.runtime.laws.correction import deviation
 from optihold.runtime.laws.validation import Candidate, Training
-from optihold.runtime.nodes import Sample
+from optihold.runtime.neighbours import undominated
+from optihold.runtime.nodes import Nodes, Sample, joined
 from optihold.runtime.regions import Points, Region
 from optihold.runtime.rest_points import rest_points
 from optihold.runtime.results import Failure
@@ -50,6 +51,11 @@ class TrainingSet:
         """Random starts from a stream that no other call shares."""
         return self._region.sample(count, self._new_seed())
 
+    def nodes(self) -> Nodes:
+        """What there is to fit."""
+        nodes = joined([sample.nodes for sample in self.samples])
+        return undominated(nodes) if self._sampler.problem.periodic else nodes
+
     def held_out(self) -> list[Sample]:
         """Fresh solved starts, more of them as the law's faults get rarer."""
         count = self._share(min(max(len(self.samples) // 4, 400), 1000), 0.15)
@@ -89,7 +95,7 @@ class TrainingSet:
         nearby = min(max(count // max(len(worst), 1) - _VISITED, 1), _MOST_NEARBY)
         states, costs = [np.zeros((0, self._region.n))], []
         for row in worst:
-            start, way = held_out[row].x[0], 0.2 ** self._random.uniform(1, 2.5, (nearby, 1))
+            start, way = held_out[row].start, 0.2 ** self._random.uniform(1, 2.5, (nearby, 1))
             visited = _visited(best, row, self._random)
             states += [visited, start + way * (self.fresh_starts(nearby) - start)]
             costs += [held_out[row].cost] * (len(visited) + nearby)

@@ -8,7 +8,8 @@ from dataclasses import dataclass
 from optihold.runtime.results import Failure, Solution
 from optihold.runtime.sampled import SampledProblem
 
-_FAILURE_ITERATIONS = 500
+# A failure does not tell its work: these are Newton steps on one node, with and without restarts.
+_FAILED_SEARCH, _FAILED_ATTEMPT = 200_000, 30_000
 _FEWEST_STARTS = 48
 
 
@@ -30,12 +31,14 @@ def affordable_starts(wanted: int, work: float, cost_of_one: float) -> int:
     return min(wanted, max(int(work / cost_of_one), _FEWEST_STARTS))
 
 
-def of_solve(problem: SampledProblem, found: Solution | Failure, usual_horizon: int) -> float:
+def of_solve(
+    problem: SampledProblem, found: Solution | Failure, method: str, usual_horizon: int
+) -> float:
     """The work of one solve."""
     if isinstance(found, Solution):
         nodes = found.iterations * max(len(found.u), usual_horizon)
     else:
-        nodes = _FAILURE_ITERATIONS * usual_horizon
+        nodes = _FAILED_SEARCH if method == "auto" else _FAILED_ATTEMPT
     size = problem.n + problem.m
     return 3e-4 + 1e-9 * nodes * (150 + (25 + size**2 / 2) * problem.steps + size**3 / 8)
 

@@ -141,6 +141,25 @@ def test_a_pendulum_swings_up_from_hanging(shape):
     assert long_run(problem, law, [hanging], 300)[0] < 1.02 * best.cost
 
 
+@pytest.mark.filterwarnings("ignore::optihold.OptiholdWarning")
+def test_a_law_that_wraps_swings_up_no_dearer_than_the_solver():
+    plain = plants.load("pendulum").problem
+    given = plain.plant
+    plant = oh.Plant(
+        given.states,
+        given.inputs,
+        given.dynamics,
+        parameters=given.parameters,
+        periodic=given.states[:1],
+    )
+    problem = oh.Problem(plant, Q=plain.Q, R=plain.R, h=plain.h, steps=plain.steps)
+    region = oh.Box([0, -3], [2 * np.pi, 3])
+    law = problem.design(region, family="mls", effort=0.1)
+    assert problem.simulate(law, [np.pi, 0]).cost < 1.02 * problem.solve([np.pi, 0]).cost
+    assert region.contains(law.validation.starts).all()
+    assert law.validation.law.excess.min() > -1e-3
+
+
 def test_rest_points_are_the_plants_other_equilibria():
     problem = plants.load("pendulum").problem.sampled
     found = rest_points(problem, oh.Box([-4, -1], [4, 1]), 0)

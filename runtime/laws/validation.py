@@ -110,6 +110,8 @@ class Validation:
                 f"{'From the others it' if lost else 'It'} cost {percent(self.law.mean)} more than "
                 f"the optimum on average and {percent(self.law.worst)} at worst."
             )
+        if beaten := int(((self.law.excess == 0) & (self.optimal_cost > 0)).sum()):
+            sentences.append(f"From {beaten} no cheaper way than the law's own is known.")
         if len(self.unsolved):
             sentences.append(
                 f"Another {len(self.unsolved)} could not be judged: no optimum was found there."
