@@ -18,7 +18,7 @@ from optihold.runtime.sampling import Progress, Sampler, trial_of
 from optihold.runtime.selection import FAMILIES, Selection, ladder
 from optihold.runtime.solver import Options, Solver
 from optihold.runtime.training_set import TrainingSet
-from optihold.runtime.work import Work, affordable_starts
+from optihold.runtime.work import Work, affordable_starts, of_fit
 
 _WORK = 20.0
 _MOST_SAMPLES = 16_000
@@ -89,9 +89,10 @@ def _search(base: Law, data: TrainingSet, selection: Selection, work: Work) -> L
 
 def _with_value(law: Law, fitter: ValueFitter, trial: Trial) -> Law:
     """The law with the best of a few value functions."""
-    most = min(max(law.correction.size, 500), 1000, len(fitter) // 2)
+    most = min(max(law.correction.size, 100 * law.n), 1000, len(fitter) // 2)
     degrees = [d for d in range(3, 13) if term_count(law.n, d) <= most]
-    fits = [*(fitter.fit("polynomial", d) for d in degrees[-3::2]), fitter.fit("mls", 1000)]
+    nodes = 600 if of_fit("mls", 600, law.n, 1) < 1 else 200
+    fits = [*(fitter.fit("polynomial", d) for d in degrees[-3::2]), fitter.fit("mls", nodes)]
     laws = [law, *(replace(law, value_correction=fit) for fit in fits)]
     return min(laws, key=lambda each: value_error(each, trial.starts, trial.optimal_cost))
 

@@ -13,9 +13,9 @@ from optihold.runtime.laws.law import Law, quadratic
 from optihold.runtime.laws.mls import MovingLeastSquares
 from optihold.runtime.laws.polynomial import Polynomial, polynomial_basis, term_count
 from optihold.runtime.laws.rbf import Radial, RadialBasis
-from optihold.runtime.least_squares import MOST_DIRECTIONS, Basis, Targets, fit_coefficients
+from optihold.runtime.least_squares import Basis, Targets, fit_coefficients
 from optihold.runtime.nodes import JUMP, Nodes
-from optihold.runtime.work import Work, of_fit, of_passes
+from optihold.runtime.work import Work, of_fit
 
 _FRAME_MARGIN = 0.1
 _NODES_PER_TERM, _LEAST_NODES = 8, 3000
@@ -27,20 +27,16 @@ _WIDTH = 5.0
 _PAST_BOUND = 0.1
 
 
-def work_of_fit(family: str, size: int, n: int) -> float:
-    """The work of fitting `size` terms, centres or nodes."""
-    if family == "mls":
-        return of_passes(size * (1e5 + 2e4 * n))
-    nodes = max(_NODES_PER_TERM * size, _LEAST_NODES)
-    return of_fit(nodes * (1 + min(n, MOST_DIRECTIONS)), size)
-
-
 class Fitter:
     """Fits the difference between the optimal law and `base`, the LQR law."""
 
     def __init__(self, base: Law, nodes: Nodes, work: Work) -> None:
         self.base, self._work = base, work
         self._nodes = nodes[np.flatnonzero((nodes.weight > 0) & (nodes.value > 0))]
+
+    @property
+    def _outputs(self) -> int:
+        return self.base.m
 
     def __len__(self) -> int:
         return len(self._nodes)
@@ -49,7 +45,7 @@ class Fitter:
         """A polynomial of degree `size`, or `size` centres or nodes."""
         fit = {"polynomial": self._polynomial, "rbf": self._radial, "mls": self._moving}[family]
         correction = fit(size)
-        self._work.done += work_of_fit(family, correction.size, self.base.n)
+        self._work.done += of_fit(family, correction.size, self.base.n, self._outputs)
         return correction
 
     def _polynomial(self, degree: int) -> Correction:
@@ -158,6 +154,10 @@ class ValueFitter(Fitter):
     @cached_property
     def _importance(self) -> Array:
         return np.where(self._nodes.period == 0, 10.0, 1.0)
+
+    @property
+    def _outputs(self) -> int:
+        return 1
 
     def _jump(self, nodes: Nodes) -> Array:
         return np.array([nodes.value.max()])  # V has kinks where the law jumps, and no more.

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 from optihold.runtime import work as costs
 from optihold.runtime.arrays import Array
 from optihold.runtime.closed_loop import Runs, Trial, excess_cost, run_closed_loop
-from optihold.runtime.fitting import Fitter, work_of_fit
+from optihold.runtime.fitting import Fitter
 from optihold.runtime.laws.law import Law
 from optihold.runtime.laws.polynomial import term_count
 from optihold.runtime.laws.validation import WORST_FACTOR, Candidate, Performance
@@ -29,7 +29,7 @@ def ladder(family: str, n: int) -> list[int]:
     if family == "polynomial":
         degrees = [2]
         for degree in range(3, 18):
-            if term_count(n, degree) >= 1.5 * term_count(n, degrees[-1]):
+            if term_count(n, degree) >= 1.3 * term_count(n, degrees[-1]):
                 degrees.append(degree)
         return [degree for degree in degrees if term_count(n, degree) <= 3200]
     return [60, 150, 400, 1000] if family == "rbf" else [500, 1500, 4000, 10000]
@@ -116,16 +116,19 @@ class Selection:
 
     def _is_worth_trying(self, family: str, size: int, fitter: Fitter, rung: int) -> bool:
         assert self._best
-        terms = term_count(self._problem.n, size) if family == "polynomial" else size
+        problem, runs = self._problem, self._best.runs
+        terms = term_count(problem.n, size) if family == "polynomial" else size
         enough_data = rung == 0 or terms * (1 if family == "mls" else 3) <= len(fitter)
-        affordable = work_of_fit(family, terms, self._problem.n) <= self._work.left
-        return self._best.score > self.aim and enough_data and affordable
+        work = costs.of_fit(family, terms, problem.n, problem.m)
+        work += costs.of_runs(problem, family, terms, runs.periods, runs.longest)
+        return self._best.score > self.aim and enough_data and work <= self._work.left
 
     def _run(self, law: Law, trial: Trial) -> Scored:
         problem = self._problem
         runs = run_closed_loop(
             problem, law, trial, accuracy=self.aim / 5, ceiling=_CEILING, record=True
         )
-        self._work.done += costs.of_runs(problem, law.correction.width, runs.periods, runs.longest)
+        size = law.correction.size
+        self._work.done += costs.of_runs(problem, law.family, size, runs.periods, runs.longest)
         excess = excess_cost(runs.cost, trial.optimal_cost)
         return Scored(law, runs, excess, _score(excess, _MARGIN * self.aim))

@@ -43,16 +43,28 @@ def of_solve(
     return 3e-4 + 1e-9 * nodes * (150 + (25 + size**2 / 2) * problem.steps + size**3 / 8)
 
 
-def of_fit(rows: int, size: int) -> float:
-    """The work of forming and solving normal equations."""
-    return rows * size * (2e-8 + 2.5e-11 * size) + 3e-11 * size**3
-
-
 def of_passes(entries: float) -> float:
     """The work of plain arithmetic on arrays."""
     return 1e-9 * entries
 
 
-def of_runs(problem: SampledProblem, width: int, periods: int, longest: int) -> float:
-    """The work of closed-loop periods under a law that handles `width` numbers a call."""
-    return 1e-4 * longest + of_passes(periods * (4 * width + 5 * problem.n * problem.steps))
+def of_call(family: str, size: int, n: int, outputs: int) -> float:
+    """The work of evaluating `size` terms, centres or nodes at one state of a batch."""
+    if family != "mls":
+        return of_passes(4 * size)
+    searched = min(size, 4 * 2**n)  # A tree prunes less and less as the states grow in number.
+    return of_passes(2000 + 10 * (n + 8) * n * (outputs + n / 4) + n * searched / 2)
+
+
+def of_fit(family: str, size: int, n: int, outputs: int) -> float:
+    """The work of fitting `size` terms, centres or nodes."""
+    if family == "mls":
+        return 40 * size * of_call(family, size, n, outputs)
+    rows = max(8 * size, 3000) * min(n + 1, 4)
+    return rows * size * (2e-8 + 2.5e-11 * size) + 3e-11 * size**3
+
+
+def of_runs(problem: SampledProblem, family: str, size: int, periods: int, longest: int) -> float:
+    """The work of closed-loop periods, of which `longest` come one after another."""
+    one = of_call(family, size, problem.n, problem.m) + of_passes(5 * problem.n * problem.steps)
+    return 1e-4 * longest + periods * one

@@ -64,7 +64,7 @@ def test_the_validation_reports_what_a_long_simulation_finds(robot, robot_law):
     for law, reported in ((robot_law, validation.law), (lqr_law(robot.sampled), validation.lqr)):
         found = excess(robot, law, validation.starts, 60)
         np.testing.assert_allclose(reported.excess, found, rtol=1e-3, atol=2e-7)
-    assert validation.lqr.mean == pytest.approx(0.083, abs=0.02)
+    assert validation.lqr.mean == pytest.approx(0.075, abs=0.02)
     steps = 1e-6 * np.eye(3)
     loop = robot.kernels.flow(steps, robot_law(steps), h=1, steps=robot.steps).x.T / 1e-6
     np.testing.assert_allclose(np.poly(validation.eigenvalues), np.poly(loop), atol=1e-5)

@@ -56,7 +56,7 @@ class Correction(ABC):
 
     @property
     def width(self) -> int:
-        """About how many numbers one evaluation handles."""
+        """About how many numbers the evaluation at one state holds at once."""
         return self.size
 
     @abstractmethod

@@ -51,7 +51,7 @@ class MovingLeastSquares(Correction):
 
     @property
     def width(self) -> int:
-        return int(self.neighbours * (self.gradients[0].size + 4 * self.nodes.shape[1] + 16))
+        return int(self.neighbours * (self.gradients[0].size + 4 * self.nodes.shape[1]))
 
     @property
     def summary(self) -> str:
