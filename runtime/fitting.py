@@ -49,9 +49,9 @@ class Fitter:
         return correction
 
     def _polynomial(self, degree: int) -> Correction:
-        basis, frame = polynomial_basis(self.base.n, degree), self._plain_frame
         if degree == 1:
             return self.base.correction
+        basis, frame = polynomial_basis(self.base.n, degree), self._plain_frame
         return Polynomial(frame, degree, self._coefficients(basis, frame))
 
     def _radial(self, size: int) -> Correction:
@@ -70,7 +70,8 @@ class Fitter:
         early = 1 + 20 / (1 + self._nodes.period)
         frame, pool = self._metric_frame, self._nodes.thinned(8 * size, early * self._importance)
         targets, jump = self._targets(pool, frame), self._jump(pool)
-        pinned = np.flatnonzero(pool.pinned)[: size // 4]
+        pinned = np.flatnonzero(pool.pinned)
+        pinned = pinned[np.argsort(pool.period[pinned], kind="stable")[: size // 4]]
         even = min(size - 1 - len(pinned), max(size // 4, 200))
         rows = np.union1d(pinned, self._spread(pool, even))
         for count in np.geomspace(len(rows), size - 1, 6).round().astype(int)[1:]:

@@ -102,7 +102,8 @@ class Sampler:
 
     def improve(self, samples: list[Sample], guesses: dict[int, Guess]) -> list[int]:
         """Solve some samples again from guesses, in place, and tell which became cheaper."""
-        rows = list(guesses)
+        if not (rows := list(guesses)):
+            return []
         starts = np.array([samples[i].start for i in rows])
         costs = np.array([samples[i].start_cost for i in rows])
         pinned = [samples[i].pinned for i in rows]
@@ -136,7 +137,7 @@ class Sampler:
 
         A law that wraps may head for any copy of the equilibrium, so samples must be free to.
         """
-        if guesses is None or not len(starts) or not self.problem.periodic:
+        if not guesses or not self.problem.periodic:
             return self.problem.wrap(starts)
         firsts = np.array([x[0] for x, _ in guesses])
         return firsts + deviation(starts, firsts, self.problem.periods)

@@ -141,7 +141,7 @@ class Training:
         seed: the design's seed.
         solved: how many starts gave an optimal trajectory.
         resolved: how many of them moved to a cheaper optimum when solved from a neighbour's.
-        failed_starts, reasons: the starts (k, n) that gave none, and why. They were not fitted.
+        failed_starts, reasons: the starts (k, n), held-out ones too, that gave none, and why.
         candidates: every law that was tried, in order.
     """
 
