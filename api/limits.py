@@ -1,4 +1,4 @@
-"""Size limits, set well above real use so that a slip fails at once and not by exhausting memory."""
+"""Size limits, well above real use, so that a slip fails at once and not by exhausting memory."""
 
 from optihold.errors import LimitError
 

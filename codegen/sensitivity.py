@@ -83,7 +83,7 @@ def changing_entries(first: Sparse) -> list[tuple[int, int]]:
 
 
 def steady_angles(model: Model, rate: Sequence[Node], outputs: Sequence[Node]) -> dict[Node, Node]:
-    """Each angle in the outputs that moves at a constant rate under a held input, with that rate."""
+    """The outputs' angles that turn at a constant rate under a held input, with those rates."""
     angles = {}
     for node in ancestors(outputs):
         if node.op not in ("sin", "cos") or node.level != Level.STATE:
@@ -107,7 +107,7 @@ def congruence(
     The flag tells of the second way, whose terms give only half of each diagonal entry.
     """
     forms = [(both_triangles(curvature), False), (_half_on_few_rows(curvature, Z), True)]
-    matrix, mirrored = min(forms, key=lambda form: _products(*form, Z))
+    matrix, mirrored = min(forms, key=lambda form: _products(form[0], form[1], Z))
     product: Sparse = {}
     for (r, s), entry in sorted(matrix.items()):
         for b, factor in Z[s].items():

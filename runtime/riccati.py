@@ -46,7 +46,7 @@ def solve_riccati(
     try:
         with warnings.catch_warnings(action="ignore", category=linalg.LinAlgWarning):
             S = linalg.solve_discrete_are(scaled.A, scaled.B, W[:n, :n], W[n:, n:], s=W[:n, n:])
-        K = _gain(scaled, S)
+        K = _gain(scaled, np.asarray(S, dtype=np.float64))
         modes, vectors = linalg.eig(scaled.A - scaled.B @ K)
     except (linalg.LinAlgError, ValueError) as error:
         raise ProblemError(

@@ -33,7 +33,7 @@ class Outcome(NamedTuple):
 
 
 class Expansion(NamedTuple):
-    """Periods to second order in z = (x, u): φ_z, the cost's gradient, the Hamiltonian's Hessian."""
+    """Periods to second order in (x, u). `gradient` is the cost's, `hessian` the Hamiltonian's."""
 
     x: Array
     cost: Array
@@ -258,4 +258,4 @@ class SampledProblem:
 
 
 def _rows(array: ArrayLike) -> Array:
-    return np.require(array, np.float64, "CA")
+    return np.require(array, np.float64, ("C", "A"))

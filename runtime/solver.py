@@ -98,7 +98,8 @@ class LocalSolver:
 
         def task(rows: slice, cancelled: Cancelled) -> None:
             i = rows.start
-            found[i] = _attempt(problem, X0[i], options, guesses and guesses[i] or None, cancelled)
+            guess = None if guesses is None else guesses[i]
+            found[i] = _attempt(problem, X0[i], options, guess, cancelled)
 
         self._share(problem, task, len(X0), 1, progress)
         return [found[i] for i in range(len(X0))]

@@ -15,10 +15,7 @@ enum { INDEFINITE, SOLVED, CYCLING };
 /* Take the inputs that lie on a bound as the saturated set. */
 OUTLINE void read_sides(oh_solver *s)
 {
-    EACH_BOUND(k, j) {
-        const double u = s->now.z[k][NX + j];
-        s->bounds[k][j] = (bound_state){(u >= s->regulator.upper[j]) - (u <= s->regulator.lower[j])};
-    }
+    EACH_BOUND(k, j) s->bounds[k][j] = (bound_state){side_of(s, j, s->now.z[k][NX + j])};
 }
 
 /* Saturate the inputs that the step carries past a bound; release those that pull inward. */
@@ -71,13 +68,15 @@ OUTLINE double move_inside(oh_solver *s, double barrier, double *gap)
             for (int side = 0; side < 2; side++) {
                 if (isinf(slack[side])) continue;
                 const double growth = side ? -move : move;
-                const double dual_growth = (barrier - *dual[side] * growth) / slack[side] - *dual[side];
+                const double dual_growth =
+                    (barrier - *dual[side] * growth) / slack[side] - *dual[side];
                 if (moving) {
                     *dual[side] += length * dual_growth;
                     total += *dual[side] * (slack[side] + length * growth), count++;
                 } else {
                     if (growth < 0) length = smaller(length, -0.995 * slack[side] / growth);
-                    if (dual_growth < 0) length = smaller(length, -0.995 * *dual[side] / dual_growth);
+                    if (dual_growth < 0)
+                        length = smaller(length, -0.995 * *dual[side] / dual_growth);
                 }
             }
             if (moving) bound->change += length * move;
@@ -116,8 +115,9 @@ OUTLINE int find_sides_from_inside(oh_solver *s, model with)
     EACH_BOUND(k, j) {
         bound_state *bound = &s->bounds[k][j];
         slacks(s, k, j, &below, &above);
-        const double weight = s->metric[NX + j];
-        *bound = (bound_state){(bound->upper_dual > weight * above) - (bound->lower_dual > weight * below)};
+        const double unit = s->metric[NX + j];
+        const int side = (bound->upper_dual > unit * above) - (bound->lower_dual > unit * below);
+        *bound = (bound_state){side};
     }
     return 1;
 }

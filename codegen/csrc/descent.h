@@ -37,7 +37,8 @@ OUTLINE double roll_out(oh_solver *s, double longest, double to_beat)
     spend(s, N, 1);
     for (int r = 0; r < ROLLOUTS; r++) memcpy(s->rollouts[0][r], s->start, sizeof s->start);
     for (int k = 0; k < N; k++) {
-        for (int r = 0; r < ROLLOUTS; r++) apply_policy(s, k, longest / (1 << r), s->rollouts[k][r]);
+        for (int r = 0; r < ROLLOUTS; r++)
+            apply_policy(s, k, longest / (1 << r), s->rollouts[k][r]);
         oh_period_outcomes(s->period, s->steps, ROLLOUTS, s->rollouts[k][0], outcomes);
         for (int r = 0; r < ROLLOUTS; r++) {
             EACH_STATE(i) s->rollouts[k + 1][r][i] = outcomes[r].next[i];
@@ -81,7 +82,8 @@ RARE int run_longer(oh_solver *s)
     if (!reserve(s, periods)) return OH_OUT_OF_MEMORY;
     s->now.periods = periods;
     const double regulated = run_on(s, N, 1);
-    for (int k = N; k <= periods; k++) memcpy(s->now.z[k] + NX, s->centre + NX, NU * sizeof(double));
+    for (int k = N; k <= periods; k++) EACH_INPUT(j) s->now.z[k][NX + j] = s->centre[NX + j];
+    memset(s->now.p + N + 1, 0, (size_t)(periods - N) * sizeof *s->now.p);
     if (!(run_on(s, N, 0) < regulated) && isfinite(regulated)) run_on(s, N, 1);
     return CONTINUE;
 }
@@ -103,7 +105,8 @@ RARE int descend_at_weight(oh_solver *s, double *length, double *damping, int *i
         }
         const double before = s->now.cost;
         double longest = *length > 0.2 || *length == 0 ? 1 : 4 * *length;
-        while (!(*length = roll_out(s, longest, before)) && longest > 0.01) longest /= 1 << ROLLOUTS;
+        while (!(*length = roll_out(s, longest, before)) && longest > 0.01)
+            longest /= 1 << ROLLOUTS;
 
         const double least = 0.01 * before / squared_extent(s, &s->now);
         if (*length < 0.1) *damping = larger(least, 4 * *damping);

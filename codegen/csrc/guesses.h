@@ -101,7 +101,8 @@ RARE int guess_wandering(oh_solver *s, int periods, double spending)
             for (int j = 0; j < NU; j++) {
                 push[r][j] = memory * push[r][j] + (k ? sqrt(1 - memory * memory) : 1) * noise(s);
                 const double size = sqrt(spending / (periods * NU * s->metric[NX + j]));
-                s->rollouts[k][r][NX + j] = within_bounds(s, j, s->centre[NX + j] + size * push[r][j]);
+                const double u = s->centre[NX + j] + size * push[r][j];
+                s->rollouts[k][r][NX + j] = within_bounds(s, j, u);
             }
         }
         oh_period_outcomes(s->period, s->steps, ROLLOUTS, s->rollouts[k][0], outcomes);
@@ -117,6 +118,25 @@ RARE int guess_wandering(oh_solver *s, int periods, double spending)
     s->now.periods = handover = handover ? handover : 1;
     for (int k = 0; k <= handover; k++)
         memcpy(s->now.z[k], s->rollouts[k][chosen], (k < handover ? NZ : NX) * sizeof(double));
+    return 1;
+}
+
+/* The best path so far, with its beginning cut short or repeated. This turns one optimum into its
+ * neighbour with a swing less or more. */
+RARE int guess_splice(oh_solver *s)
+{
+    int busy = 0; /* Until here, the path is far from the equilibrium. */
+    double unused[NX], peak = 0;
+    for (int k = 0; k < s->best.periods; k++) {
+        const double value = linear_value(s, s->best.z[k], unused);
+        peak = larger(peak, value);
+        if (value > 0.1 * peak) busy = k;
+    }
+    const int cut = 1 + (int)(0.6 * busy * uniform(s)), resume = (int)(0.6 * busy * uniform(s));
+    const int periods = (int)smaller(cut + s->best.periods - resume, s->options->max_horizon);
+    if (!rest_at_start(s, periods)) return 0;
+    for (int k = 0; k <= periods; k++)
+        memcpy(s->now.z[k], s->best.z[k < cut ? k : k - cut + resume], sizeof *s->now.z);
     return 1;
 }
 

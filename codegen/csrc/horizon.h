@@ -127,13 +127,15 @@ OUTLINE int missing_periods(oh_solver *s, double tolerance, double negligible_co
     double wanted = periods_to_settle(s, &t, 0.5 * allowed);
     /* A mode many times slower than the rest is not worth waiting for. Its residuals vary
      * smoothly, so their sum can go into the end cost, which leaves an error of second order. */
-    if (slow_error > long_time * slow_peak && slow_error > 0.5 * allowed && t.error < 0.1 * t.value) {
+    if (slow_error > larger(long_time * slow_peak, 0.5 * allowed) && t.error < 0.1 * t.value) {
         const double left = t.error * (t.error / t.value + 0.002);
         const double slow_allowed = smaller(100 * tolerance, 1e-4) * cost;
         const int is_alone = peak <= larger(2 * slow_peak, 3 * allowed);
         const int is_smooth = fabs(t.signed_error) > 0.9 * t.error - 10 * allowed;
         if (is_alone && is_smooth && left <= slow_allowed && !may_saturate) {
-            if (t.error > 30 * allowed) correct_end_cost(s, t.signed_error), at->tail_error = left / cost;
+            if (t.error <= 30 * allowed) return 0;
+            correct_end_cost(s, t.signed_error);
+            at->tail_error = left / cost;
             return 0;
         }
         const double fallen = t.error * pow(0.8 * slow_allowed / left, 0.7);
@@ -169,7 +171,8 @@ OUTLINE int append_linear_approach(oh_solver *s)
     const double initial = linear_value(s, s->now.z[first], s->now.p[first]);
     double deviation[NX], earlier = initial;
     last_deviation(s, deviation);
-    for (int count = 1, review = 16; count <= 1024 && s->now.periods < s->options->max_horizon; count++) {
+    const int most = (int)smaller(1024, s->options->max_horizon - first);
+    for (int count = 1, review = 16; count <= most; count++) {
         if (s->now.periods + 1 >= s->capacity && !reserve(s, s->now.periods + 1)) return 0;
         const double value = append_linear_period(s, deviation);
         if (s->now.periods % 4) continue; /* A part-filled group of lanes costs as much. */

@@ -43,7 +43,8 @@ OUTLINE double quick_integration_error(oh_solver *s)
 {
     const int half = s->setup.intersample ? s->steps / 4 * 2 : s->steps / 2;
     int periods = s->now.periods;
-    for (double rest = 0; periods > 1 && rest < 1e-3 * s->now.cost;) rest += s->outcomes[--periods].cost;
+    for (double rest = 0; periods > 1 && rest < 1e-3 * s->now.cost;)
+        rest += s->outcomes[--periods].cost;
     periods = (int)smaller(s->now.periods, ROUND_UP(periods + 1, 4));
     const double error = half ? compare_steps(s, half, periods) : INFINITY;
     return error <= 0.05 * UNRESOLVED * s->now.cost ? error : integration_error(s);

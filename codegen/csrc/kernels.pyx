@@ -86,7 +86,7 @@ cdef double *address(array, Py_ssize_t count, int flags=0) except? NULL:
 
 
 cdef void free_hamiltonian(capsule) noexcept:
-    cdef oh_hamiltonian *it = <oh_hamiltonian *> PyCapsule_GetPointer(capsule, "optihold.hamiltonian")
+    it = <oh_hamiltonian *> PyCapsule_GetPointer(capsule, "optihold.hamiltonian")
     oh_period_free(<oh_period *> it.context)
     free(it)
 
@@ -228,8 +228,8 @@ cdef class Solver:
         raise_pending()
 
     def trajectory(self, out):
-        cdef Py_ssize_t count = (self.periods + 1) * (2 * n + 1) + 2 * self.periods * m * (n + 1) + 2
-        cdef double *start = address(out, count if self.periods else -1, PyBUF_WRITABLE)
+        cdef Py_ssize_t N = self.periods, count = (N + 1) * (2 * n + 1) + 2 * N * m * (n + 1) + 2
+        cdef double *start = address(out, count if N else -1, PyBUF_WRITABLE)
         oh_trajectory(self.c, start)
 
     def tail_error(self, x):
@@ -238,4 +238,5 @@ cdef class Solver:
     def integration_error(self, z, p):
         cdef Py_ssize_t nodes = len(z)
         self.periods = 0
-        return oh_integration_error(self.c, nodes - 1, address(z, nodes * nz), address(p, nodes * n))
+        cdef double *costates = address(p, nodes * n)
+        return oh_integration_error(self.c, nodes - 1, address(z, nodes * nz), costates)

@@ -69,7 +69,7 @@ INLINE lane lane_either(lane a, lane b) { return (lane)((lane_bits)a | (lane_bit
 INLINE lane lane_invert(lane a) { return (lane)~(lane_bits)a; }
 INLINE lane lane_abs(lane a) { return (lane)((lane_bits)a & ~SIGN_BIT); }
 
-/* The builtins spare us <immintrin.h>, which takes longer to parse than a small plant to compile. */
+/* Builtins, because parsing <immintrin.h> would be a large part of a small plant's build. */
 #if LANES == 4
 INLINE int lane_all(lane condition) { return __builtin_ia32_movmskpd256(condition) == 15; }
 INLINE lane lane_select(lane condition, lane a, lane b)

@@ -51,7 +51,8 @@ OUTLINE int lengthen(oh_solver *s, newton_run *run)
     double deviation[NX];
     if (missing >= N) {
         const double value = linear_value(s, s->now.z[N], deviation);
-        run->fruitless_extensions = value > 0.98 * run->end_value ? run->fruitless_extensions + 1 : 0;
+        const int no_nearer = value > 0.98 * run->end_value;
+        run->fruitless_extensions = no_nearer ? run->fruitless_extensions + 1 : 0;
         run->end_value = value;
     }
     if (run->fruitless_extensions > 4) return OH_UNREACHABLE;
@@ -138,7 +139,8 @@ OUTLINE int iterate(oh_solver *s, newton_run *run)
     const double least_damping = 1e-3 * fabs(run->parts.cost) / run->extent;
     if (run->length < 0.1) {
         if (--run->patience < 0) return OH_STALLED;
-        if (size > 1e-3) run->damping = larger(least_damping, (run->length > 0 ? 4 : 100) * run->damping);
+        if (size > 1e-3)
+            run->damping = larger(least_damping, (run->length > 0 ? 4 : 100) * run->damping);
     } else if (run->length == 1) {
         run->damping = run->damping > 0.1 * least_damping && size > 1e-3 ? 0.2 * run->damping : 0;
     }

@@ -64,7 +64,8 @@ INLINE void propagate(const policy *after, const expansion *at, const hessian *c
                 sum[i][v] = lane_load(&cost->row[a + i][column])
                             + blend * lane_load(&curvature->row[a + i][column]);
             }
-            add_tile(TILE_ROWS(NZ), &at->jacobian[0][a], 1, NZ_PADDED, &PF[0].entry[b * LANES], sum);
+            const double *right = (const double *)PF + b * LANES;
+            add_tile(TILE_ROWS(NZ), &at->jacobian[0][a], 1, NZ_PADDED, right, sum);
             EACH_IN_TILE(TILE_ROWS(NZ)) Q[a + i].vector[b + v] = sum[i][v];
         }
     }
@@ -79,7 +80,8 @@ INLINE double change_to_bound(const oh_solver *s, int k, int j)
 }
 
 /* Saturate the inputs of node k as the minimum of (Q, g) at dx = 0 would, by coordinate descent. */
-OUTLINE void choose_sides(oh_solver *s, int k, double damping, const padded_row *Q, const padded_row *g)
+OUTLINE void choose_sides(oh_solver *s, int k, double damping, const padded_row *Q,
+                          const padded_row *g)
 {
     double change[NU] = {0};
     for (int round = 0; round < (NU == 1 ? 1 : 8); round++) {
@@ -87,11 +89,11 @@ OUTLINE void choose_sides(oh_solver *s, int k, double damping, const padded_row 
             const double u = s->now.z[k][NX + j];
             const double pivot = Q[NX + j].entry[NX + j] + damping * s->metric[NX + j];
             double slope = g->entry[NX + j];
-            for (int l = 0; l < NU; l++)
-                if (l != j) slope += change[l] * (l < j ? Q[NX + j].entry[NX + l] : Q[NX + l].entry[NX + j]);
+            for (int l = 0; l < j; l++) slope += change[l] * Q[NX + j].entry[NX + l];
+            for (int l = j + 1; l < NU; l++) slope += change[l] * Q[NX + l].entry[NX + j];
             const double wanted = pivot > 0 ? u - slope / pivot : u;
             change[j] = within_bounds(s, j, wanted) - u;
-            s->bounds[k][j] = (bound_state){(wanted > s->regulator.upper[j]) - (wanted < s->regulator.lower[j])};
+            s->bounds[k][j] = (bound_state){side_of(s, j, wanted)};
         }
     }
 }
@@ -153,7 +155,8 @@ OUTLINE int sweep(oh_solver *s, model with)
                   with.blend, with.blend > 0 ? &at->curvature : &s->no_curvature, PF, Q);
 
         lane direct[VECTORS], carried[VECTORS];
-        EACH_VECTOR(v, VECTORS) direct[v] = lane_load(&at->gradient[v * LANES]), carried[v] = splat(0);
+        EACH_VECTOR(v, VECTORS)
+            direct[v] = lane_load(&at->gradient[v * LANES]), carried[v] = splat(0);
         UNROLL_IF_SMALL for (int i = 0; i < NX; i++) {
             const double defect = s->outcomes[k].next[i] - s->now.z[k + 1][i];
             EACH_VECTOR(v, VECTORS) {
@@ -178,7 +181,8 @@ OUTLINE void follow(oh_solver *s)
         double *restrict change = s->step.z[k], *restrict costate = s->step.p[k];
         lane sum[NX_PADDED / LANES];
         EACH_VECTOR(v, NX_PADDED / LANES) sum[v] = lane_load(at->s + v * LANES);
-        EACH_STATE(i) EACH_VECTOR(v, NX_PADDED / LANES) sum[v] += dz[i] * lane_load(at->P[i] + v * LANES);
+        EACH_STATE(i) EACH_VECTOR(v, NX_PADDED / LANES)
+            sum[v] += dz[i] * lane_load(at->P[i] + v * LANES);
         memcpy(costate, sum, sizeof *s->step.p);
         EACH_STATE(i) change[i] = dz[i];
         if (k == s->now.periods) {
@@ -195,9 +199,11 @@ OUTLINE void follow(oh_solver *s)
             change[NX + j] = dz[NX + j];
         }
         double next[NX];
-        UNROLL_IF_SMALL for (int i = 0; i < NX; i++)
+        UNROLL_IF_SMALL for (int i = 0; i < NX; i++) {
+            const double *row = s->expansions[k].jacobian[i];
             next[i] = s->outcomes[k].next[i] - s->now.z[k + 1][i]
-                      + (NZ > 8 ? wide_dot(s->expansions[k].jacobian[i], dz, NZ) : dot(s->expansions[k].jacobian[i], dz, NZ));
+                      + (NZ > 8 ? wide_dot(row, dz, NZ) : dot(row, dz, NZ));
+        }
         EACH_STATE(i) dz[i] = next[i];
     }
 }
@@ -215,8 +221,7 @@ RARE void follow_negative_curvature(oh_solver *s)
             for (int i = 0; i < NX + j; i++)
                 dz[NX + j] -= s->policies[k].row[j][i] * dz[i] * s->policies[k].inverse_pivot[j];
         }
-        for (int i = 0; i < NX; i++)
-            for (int j = 0; j < NZ; j++) s->step.z[k + 1][i] += s->expansions[k].jacobian[i][j] * dz[j];
+        for (int i = 0; i < NX; i++) s->step.z[k + 1][i] = dot(s->expansions[k].jacobian[i], dz, NZ);
     }
 }
 

@@ -67,7 +67,8 @@ OUTLINE void add_cost_derivatives(const oh_period *w, int j, const lane *x, cons
         const int generated = HAS_RUNNING_COST && w->cost_kind == OH_GENERATED_COST;
         const lane *entry = generated ? v->cost_entry : v->weight;
         if (generated) plant_cost_hessian(v->c.coefficient, x, v->z + NX, v->cost_entry);
-        for (int e = 0; e < pattern->start[pattern->rows]; e++) v->cost_entry[e] = weight * entry[e];
+        for (int e = 0; e < pattern->start[pattern->rows]; e++)
+            v->cost_entry[e] = weight * entry[e];
     }
     if (j == 0) { /* Here dz/dz is the identity, and the sums begin. */
         UNROLL(16) for (int i = 0; i < NZ; i++) v->gradient[i] = slope[i];

@@ -30,8 +30,10 @@ RARE int continue_outward(oh_solver *s, const double *bend)
     const int last_iteration = s->iterations + s->options->max_iterations / 2 + 1;
     while (reached < 1 && stride > 1e-3 && s->iterations < last_iteration && s->work_left > 0) {
         const double t = smaller(1, reached + stride);
-        for (int i = 0; i < NX; i++)
-            s->start[i] = target[i] + (1 - t) * (s->centre[i] - target[i] + (bend ? t * bend[i] : 0));
+        for (int i = 0; i < NX; i++) {
+            const double aside = bend ? t * bend[i] : 0;
+            s->start[i] = target[i] + (1 - t) * (s->centre[i] - target[i] + aside);
+        }
         if (reached > 0) copy_path(&s->now, &s->anchor);
         else if (!guess_linear(s)) status = OH_OUT_OF_MEMORY;
         /* Where short strides fail, the branch has folded, and the jump to another takes time. */
@@ -89,11 +91,11 @@ OUTLINE int consider(oh_solver *s, findings *found, int status, double tolerance
     return status;
 }
 
-/* Newton's method from a random run or a glide; descent from a random run or a variation of the
- * best path; continuation along a bent line. The order and shares found most optima in trials. */
-enum { WANDER, DESCEND, GLIDE, VARY, BEND };
+/* Newton's method from a random run, a glide or a splice; descent from a random run or a variation
+ * of the best path; continuation along a bent line. This mix found most optima in trials. */
+enum { WANDER, DESCEND, GLIDE, VARY, SPLICE, BEND };
 static const char RESTARTS[] = {WANDER, GLIDE,   WANDER, DESCEND, WANDER, DESCEND, VARY, DESCEND,
-                                WANDER, DESCEND, GLIDE,  DESCEND, VARY,   DESCEND, BEND, DESCEND};
+                                SPLICE, DESCEND, SPLICE, DESCEND, SPLICE, DESCEND, BEND, SPLICE};
 
 /* One randomised attempt, from a guess that lasts about `periods`. */
 RARE int restart(oh_solver *s, int kind, int periods)
@@ -109,7 +111,9 @@ RARE int restart(oh_solver *s, int kind, int periods)
         return guess_variation(s, delay, log_uniform(s, 0.1, 1)) ? descend(s, 1) : OH_OUT_OF_MEMORY;
     }
     int ready;
-    if (kind == GLIDE) {
+    if (kind == SPLICE && s->best.periods) {
+        ready = guess_splice(s);
+    } else if (kind == GLIDE) {
         ready = guess_glide(s, periods, log_uniform(s, 0.1, 2));
     } else {
         const double level = s->best.periods ? s->best.cost : linear_value(s, s->start, bend);
@@ -117,7 +121,8 @@ RARE int restart(oh_solver *s, int kind, int periods)
         if (ready && kind != WANDER) return descend(s, 0);
         ready = ready && append_linear_approach(s);
     }
-    return ready ? newton(s, ROUGH, (int)smaller(s->options->max_iterations, 60), COLD) : OH_OUT_OF_MEMORY;
+    if (!ready) return OH_OUT_OF_MEMORY;
+    return newton(s, ROUGH, (int)smaller(s->options->max_iterations, 60), COLD);
 }
 
 /* How many restarts the findings so far call for, at an effort of 1. */
@@ -126,6 +131,7 @@ RARE int restarts_wanted(const oh_solver *s, const findings *found, double direc
     if (!s->best.periods) return 24;
     int rivals = 0;
     for (int i = 0; i < found->optima; i++) rivals += found->costs[i] < 1.5 * s->best.cost;
+    if (rivals > 2) return 96;
     if (rivals > 1 || !(direct_cost <= s->best.cost * (1 + ROUGH))) return 40;
     return easy && found->optima == 1 ? 4 : 16;
 }

@@ -82,7 +82,7 @@ RARE void list_arrays(oh_solver *s, void *array[NODE_ARRAYS], size_t bytes[NODE_
 {
     path *paths[] = {&s->now, &s->trial, &s->anchor, &s->best, &s->step};
     int count = 0;
-#define LIST(member, used) (array[count] = &(member), bytes[count++] = (used) ? sizeof *(member) : 0)
+#define LIST(member, used) (array[count] = &(member), bytes[count++] = (used) * sizeof *(member))
     for (int i = 0; i < 5; i++) LIST(paths[i]->z, 1), LIST(paths[i]->p, 1);
     LIST(s->outcomes, 1), LIST(s->expansions, 1), LIST(s->policies, 1), LIST(s->rollouts, 1);
     LIST(s->gauss_newton, !s->constant_cost_hessian), LIST(s->bounds, s->bounded);
@@ -157,10 +157,17 @@ INLINE double within_bounds(const oh_solver *s, int j, double u)
     return larger(s->regulator.lower[j], smaller(s->regulator.upper[j], u));
 }
 
+/* -1 at or below input j's lower bound, 1 at or above its upper one, else 0. */
+INLINE int side_of(const oh_solver *s, int j, double u)
+{
+    return (u >= s->regulator.upper[j]) - (u <= s->regulator.lower[j]);
+}
+
 INLINE double dot(const double *a, const double *b, int count)
 {
     double even = 0, odd = 0; /* Two chains halve the latency. */
-    UNROLL(8) for (int i = 0; i + 1 < count; i += 2) even += a[i] * b[i], odd += a[i + 1] * b[i + 1];
+    UNROLL(8) for (int i = 0; i + 1 < count; i += 2)
+        even += a[i] * b[i], odd += a[i + 1] * b[i + 1];
     return count % 2 ? even + (odd + a[count - 1] * b[count - 1]) : even + odd;
 }
 

@@ -29,7 +29,8 @@ RARE int steps_at_start(oh_solver *s, int most)
         coarse = fine;
         oh_period_outcomes(s->period, 2 * steps, 1, z, &fine);
         for (int i = 0; i < NX; i++) {
-            error += s->metric[i] * (fine.next[i] - coarse.next[i]) * (fine.next[i] - coarse.next[i]);
+            const double shift = fine.next[i] - coarse.next[i];
+            error += s->metric[i] * shift * shift;
             size += s->metric[i] * (z[i] - s->centre[i]) * (z[i] - s->centre[i]);
         }
         if (error <= 1e-6 * size) return steps;
@@ -38,7 +39,8 @@ RARE int steps_at_start(oh_solver *s, int most)
 }
 
 /* With the setup's count. `steps` receives a better one when stiffness is why it failed. */
-OUTLINE int search_fixed(oh_solver *s, findings *found, const double *guess, int periods, int *steps)
+OUTLINE int search_fixed(oh_solver *s, findings *found, const double *guess, int periods,
+                         int *steps)
 {
     if (!use_steps(s, *steps = s->setup.steps)) return OH_OUT_OF_MEMORY;
     const int status = search(s, found, guess, periods);
@@ -49,15 +51,16 @@ OUTLINE int search_fixed(oh_solver *s, findings *found, const double *guess, int
     return *steps > (status == OH_CONVERGED ? 1 : 2) * s->steps ? OH_TOO_STIFF : status;
 }
 
-OUTLINE int search_with_enough_steps(oh_solver *s, findings *found, const double *guess, int periods,
-                                     int *steps)
+OUTLINE int search_with_enough_steps(oh_solver *s, findings *found, const double *guess,
+                                     int periods, int *steps)
 {
     const oh_options *options = s->options;
     if (!options->max_steps) return search_fixed(s, found, guess, periods, steps);
 
     const double wanted = smaller(20 * options->tolerance, 1e-3);
     /* More steps may cure an overflow or a stall, and they make a plant's kinks smaller. */
-    const int retries = s->smooth ? 1 : 3, worth_retrying = s->smooth ? OH_STALLED : OH_ITERATION_LIMIT;
+    const int retries = s->smooth ? 1 : 3;
+    const int worth_retrying = s->smooth ? OH_STALLED : OH_ITERATION_LIMIT;
     *steps = steps_at_start(s, (int)smaller(options->max_steps, 16384));
     for (int round = 0, resume = 0;; round++) {
         if (*steps > options->max_steps) return OH_TOO_STIFF;

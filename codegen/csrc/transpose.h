@@ -26,7 +26,10 @@ INLINE void gather(const double *from, size_t stride, int rows, int width, lane 
 #define SHUFFLE(a, b, ...) __builtin_shuffle(a, b, (lane_bits){__VA_ARGS__})
 #endif
 
-INLINE lane lane_at(const void *base, int offset) { return *(const lane *)((const char *)base + offset); }
+INLINE lane lane_at(const void *base, int offset)
+{
+    return *(const lane *)((const char *)base + offset);
+}
 
 /* Write the lane that lies order[j] bytes after `from` to column j of `rows` rows.
  * Returns zero in the lanes where all of it was finite. */
