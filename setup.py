@@ -19,7 +19,9 @@ WRAPPER = Path("codegen/csrc/kernels.pyx")
 class BuildWithTranslatedWrapper(build_py):
     def run(self) -> None:
         super().run()
-        package = Path("codegen") if self.editable_mode else Path(self.build_lib, "optihold/codegen")
+        package = (
+            Path("codegen") if self.editable_mode else Path(self.build_lib, "optihold/codegen")
+        )
         digest = hashlib.sha256(WRAPPER.read_text(encoding="utf-8").encode()).hexdigest()[:32]
         target = (package / "translated" / f"{digest}.c").absolute()
         target.parent.mkdir(exist_ok=True)

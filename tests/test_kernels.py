@@ -169,7 +169,7 @@ def test_parameters_change_without_a_rebuild():
     for key in (k, "k"):
         assert np.array_equal(kernels.flow(X, U, h=h, steps=2, parameters={key: 2}).x, expected)
     assert not np.allclose(kernels.flow(X, U, h=h, steps=2).x, expected)
-    with pytest.raises(oh.InputError, match="no parameter mass. It has: k"):
+    with pytest.raises(oh.InputError, match=r"no parameter mass\. It has: k"):
         kernels.flow(X, U, h=h, steps=2, parameters={"mass": 2})
 
 
@@ -256,7 +256,7 @@ def test_bad_arguments_are_named(robot, change, message):
 def test_bad_orders_and_odd_simpson_steps_are_refused(robot):
     with pytest.raises(oh.InputError, match="order must be 0, 1 or 2"):
         robot.flow([0, 0, 0], [0, 0], h=1, steps=2, order=3)
-    with pytest.raises(oh.InputError, match="odd.*Use steps=4"):
+    with pytest.raises(oh.InputError, match=r"odd.*Use steps=4"):
         robot.cost([0, 0, 0], [0, 0], Q=1, h=1, steps=3)
     with pytest.raises(oh.InputError, match="Pass Q"):
         robot.cost([0, 0, 0], [0, 0], h=1, steps=2)
@@ -273,7 +273,7 @@ def test_bad_orders_and_odd_simpson_steps_are_refused(robot):
 def test_a_singular_mass_matrix_is_an_error_in_its_own_row(mass):
     kernels = oh.build(oh.Plant([a, b], [v], [0, v], mass_matrix=mass, equilibrium=([1, 0], [0])))
     X = [[2, 0], [0.1, 0]]
-    with pytest.raises(oh.NumericalError, match="1 of 2 points, first in row 1.*singular mass"):
+    with pytest.raises(oh.NumericalError, match=r"1 of 2 points, first in row 1.*singular mass"):
         kernels.flow(X, 1, h=1e-3, steps=1)
     found = kernels.flow(X, 1, h=1e-9, steps=1, check_finite=False).x
     rate = np.linalg.solve(np.array(sp.Matrix(mass).subs(a, 2), dtype=float), [0, 1])

@@ -1,4 +1,4 @@
-/* The per-period work of Algorithms 1 and 2 of Oishi and Sakamoto (arXiv:2112.14507), for any plant.
+/* The per-period work of Algorithms 1 and 2 of Oishi and Sakamoto (arXiv:2112.14507).
  *
  * Everything is in scaled deviations: the plant's own (x, u) is origin + scale * z, and its costate
  * is p / scale. Matrices are row-major. No call needs the GIL.
