@@ -258,7 +258,7 @@ class Problem:
         `workers`, `executor`, `checkpoint` and `chunk_size` are as for `solve_many`. The other
         settings are those of `optihold.runtime.design.design`.
         """
-        from optihold.runtime.design import design  # scipy.stats takes a second to import.
+        from optihold.runtime.design import design  # Solving alone should not pay for it.
 
         campaign = CampaignSolver(executor, checkpoint, chunk_size, workers)
         return design(self.sampled, region, seed=seed, solver=campaign, **settings)

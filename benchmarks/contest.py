@@ -7,7 +7,7 @@ import numpy as np
 
 from benchmarks.fatrop import Fatrop
 from benchmarks.timing import Disagreement, require_agreement
-from optihold import plants
+from optihold import Solution, plants
 from tests import casadi_oracle as oracle
 
 METHOD = "multiple-shooting"
@@ -25,7 +25,11 @@ class Contest:
         self.solutions = [self.problem.solve(start, method=METHOD) for start in self.starts]
         self.horizon = int(np.median([len(found.u) for found in self.solutions]))
         # Where a mode is too slow to wait for, we alone add the tail's error to the cost.
-        self._allowed = 1e-6 + 2 * max(found.tail_error for found in self.solutions)
+        self._allowed = 1e-6 + 2 * max(map(self._tail_correction, self.solutions))
+
+    def _tail_correction(self, found: Solution) -> float:
+        end = found.x[-1] - self.problem.plant.equilibrium[0]
+        return float(abs(found.cost_to_go[-1] - end @ self.problem.lqr.S @ end) / found.cost)
 
     def ours(self, row: int) -> Callable[[], object]:
         return partial(self.problem.solve, self.starts[row], method=METHOD)

@@ -24,7 +24,7 @@ def run(names: Sequence[str]) -> list[Verdict]:
         work = Work(name)
         ours, kernel = OurLoop(work), casadi_kernel(work)
         peers = {flag: CasadiLoop(work, kernel, flag) for flag in ("-O2", "-O3")}
-        least = fastest({"batch": work.through_python, "single": partial(ours, 1), **peers}, 2)
+        least = fastest({"batch": work.through_python, "single": partial(ours, 1), **peers}, 8)
         nanoseconds = {key: 1e9 * value / POINTS for key, value in least.items()}
         flag = min(peers, key=least.__getitem__)
         gap = max(
