@@ -49,7 +49,7 @@ def model_fingerprint(model: Model) -> str:
 def generate(model: Model) -> Sources:
     """All the sources of a plant's module."""
     header = PlantHeader(model)
-    written = ("kernels.pyx", "period.c", "solver.c", *_WRAPPER, *_SHARED, *_PERIOD, *_SOLVER)
+    written = ("solver.c", "period.c", "kernels.pyx", *_WRAPPER, *_SHARED, *_PERIOD, *_SOLVER)
     return Sources(
         module="kernels",
         files=package_sources(*written) | {"sizes.h": sizes_header(model), "plant.h": header.text},

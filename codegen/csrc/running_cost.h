@@ -22,6 +22,17 @@ OUTLINE void add_cost(const oh_period *w, const lane *x, double weight, lane *re
     lanes *v = w->v;
     const lane *u = v->z + NX;
     lane value = splat(0), state_value = splat(0);
+    if (w->is_diagonal) {
+        UNROLL(16) for (int i = 0; i < NZ; i++) {
+            const lane deviation = (i < NX ? x[i] : u[i - NX]) - w->centre[i];
+            slope[i] = weight * w->diagonal[i] * deviation;
+            if (i < NX) state_value += slope[i] * deviation;
+            else value += slope[i] * deviation;
+        }
+        v->cost += 0.5 * (state_value + value);
+        v->state_cost += 0.5 * state_value;
+        return;
+    }
     if (HAS_RUNNING_COST && w->cost_kind == OH_GENERATED_COST) {
         lane resting[NU];
         for (int j = 0; j < NU; j++) resting[j] = splat(w->centre[NX + j]);
@@ -33,7 +44,7 @@ OUTLINE void add_cost(const oh_period *w, const lane *x, double weight, lane *re
         return;
     }
     lane deviation[NZ];
-    UNROLL(16) for (int i = 0; i < NZ; i++) {
+    for (int i = 0; i < NZ; i++) {
         deviation[i] = (i < NX ? x[i] : u[i - NX]) - w->centre[i];
         slope[i] = splat(0);
     }

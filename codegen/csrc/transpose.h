@@ -11,7 +11,7 @@ INLINE void gather(const double *from, size_t stride, int rows, int width, lane 
 {
     const double *row[LANES];
     UNROLL(4) for (int i = 0; i < LANES; i++) row[i] = from + (i < rows ? i : rows - 1) * stride;
-    for (int j = 0; j < width; j++) {
+    UNROLL(4) for (int j = 0; j < width; j++) {
 #if LANES == 4
         to[j] = (lane){row[0][j], row[1][j], row[2][j], row[3][j]};
 #else

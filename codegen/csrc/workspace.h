@@ -27,6 +27,8 @@ struct oh_period {
     double h, span[4];
     int steps, cost_kind, intersample;
     double centre[NZ];
+    int is_diagonal; /* whether `diagonal` is all of the quadratic cost's Hessian */
+    double diagonal[NZ];
 
     sparsity cost_pattern;
     int weight_row[NZ], weight_start[NZ + 1], weight_column[NZ * NZ];
@@ -68,9 +70,12 @@ RARE void lay_out_outputs(oh_period *w, int with_derivatives)
 RARE void pack_weights(oh_period *w, const double *weights)
 {
     int rows = 0, entries = 0;
+    w->is_diagonal = 1;
     for (int i = 0; i < NZ; i++) {
+        w->diagonal[i] = 2 * weights[i * NZ + i];
         for (int j = 0; j < NZ; j++) {
             if (weights[i * NZ + j] == 0) continue;
+            w->is_diagonal &= i == j;
             w->weight_column[entries] = j;
             w->v->weight[entries++] = splat(2 * weights[i * NZ + j]);
         }
