@@ -48,9 +48,8 @@ class Sources:
 
     @property
     def units(self) -> list[str]:
-        """The files to compile, the slowest first as far as one can tell."""
-        units = [name for name in self.files if name.endswith((".pyx", ".c"))]
-        return sorted(units, key=lambda name: (name.endswith(".c"), -len(self.files[name])))
+        """The files to compile, in the order given: the slowest should come first."""
+        return [name for name in self.files if name.endswith((".pyx", ".c"))]
 
 
 def package_sources(*names: str) -> dict[str, str]:

@@ -90,7 +90,7 @@ def build_extension(jobs: list[Future[str]], objects: Path) -> None:
 
 def main() -> None:
     os.chdir(HERE)
-    workers = (os.cpu_count() or 1) + 2
+    workers = os.cpu_count() or 1  # More would only slow the longest unit down.
     with tempfile.TemporaryDirectory(dir=HERE) as scratch, ThreadPoolExecutor(workers) as pool:
         objects = Path(os.environ.get("OPTIHOLD_OBJECTS") or Path(scratch).name)
         build_extension([pool.submit(compile_unit, u, objects) for u in RECIPE["units"]], objects)
