@@ -19,7 +19,10 @@ def imports(folder):
                 yield from ((path.name, alias.name) for alias in node.names)
             elif isinstance(node, ast.ImportFrom):
                 assert node.level == 0, f"{path} has a relative import"
-                yield path.name, node.module
+                if node.module == "optihold":
+                    yield from ((path.name, f"optihold.{alias.name}") for alias in node.names)
+                else:
+                    yield path.name, node.module
 
 
 @pytest.mark.parametrize(
@@ -43,7 +46,8 @@ def test_the_runtime_knows_nothing_of_symbols_compilers_or_pictures():
 
 def test_bundled_plants_use_the_public_names():
     ours = {module for _, module in imports("plants") if module.startswith("optihold")}
-    assert ours <= {"optihold", "optihold.errors"}
+    public = {f"optihold.{name}" for name in (*optihold.__all__, "errors", "plants.families")}
+    assert ours <= {"optihold", *public}
 
 
 def test_the_peers_are_for_tests_and_benchmarks_only():
