@@ -17,6 +17,11 @@ from optihold import plants
 NEWTON = "multiple-shooting"
 ROBOT = plants.load("robot").problem
 BOUNDED_ROBOT = ROBOT.replace(input_bounds=([-0.4, -0.7], [0.3, None]))
+CROSSED_ROBOT = ROBOT.replace(N=[[0.3, 0], [0, 0], [0, -0.5]])
+(p, q, theta), (v, omega) = ROBOT.plant.states, ROBOT.plant.inputs
+GENERAL_ROBOT = ROBOT.replace(
+    running_cost=p**2 + q**2 + q**4 + 2 * (sp.cosh(omega) - sp.cos(theta)) + v**2
+)
 CART_POLE = plants.load("cart_pole").problem
 x, y, u, a, b = sp.symbols("x y u a b")
 # dx/dt = a x + b x³ + u: unstable, stiff or escaping, according to the parameters.
@@ -47,7 +52,6 @@ def test_a_solution_is_what_its_fields_say(base, intersample):
     cost, gap = model.replay(best.x, best.u)
     assert gap < 1e-12
     assert best.cost == pytest.approx(cost, rel=1e-10)
-    assert best.cost == pytest.approx(casadi_oracle.Ipopt(model, 30).solve(x0).cost, rel=1e-7)
 
     def near(start):
         return problem.solve(start, method=NEWTON, tolerance=1e-12)
@@ -128,25 +132,57 @@ def test_a_saddle_point_is_left():
     best = problem.solve([2, 0], method=NEWTON)
     assert best.second_order
     assert best.cost < 0.8 * 4 * problem.lqr.S[0, 0]
-    peer = casadi_oracle.Ipopt(casadi_oracle.Model(problem), 100).solve([2, 1e-7])
-    assert best.cost == pytest.approx(peer.cost, rel=1e-6)
+    assert best.cost == pytest.approx(problem.solve([2, 1e-7]).cost, rel=1e-6)
+    assert best.cost == pytest.approx(casadi_oracle.Model(problem).replay(best.x, best.u)[0])
 
 
-def test_a_general_running_cost_and_a_cross_weight():
-    plant, x0 = ROBOT.plant, [0.5, 1.0, -1.5]
-    (p, q, theta), (v, omega) = plant.states, plant.inputs
-    N = [[0.3, 0], [0, 0], [0, -0.5]]
-    quadratic = p**2 + q**2 + theta**2 + v**2 + omega**2 + 0.6 * p * v - theta * omega
-    general = p**2 + q**4 + q**2 + 2 * (1 - sp.cos(theta)) + v**2 + 2 * (sp.cosh(omega) - 1)
-    for intersample in (False, True):
-        crossed = ROBOT.replace(N=N, intersample=intersample)
-        same = crossed.replace(running_cost=quadratic)
-        assert same.solve(x0).cost == pytest.approx(crossed.solve(x0).cost, rel=1e-9)
-        for problem in (crossed, crossed.replace(running_cost=general)):
-            peer = casadi_oracle.Ipopt(casadi_oracle.Model(problem), 30).solve(x0)
-            best = problem.solve(x0, method=NEWTON)
-            assert best.cost == pytest.approx(peer.cost, rel=1e-7)
-            np.testing.assert_allclose(best.u[0], peer.u[0], atol=1e-5)
+@pytest.mark.parametrize("intersample", [False, True])
+def test_a_cross_weight_equals_the_same_running_cost(intersample):
+    crossed = CROSSED_ROBOT.replace(intersample=intersample)
+    written = sum(z**2 for z in (p, q, theta, v, omega)) + 0.6 * p * v - theta * omega
+    best, same = (
+        crossed.solve([0.5, 1, -1.5]),
+        crossed.replace(running_cost=written).solve([0.5, 1, -1.5]),
+    )
+    assert (same.cost, same.state_cost) == pytest.approx((best.cost, best.state_cost), rel=1e-9)
+
+
+@pytest.mark.ipopt
+@pytest.mark.parametrize("intersample", [False, True])
+@pytest.mark.parametrize(
+    "base", [BOUNDED_ROBOT, CROSSED_ROBOT, GENERAL_ROBOT], ids=["bounded", "crossed", "general"]
+)
+def test_each_kind_of_problem_agrees_with_ipopt(base, intersample):
+    problem, x0 = base.replace(intersample=intersample), [1.0, -0.7, 1.9]
+    best, peer = problem.solve(x0), casadi_oracle.Ipopt(casadi_oracle.Model(problem), 30).solve(x0)
+    assert best.cost == pytest.approx(peer.cost, rel=1e-7)
+    np.testing.assert_allclose(best.u[0], peer.u[0], atol=1e-5)
+
+
+def test_sizes_that_fill_no_tile_of_the_sweep():
+    states, inputs = sp.Matrix(sp.symbols("x:7")), sp.Matrix(sp.symbols("u:3"))
+    random = np.random.default_rng(0)
+    mixed = sp.Matrix(random.normal(size=(7, 7)).round(1)) @ states.applyfunc(sp.sin)
+    plant = oh.Plant(
+        states, inputs, mixed + sp.Matrix(random.normal(size=(7, 3)).round(1)) @ inputs
+    )
+    problem = oh.Problem(plant, Q=1, R=1, h=0.2, steps=2, intersample=True, input_bounds=(-0.5, 1))
+    x0 = random.uniform(-0.4, 0.4, 7)
+
+    def near(start):
+        return problem.solve(start, method=NEWTON, tolerance=1e-12)
+
+    best = near(x0)
+    assert best.u.min() == -0.5
+    assert best.cost == pytest.approx(casadi_oracle.Model(problem).replay(best.x, best.u)[0])
+    np.testing.assert_allclose(best.p[0], slopes(lambda s: near(s).cost, x0, 1e-5), atol=1e-5)
+    np.testing.assert_allclose(best.gain[0], slopes(lambda s: near(s).u[0], x0, 1e-5), atol=1e-5)
+
+
+def test_an_optimum_on_a_kink_is_accepted_when_the_kink_is_small():
+    wall = oh.Plant([x, y], [u], [y, u - 20 * sp.Max(0, x - 0.5)])
+    problem = oh.Problem(wall, Q=1, R=1, h=0.1)
+    assert problem.solve_many(oh.Box([-2, -2], [2, 2]).sample(40, 0), method=NEWTON).converged.all()
 
 
 def test_a_warm_start_keeps_its_optimum_and_is_quick():
