@@ -61,7 +61,7 @@ def grow_plant(family: str, size: int, spread: float) -> Figures:
         "solve": min(seconds(solve) for _ in range(5)),
         "periods": len(found.u),
         "iterations": found.iterations,
-        "python": _peak_bytes(),
+        "python": peak_bytes(),
         "compiler": 1024 * resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss,
     }
 
@@ -72,12 +72,12 @@ def many_starts(name: str, count: int) -> Figures:
     starts = bundled.region.sample(count, 0)
     solve_many(starts[:100])
     Path("/proc/self/clear_refs").write_text("5")  # Resets the peak to the present size.
-    before, began = _peak_bytes(), time.perf_counter()
+    before, began = peak_bytes(), time.perf_counter()
     found = solve_many(starts)
     return {
         "seconds": time.perf_counter() - began,
-        "added": _peak_bytes() - before,
-        "peak": _peak_bytes(),
+        "added": peak_bytes() - before,
+        "peak": peak_bytes(),
         "converged": float(found.converged.mean()),
     }
 
@@ -97,7 +97,7 @@ def interrupt(name: str, method: str, workers: int, delay: float) -> Figures:
     raise RuntimeError("The batch ended without being interrupted.")
 
 
-def _peak_bytes() -> int:
+def peak_bytes() -> int:
     """getrusage would report the parent's size, if that was larger when it started us."""
     return 1024 * int(re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[0])
 

@@ -2,7 +2,6 @@
 
 import ctypes
 import multiprocessing
-import resource
 import shutil
 import subprocess
 import sys
@@ -17,6 +16,7 @@ import numpy as np
 
 import optihold as oh
 from benchmarks.c_library import load_library, source
+from benchmarks.jobs import peak_bytes
 from benchmarks.report import figure, print_table
 from benchmarks.timing import fastest, require_agreement
 from optihold import plants
@@ -80,7 +80,7 @@ def _design(name: str) -> tuple[Law, float, float]:
     began = time.perf_counter()
     law = example.problem.design(_REGIONS.get(name, example.region))
     seconds = time.perf_counter() - began
-    return law, seconds, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1000
+    return law, seconds, peak_bytes() / 1e6
 
 
 def _cells(label: str, performance: Performance) -> dict[str, str]:
