@@ -107,8 +107,8 @@ def solve_one(
     summary = np.empty(len(Summary))
     with problem.compiled_solver() as solver:
         solver.solve(x0[None], nodes, summary, np.empty(m), *_settings(problem, options), cancelled)
-        status, periods, steps, iterations, cost, definite, *rest = summary.tolist()
-        N = int(periods)
+        told = summary.tolist()
+        status, N = told[Summary.STATUS], int(told[Summary.PERIODS])
         if status == 0:
             block = np.empty((N + 1) * (2 * n + 1) + 2 * N * m * (n + 1) + 2)
             solver.trajectory(block)
@@ -125,19 +125,19 @@ def solve_one(
         x=x,
         u=u,
         p=p,
-        cost=cost,
+        cost=told[Summary.COST],
         state_cost=float(block[-2] + end.dot(problem.lqr.S_state).dot(end)),
         cost_to_go=to_go[:, 0],
         gain=gain.reshape(N, m, n),
         u_unsaturated=free_u,
         gain_unsaturated=free_gain.reshape(N, m, n),
-        iterations=int(iterations),
+        iterations=int(told[Summary.ITERATIONS]),
         residual=float(block[-1]),
-        second_order=bool(definite),
-        tail_error=rest[0],
-        integration_error=rest[1],
+        second_order=bool(told[Summary.SECOND_ORDER]),
+        tail_error=told[Summary.TAIL_ERROR],
+        integration_error=told[Summary.INTEGRATION_ERROR],
         h=problem.h,
-        steps=int(steps),
+        steps=int(told[Summary.STEPS]),
         method=options.method,
-        local_optima=int(rest[2]),
+        local_optima=int(told[Summary.LOCAL_OPTIMA]),
     )

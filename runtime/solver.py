@@ -82,7 +82,8 @@ class LocalSolver:
                     iterations[i], errors[i] = found.iterations, found.integration_error
 
         chunk = {"multiple-shooting": 128, "auto": 16, "shooting": 1}[options.method]
-        self._share(problem, shooting if chunk == 1 else compiled, count, chunk, progress)
+        task = shooting if options.method == "shooting" else compiled
+        self._share(problem, task, count, chunk, progress)
         warn_if_coarse(problem, float(np.nanmax(errors, initial=0)))
         return BatchSolution(u0, cost, ~np.isnan(cost), iterations, tuple(reasons))
 
