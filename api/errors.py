@@ -30,7 +30,11 @@ class BuildError(OptiholdError, RuntimeError):
 
 
 class ConvergenceError(OptiholdError, RuntimeError):
-    """A solver did not reach an optimum."""
+    """A solver did not reach an optimum. `work` is what it spent, as in `Solution.work`."""
+
+    def __init__(self, *args: object, work: float = 0.0) -> None:
+        super().__init__(*args)
+        self.work = work
 
 
 class NumericalError(OptiholdError, FloatingPointError):

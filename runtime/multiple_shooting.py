@@ -30,6 +30,7 @@ class Summary(IntEnum):
     TAIL_ERROR = 6
     INTEGRATION_ERROR = 7
     LOCAL_OPTIMA = 8
+    WORK = 9
 
 
 _TRY_MORE = 'Try method="auto" with more effort, a guess, or a nearer start.'
@@ -113,7 +114,7 @@ def solve_one(
             block = np.empty((N + 1) * (2 * n + 1) + 2 * N * m * (n + 1) + 2)
             solver.trajectory(block)
     if status != 0:
-        raise ConvergenceError(reason(problem, summary))
+        raise ConvergenceError(reason(problem, summary), work=told[Summary.WORK])
 
     parts, first = [], 0
     for rows, width in ((N + 1, n), (N, m), (N + 1, n), (N + 1, 1), (N, m * n), (N, m), (N, m * n)):
@@ -140,4 +141,5 @@ def solve_one(
         steps=int(told[Summary.STEPS]),
         method=options.method,
         local_optima=int(told[Summary.LOCAL_OPTIMA]),
+        work=told[Summary.WORK],
     )

@@ -1,6 +1,6 @@
 """What the solvers return. All states and inputs are in the user's coordinates."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from numpy.typing import NDArray
@@ -29,6 +29,7 @@ class Solution:
         h, steps: the sampling period and the RK4 steps in each.
         local_optima: how many different local optima the search met.
         iterates: for method="shooting", the (x, u) of each trajectory that led to this one.
+        work: integrator steps evaluated, over all attempts; 0 for method="shooting".
     """
 
     x: Array
@@ -50,6 +51,7 @@ class Solution:
     method: str
     local_optima: int = 1
     iterates: tuple[tuple[Array, Array], ...] = ()
+    work: float = 0.0
 
     @property
     def input_cost(self) -> float:
@@ -70,9 +72,10 @@ class Solution:
 
 @dataclass(frozen=True)
 class Failure:
-    """Why one start of many has no solution."""
+    """Why one start of many has no solution, and the work spent on it."""
 
     reason: str
+    work: float = field(default=0.0, compare=False)
 
 
 @dataclass(frozen=True, eq=False, repr=False)

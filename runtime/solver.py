@@ -125,7 +125,7 @@ def _attempt(
     try:
         return solve(problem, x0, options, guess, cancelled)
     except ConvergenceError as error:
-        return Failure(str(error))
+        return Failure(str(error), error.work)
 
 
 def solve(

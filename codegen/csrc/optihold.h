@@ -109,6 +109,7 @@ enum {
     OH_TAIL_ERROR,
     OH_INTEGRATION_ERROR,
     OH_LOCAL_OPTIMA,
+    OH_WORK, /* integrator steps over all attempts; one without derivatives counts a quarter */
     OH_SUMMARY
 };
 

@@ -44,7 +44,7 @@ void oh_solve(oh_solver *s, const oh_options *options, const double *x0, const d
 {
     findings found = {OH_NOT_FINITE};
     s->options = options;
-    s->iterations = 0;
+    s->iterations = 0, s->work = 0;
     s->random = options->seed;
     memcpy(s->start, x0, sizeof s->start);
     int steps;
@@ -59,6 +59,7 @@ void oh_solve(oh_solver *s, const oh_options *options, const double *x0, const d
     summary[OH_TAIL_ERROR] = best ? best->tail_error : NAN;
     summary[OH_INTEGRATION_ERROR] = best ? best->integration_error : NAN;
     summary[OH_LOCAL_OPTIMA] = found.optima;
+    summary[OH_WORK] = s->work;
     for (int j = 0; j < NU; j++) u0[j] = best ? best->z[0][NX + j] : NAN;
 }
 

@@ -57,6 +57,7 @@ struct oh_solver {
     int natural_periods; /* what the linear loop needs from the start */
     int iterations;
     double work_left, unpolled_work; /* in evaluations of a period, and in operations */
+    double work;                     /* of this solve: see OH_WORK */
     double end_weight; /* of x' S x at the last node; 1 except in descent.h */
     int stagewise;     /* whether the sweep chooses the saturated inputs, node by node */
     uint64_t random;
@@ -134,6 +135,7 @@ OUTLINE void copy_path(path *to, const path *from)
 OUTLINE void spend(oh_solver *s, int periods, double share)
 {
     s->work_left -= share * periods;
+    s->work += share * periods * s->steps;
     s->unpolled_work += share * periods * (NZ + 2) * (NZ + 2) * (NZ + s->steps);
 }
 
