@@ -1,14 +1,21 @@
 """Joining the generator to the runtime."""
 
 import os
-from functools import partial
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
 from pathlib import Path
+from types import MappingProxyType
+from typing import Any
 
-from sympy import Expr
+from sympy import Basic, Expr, MatrixBase
 
-from optihold.codegen.generator import plant_module, support_module
+from optihold.codegen import recipe
+from optihold.codegen.expressions import Table, pack, unpack
+from optihold.codegen.generator import model_fingerprint, plant_module, support_module
 from optihold.codegen.plant import Plant
+from optihold.codegen.variables import name_of
 from optihold.errors import InputError
+from optihold.runtime.assumptions import Assumption, Assumptions
 from optihold.runtime.kernels import Kernels
 
 
@@ -23,8 +30,73 @@ def build(
     plant = as_plant(plant)
     module = plant_module(plant.model(running_cost), plant.name, None if out is None else Path(out))
     parameters = dict(zip(plant.parameter_names, plant.parameters.values(), strict=True))
-    rebuild = partial(build, plant, running_cost=running_cost)
-    return Kernels(module, plant.name, parameters, plant.nominal_point, rebuild, support_module)
+    groups = (plant.states, plant.inputs, plant.parameters)
+    return Kernels(
+        module,
+        plant.name,
+        MappingProxyType(parameters),
+        plant.nominal_point,
+        Equations(plant, frozen(running_cost)).build,
+        support_module,
+        Assumptions(*(tuple(_assumptions(group)) for group in groups)),
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class Equations:
+    """A plant and a running cost that pickle as written: SymPy would simplify the cost anew."""
+
+    plant: Plant
+    running_cost: Expr | None
+
+    def build(self) -> Kernels:
+        return build(self.plant, running_cost=self.running_cost)
+
+    def describe(self) -> dict[str, Any]:
+        plant, cost = self.plant, self.running_cost
+        return {
+            "plant": plant.describe() | {"fingerprint": model_fingerprint(plant.model(cost))},
+            "recipe": recipe.encode(plant, cost),
+            "running_cost": None if cost is None else str(cost),
+        }
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        if isinstance(self.running_cost, Basic):
+            return _restore, (self.plant, *pack([self.running_cost]))
+        return Equations, (self.plant, self.running_cost)
+
+
+def _restore(plant: Plant, table: Table, rows: list[int]) -> Equations:
+    return Equations(plant, *unpack(table, rows))
+
+
+def frozen(running_cost: Expr | None) -> Expr | None:
+    """A cost such as x.T * Q * x is a matrix, which its owner could change afterwards."""
+    return running_cost.as_immutable() if isinstance(running_cost, MatrixBase) else running_cost
+
+
+def _assumptions(variables: Iterable[Expr]) -> Iterator[Assumption]:
+    """Of each variable, the strongest fact about its sign and about its being whole."""
+    for column, v in enumerate(variables):
+        real = v.is_extended_real is not False
+        sign = {
+            "not real": not real,
+            "zero": v.is_zero,
+            "positive": v.is_extended_positive,
+            "negative": v.is_extended_negative,
+            "nonnegative": v.is_negative is False,
+            "nonpositive": v.is_positive is False,
+            "nonzero": v.is_zero is False,
+        }
+        whole = {
+            "even": v.is_even and not v.is_zero,
+            "odd": v.is_odd,
+            "an integer": v.is_integer and not v.is_zero,
+            "not an integer": real and v.is_integer is False,
+        }
+        for facts in (sign, whole):
+            if fact := next((fact for fact, holds in facts.items() if holds), None):
+                yield Assumption(name_of(v), column, fact)
 
 
 def as_plant(plant: object) -> Plant:

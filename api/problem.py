@@ -2,26 +2,27 @@
 
 from __future__ import annotations
 
+import copy
 import os
 from collections.abc import Callable, Mapping
-from functools import cached_property, partial
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 from sympy import Expr
 
-from optihold.building import as_plant, build
-from optihold.codegen import recipe
-from optihold.codegen.generator import model_fingerprint
+from optihold.building import Equations, as_plant, frozen
 from optihold.codegen.plant import Plant
 from optihold.errors import InputError
 from optihold.limits import MAX_STEPS, check_limit
+from optihold.replacing import carried_over, defaults_overridden
 from optihold.running_cost import quadratic_part
 from optihold.runtime import solver
 from optihold.runtime.arrays import Array, as_count, as_positive, as_rows, as_vector
 from optihold.runtime.backward import HamiltonianTrajectory, step_backward
 from optihold.runtime.campaign import CampaignSolver
+from optihold.runtime.doubts import raise_warnings
 from optihold.runtime.kernels import Kernels, as_simpson_steps
 from optihold.runtime.options import Options
 from optihold.runtime.results import BatchSolution, Solution
@@ -69,13 +70,14 @@ class Problem:
         running_cost: Expr | None = None,
         parameters: Mapping[Any, float] | None = None,
     ) -> None:
-        plant = as_plant(plant)
-        self._plant = plant = plant.with_parameters(parameters) if parameters else plant
+        given = as_plant(plant)
+        self._plant = plant = given.with_parameters(parameters) if parameters else given
+        self._overridden = defaults_overridden(given, plant)
         self._h, self._intersample = as_positive(h, "h"), bool(intersample)
         if steps is not None:
             steps = as_simpson_steps(steps) if intersample else as_count(steps, "steps")
             check_limit("steps", steps, MAX_STEPS, "Shorten h, or remove the stiffest mode.")
-        self._steps, self._running_cost = steps, running_cost
+        self._steps, self._running_cost = steps, frozen(running_cost)
         if running_cost is None and Q is not None and R is not None:
             self._weights = quadratic_weights(Q, R, N, plant.n, plant.m)
         elif running_cost is not None and Q is None and R is None and N is None:
@@ -130,14 +132,17 @@ class Problem:
     @property
     def lqr(self) -> LQR:
         """S and K of the sampled linearisation: cost xᵀSx and u = −Kx, in deviations."""
-        return self.sampled.lqr
+        lqr = copy.copy(self.sampled.lqr)
+        vars(lqr).update({name: copy.copy(array) for name, array in vars(lqr).items()})
+        return lqr
 
     @cached_property
     def sampled(self) -> SampledProblem:
         """The problem as the runtime sees it. Reading this builds the kernels."""
         plant, cost = self._plant, self._running_cost
+        equations = Equations(plant, cost)
         fixed = SampledProblem(
-            kernels=build(plant, running_cost=cost),
+            kernels=equations.build(),
             h=self._h,
             steps=self._steps or 2,
             intersample=self._intersample,
@@ -150,25 +155,23 @@ class Problem:
             periods=plant.periods,
             state_names=plant.state_names,
             input_names=plant.input_names,
-            describe=partial(_describe, plant, cost),
+            describe=equations.describe,
         )
         return fixed if self._steps else fixed.with_automatic_steps()
 
     def replace(self, **changes: Any) -> Problem:
-        """A problem like this one, with some of the constructor's arguments changed."""
-        quadratic = {"Q": self.Q, "R": self.R, "N": self.N}
-        cost = changes.pop(
-            "running_cost", None if quadratic.keys() & changes else self._running_cost
-        )
-        arguments: dict[str, Any] = {
-            "plant": self._plant,
-            "h": self._h,
-            "steps": self._steps,
-            "intersample": self._intersample,
-            "input_bounds": self._bounds,
-            **(quadratic if cost is None else {"running_cost": cost}),
-        }
-        return Problem(**arguments | changes)
+        """A problem like this one, with some of the constructor's arguments changed.
+
+        It warns of anything else that changes: Q, R or N turn a running cost into its quadratic
+        part. Pass running_cost=None with them if that is meant.
+        """
+        kept, doubts = carried_over(self, self._overridden, changes)
+        fixed = {"h": self._h, "steps": self._steps, "intersample": self._intersample}
+        problem = Problem(**fixed | kept | changes)
+        if "plant" not in changes:
+            problem._overridden |= self._overridden
+        raise_warnings(doubts)
+        return problem
 
     def solve(
         self,
@@ -198,7 +201,7 @@ class Problem:
         options = Options(method, tolerance, effort, seed, max_iterations, max_horizon)
         warm = None if guess is None else solver.as_guess(self.sampled, guess)
         found = solver.solve(self.sampled, start, options, warm)
-        solver.warn_if_coarse(self.sampled, found.integration_error)
+        raise_warnings(found.warnings)
         return found
 
     def solve_many(
@@ -231,7 +234,9 @@ class Problem:
         starts, _ = as_rows(np.reshape(X0, (-1, 1)) if n == 1 == np.ndim(X0) else X0, n, "X0")
         options = Options(method, tolerance, effort, seed, max_iterations, max_horizon)
         campaign = CampaignSolver(executor, checkpoint, chunk_size, workers)
-        return campaign.many(self.sampled, starts, options, progress)
+        batch = campaign.many(self.sampled, starts.copy(), options, progress)
+        raise_warnings(batch.warnings)
+        return batch
 
     def step_backward(
         self, x_end: ArrayLike, periods: int, p_end: ArrayLike | None = None
@@ -280,7 +285,13 @@ class Problem:
         return replay(self.sampled, solution)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "sampled"}
+        state = {name: value for name, value in vars(self).items() if name != "sampled"}
+        return state | {"_running_cost": Equations(self._plant, self._running_cost)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"_overridden": {}} | state)
+        if isinstance(packed := state["_running_cost"], Equations):
+            self._running_cost = packed.running_cost
 
     def __repr__(self) -> str:
         bounded = ", bounded inputs" if self.input_bounds else ""
@@ -291,9 +302,5 @@ class Problem:
 
 
 def _describe(plant: Plant, running_cost: Expr | None) -> dict[str, Any]:
-    described = plant.describe() | {"fingerprint": model_fingerprint(plant.model(running_cost))}
-    return {
-        "plant": described,
-        "recipe": recipe.encode(plant, running_cost),
-        "running_cost": None if running_cost is None else str(running_cost),
-    }
+    """Pickles of the first release's `sampled` refer to this name."""
+    return Equations(plant, running_cost).describe()

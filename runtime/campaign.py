@@ -18,8 +18,9 @@ from numpy.typing import ArrayLike
 from optihold.errors import InputError, OptiholdError
 from optihold.runtime.arrays import Array, as_count, as_rows
 from optihold.runtime.checkpoint import Checkpoint, ChunkResult, chunk_key
+from optihold.runtime.doubts import with_batch_warnings
 from optihold.runtime.options import Options
-from optihold.runtime.results import BatchSolution, Failure, Solution
+from optihold.runtime.results import BatchSolution, Failure, Solution, gather
 from optihold.runtime.sampled import SampledProblem
 from optihold.runtime.solver import Guess, LocalSolver, Progress
 
@@ -86,20 +87,15 @@ class CampaignSolver:
     ) -> BatchSolution:
         """First inputs and costs for all starts."""
         starts, _ = as_rows(X0, problem.n, "X0")
-        if self._executor is None and self._checkpoint is None:
+        if not len(starts) or (self._executor is None and self._checkpoint is None):
             return LocalSolver(self._workers).many(problem, starts, options, progress)
-        count = len(starts)
-        u0, cost = np.empty((count, problem.m)), np.empty(count)
-        converged, iterations = np.empty(count, np.bool_), np.empty(count, np.int64)
-        reasons = [""] * count
+        parts: dict[int, BatchSolution] = {}
 
         def place(rows: slice, result: ChunkResult) -> None:
-            part = cast(BatchSolution, result)
-            u0[rows], cost[rows], reasons[rows] = part.u0, part.cost, part.reasons
-            converged[rows], iterations[rows] = part.converged, part.iterations
+            parts[rows.start] = cast(BatchSolution, result)
 
         self._run(_Chunk(problem, starts, options, None, whole=False), place, progress)
-        return BatchSolution(u0, cost, converged, iterations, tuple(reasons))
+        return with_batch_warnings(problem, gather([parts[first] for first in sorted(parts)]))
 
     def each(
         self,

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from types import ModuleType
 from typing import Any
@@ -11,8 +12,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from optihold.errors import InputError, NumericalError
+from optihold.errors import InputError, NumericalError, OptiholdWarning
 from optihold.runtime.arrays import Array, as_count, as_positive, as_real, as_rows, as_vector
+from optihold.runtime.assumptions import ROUNDING, Assumptions, broken, warning
 from optihold.runtime.native import CostKind, Output, Period
 from optihold.runtime.weights import as_weight
 
@@ -66,7 +68,7 @@ class Kernels:
     Each method takes one point, or a batch along a leading axis; a single x, u or p is repeated to
     match the others. `parameters` overrides values by symbol or name. `workers` is a number of
     threads, all cores by default. A result that is not finite raises NumericalError, unless
-    `check_finite` is false.
+    `check_finite` is false. A point or parameter outside its symbol's assumptions earns a warning.
     """
 
     module: ModuleType
@@ -75,6 +77,7 @@ class Kernels:
     nominal_point: tuple[Array, Array]
     rebuild: Callable[[], Kernels]
     support_module: Callable[[str], ModuleType]
+    assumptions: Assumptions = field(default_factory=Assumptions)
 
     @cached_property
     def n(self) -> int:
@@ -98,7 +101,8 @@ class Kernels:
     ) -> Flow:
         """One period of length h in `steps` RK4 steps, with derivatives up to `order`."""
         period = self._period(h, steps, parameters)
-        found = self._run(period, x, u, None, _FLOW[_as_order(order)], workers, check_finite)
+        wanted = _FLOW[_as_order(order)]
+        found = self._run(period, x, u, None, wanted, workers, parameters, check_finite)
         if order < 2:
             return Flow(*found)
         n, tensor = self.n, found.pop()
@@ -121,7 +125,7 @@ class Kernels:
         if p is None:
             raise InputError(f"p is None. Pass the costate: {self.n} numbers.")
         period = self._period(h, steps, parameters)
-        return FlowHessian(*self._run(period, x, u, p, _HESSIAN, workers, check_finite))
+        return FlowHessian(*self._run(period, x, u, p, _HESSIAN, workers, parameters, check_finite))
 
     def states(
         self,
@@ -136,7 +140,7 @@ class Kernels:
     ) -> Array:
         """The states between samples, at the times j·h/steps: shape (steps+1, n)."""
         period = self._period(h, steps, parameters)
-        return self._run(period, x, u, None, (Output.GRID,), workers, check_finite)[0]
+        return self._run(period, x, u, None, (Output.GRID,), workers, parameters, check_finite)[0]
 
     def cost(
         self,
@@ -176,7 +180,9 @@ class Kernels:
             weights=weights,
         )
         wanted = _COST[: (1, 2, 4)[_as_order(order)]]
-        costs, *rest = self._run(period, x, u, np.zeros(n), wanted, workers, check_finite)
+        costs, *rest = self._run(
+            period, x, u, np.zeros(n), wanted, workers, parameters, check_finite
+        )
         return PeriodCost(costs.T[0], *rest[:1], *([rest[1] + rest[2]] if order == 2 else []))
 
     def parameter_values(self, changes: Parameters = None) -> Array:
@@ -191,6 +197,37 @@ class Kernels:
                 raise InputError(f"{self.name} has no parameter {name}. It has: {known}.")
             values[name] = as_vector(value, 1, f"parameter {name}")[0]
         return np.array(list(values.values()), dtype=np.float64)
+
+    def assumption_warnings(
+        self, x: Array, u: Array, parameters: Parameters = None
+    ) -> tuple[str, ...]:
+        """A text for each assumption that states (..., n), inputs (..., m) or parameters break.
+
+        Rounding at the edge of a range breaks none, and neither does NaN.
+        """
+        assumed, told = self.assumptions, self.parameter_warnings
+        if parameters and assumed.parameters:
+            told = assumed.parameter_warnings(self.parameter_values(parameters))
+        if not (claims := assumed.on_trajectories):
+            return told
+        left = set()
+        for group, rows in ((assumed.states, x), (assumed.inputs, u)):
+            size = np.abs(rows).max(axis=-1, keepdims=True, initial=self._nominal_size)
+            left |= broken(group, rows, ROUNDING * size)
+        return told + tuple(warning(c, "it leaves that range") for c in claims if c in left)
+
+    @cached_property
+    def parameter_warnings(self) -> tuple[str, ...]:
+        """A text for each SymPy assumption that the plant's own parameter values break."""
+        return self.assumptions.parameter_warnings(self.parameter_values())
+
+    @cached_property
+    def _watched(self) -> bool:
+        return bool(self.assumptions.on_trajectories or self.parameter_warnings)
+
+    @cached_property
+    def _nominal_size(self) -> float:
+        return float(np.abs(np.concatenate(self.nominal_point)).max(initial=1))
 
     def _period(self, h: float, steps: int, parameters: Parameters) -> Period:
         """The last one is kept, since a loop of small calls would spend its time remaking it."""
@@ -210,6 +247,7 @@ class Kernels:
         p: ArrayLike | None,
         wanted: tuple[Output, ...],
         workers: int | None,
+        parameters: Parameters,
         check_finite: bool,
     ) -> list[Array]:
         n = self.n
@@ -228,8 +266,13 @@ class Kernels:
         if not finite:
             for (rows, batched), name in zip(given, "xup", strict=False):
                 as_real(rows if batched else rows[0], name)
-            if check_finite:
-                _refuse_non_finite(found, xs, us)
+        if self._watched or (parameters and self.assumptions.parameters):
+            reached = found[:1] if wanted[0] in (Output.NEXT, Output.GRID) else []
+            states = np.vstack([part.reshape(-1, n) for part in (xs, *reached)])
+            for message in self.assumption_warnings(states, us, parameters):
+                warnings.warn(message, OptiholdWarning, stacklevel=3)
+        if check_finite and not finite:
+            _refuse_non_finite(found, xs, us)
         return found if counts else [array[0] for array in found]
 
     def __reduce__(self) -> tuple[Callable[[], Kernels], tuple[()]]:

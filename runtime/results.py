@@ -1,6 +1,8 @@
 """What the solvers return. All states and inputs are in the user's coordinates."""
 
-from dataclasses import dataclass, field
+from collections.abc import Sequence
+from dataclasses import dataclass, field, fields
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -30,6 +32,7 @@ class Solution:
         local_optima: how many different local optima the search met.
         iterates: for method="shooting", the (x, u) of each trajectory that led to this one.
         work: integrator steps evaluated, over all attempts; 0 for method="shooting".
+        warnings: the text of each warning that the solve earned.
     """
 
     x: Array
@@ -52,6 +55,7 @@ class Solution:
     local_optima: int = 1
     iterates: tuple[tuple[Array, Array], ...] = ()
     work: float = 0.0
+    warnings: tuple[str, ...] = ()
 
     @property
     def input_cost(self) -> float:
@@ -83,6 +87,11 @@ class BatchSolution:
     """First inputs (k, m) and costs (k,) for k starts.
 
     A failed row holds NaN, and `reasons[i]` says why; it is empty for a row that converged.
+
+    Attributes:
+        work, integration_error: as in `Solution`, for each row; NaN where it was not recorded.
+        broken_assumptions: for each row, the claims such as "v is positive" that it breaks.
+        warnings: the text of each warning that the batch earned.
     """
 
     u0: Array
@@ -90,9 +99,37 @@ class BatchSolution:
     converged: NDArray[np.bool_]
     iterations: NDArray[np.int64]
     reasons: tuple[str, ...]
+    work: Array = field(default_factory=lambda: np.empty(0))
+    integration_error: Array = field(default_factory=lambda: np.empty(0))
+    broken_assumptions: tuple[tuple[str, ...], ...] = ()
+    warnings: tuple[str, ...] = ()
+
+    def __post_init__(self) -> None:
+        for name in ("work", "integration_error"):
+            if not len(getattr(self, name, ())):
+                vars(self)[name] = np.full(len(self), np.nan)
+        vars(self)["broken_assumptions"] = self.broken_assumptions or ((),) * len(self)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """An earlier release's pickle lacks the later fields."""
+        vars(self).update(state)
+        self.__post_init__()
 
     def __len__(self) -> int:
         return len(self.cost)
 
     def __repr__(self) -> str:
         return f"BatchSolution({int(self.converged.sum())} of {len(self)} converged)"
+
+
+def gather(parts: Sequence[BatchSolution], order: Sequence[int] | None = None) -> BatchSolution:
+    """The rows of some batches, end to end and then picked by `order`, without warnings."""
+    columns: dict[str, Any] = {}
+    for name in (f.name for f in fields(BatchSolution) if f.name != "warnings"):
+        pieces = [getattr(part, name) for part in parts]
+        if isinstance(pieces[0], tuple):
+            items = [item for piece in pieces for item in piece]
+            columns[name] = tuple(items if order is None else (items[i] for i in order))
+        else:
+            columns[name] = np.concatenate(pieces)[slice(None) if order is None else list(order)]
+    return BatchSolution(**columns)

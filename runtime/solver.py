@@ -2,15 +2,14 @@
 
 import dataclasses
 import math
-import warnings
 from collections.abc import Callable, Sequence
 from typing import Protocol
 
 import numpy as np
 
-from optihold.errors import ConvergenceError, InputError, OptiholdWarning
+from optihold.errors import ConvergenceError, InputError
 from optihold.limits import check_limit
-from optihold.runtime import multiple_shooting
+from optihold.runtime import doubts, multiple_shooting
 from optihold.runtime.arrays import Array, as_real
 from optihold.runtime.multiple_shooting import Summary
 from optihold.runtime.options import Options as Options
@@ -21,14 +20,12 @@ from optihold.runtime.threads import Cancelled, share_rows, thread_count
 Guess = tuple[Array, Array]
 Progress = Callable[[int], object] | None
 
-# An integration error above this share of the cost earns a warning.
-_COARSE = 0.02
-
 
 class Solver(Protocol):
     """Somewhere to solve. A row's result depends on that row and the options alone.
 
-    `progress` is called with the number of rows just finished.
+    `progress` is called with the number of rows just finished. Results carry their warnings, and
+    none is raised.
     """
 
     def many(
@@ -58,34 +55,43 @@ class LocalSolver:
     ) -> BatchSolution:
         count = len(X0)
         u0, cost = np.full((count, problem.m), np.nan), np.full(count, np.nan)
-        iterations, errors = np.zeros(count, dtype=np.int64), np.zeros(count)
-        reasons = [""] * count
+        iterations, work = np.zeros(count, dtype=np.int64), np.zeros(count)
+        errors, reasons = np.full(count, np.nan), [""] * count
+        left: list[tuple[str, ...]] = [()] * count
 
         def compiled(rows: slice, cancelled: Cancelled) -> None:
             starts = np.ascontiguousarray(problem.wrap(X0[rows]), dtype=np.float64)
             summaries, u0[rows] = multiple_shooting.solve_rows(problem, starts, options, cancelled)
             if cancelled:
                 return
-            cost[rows] = summaries[:, Summary.COST]
+            cost[rows], work[rows] = summaries[:, Summary.COST], summaries[:, Summary.WORK]
             iterations[rows] = summaries[:, Summary.ITERATIONS]
             errors[rows] = summaries[:, Summary.INTEGRATION_ERROR]
             for i in np.flatnonzero(summaries[:, Summary.STATUS]):
                 reasons[rows.start + i] = multiple_shooting.reason(problem, summaries[i])
+                errors[rows.start + i] = np.nan
 
-        def shooting(rows: slice, cancelled: Cancelled) -> None:
+        def one_by_one(rows: slice, cancelled: Cancelled) -> None:
             for i in range(rows.start, rows.stop):
-                found = _attempt(problem, X0[i], options, None, cancelled)
-                if isinstance(found, Failure):
-                    reasons[i] = found.reason
+                if cancelled:
+                    return
+                try:
+                    found = _trajectory(problem, X0[i], options, None, cancelled)
+                except ConvergenceError as error:
+                    reasons[i], work[i] = str(error), error.work
                 else:
-                    u0[i], cost[i] = found.u[0], found.cost
+                    u0[i], cost[i], work[i] = found.u[0], found.cost, found.work
                     iterations[i], errors[i] = found.iterations, found.integration_error
+                    left[i] = doubts.claims_left(problem, found)
 
         chunk = {"multiple-shooting": 128, "auto": 16, "shooting": 1}[options.method]
-        task = shooting if options.method == "shooting" else compiled
-        self._share(problem, task, count, chunk, progress)
-        warn_if_coarse(problem, float(np.nanmax(errors, initial=0)))
-        return BatchSolution(u0, cost, ~np.isnan(cost), iterations, tuple(reasons))
+        # The compiled loop keeps no trajectories, and assumptions are checked along them.
+        whole = options.method == "shooting" or problem.kernels.assumptions.on_trajectories
+        self._share(problem, one_by_one if whole else compiled, count, chunk, progress)
+        batch = BatchSolution(
+            u0, cost, ~np.isnan(cost), iterations, tuple(reasons), work, errors, tuple(left)
+        )
+        return doubts.with_batch_warnings(problem, batch)
 
     def each(
         self,
@@ -135,15 +141,32 @@ def solve(
     guess: Guess | None = None,
     cancelled: Cancelled | None = None,
 ) -> Solution:
-    """The optimal trajectory from x0. An angle goes to the nearest copy of the equilibrium."""
+    """The optimal trajectory from x0, with its warnings attached."""
+    return doubts.with_warnings(problem, _trajectory(problem, x0, options, guess, cancelled))
+
+
+def _trajectory(
+    problem: SampledProblem,
+    x0: Array,
+    options: Options,
+    guess: Guess | None,
+    cancelled: Cancelled | None,
+) -> Solution:
+    """An angle goes to the nearest copy of the equilibrium."""
     start = np.ascontiguousarray(problem.wrap(x0), dtype=np.float64)
     if guess is not None and problem.periodic:  # The guess ends at some copy too.
         guess = guess[0] + (problem.wrap(guess[0][-1]) - guess[0][-1]), guess[1]
-    if options.method == "shooting":
-        found = _shoot(problem, start, options, guess)
-    else:
-        flag = [] if cancelled is None else cancelled
-        found = multiple_shooting.solve_one(problem, start, options, guess, flag)
+    try:
+        if options.method == "shooting":
+            found = _shoot(problem, start, options, guess)
+        else:
+            flag = [] if cancelled is None else cancelled
+            found = multiple_shooting.solve_one(problem, start, options, guess, flag)
+    except ConvergenceError as error:
+        # With no result to carry them, these go with the reason.
+        if told := problem.kernels.assumption_warnings(x0, problem.u_eq):
+            error.args = (" ".join([str(error), *told]),)
+        raise
     if not problem.periodic:
         return found
     turns = x0 - start
@@ -182,14 +205,3 @@ def as_guess(problem: SampledProblem, guess: Solution | Guess) -> Guess:
     limit = multiple_shooting.horizon_limit(problem)
     check_limit("The guess's horizon", len(u), limit, "Pass its first part.")
     return x, u
-
-
-def warn_if_coarse(problem: SampledProblem, integration_error: float) -> None:
-    if integration_error > _COARSE:
-        steps = 2 * math.ceil(problem.steps * (min(integration_error, 1) / 1e-4) ** 0.25 / 2)
-        warnings.warn(
-            f"With steps={problem.steps}, RK4 misses the continuous plant's cost by up to "
-            f"{integration_error:.0%} along the solution. Use steps={steps}, or steps=None.",
-            OptiholdWarning,
-            stacklevel=3,
-        )

@@ -1,0 +1,85 @@
+"""What `Problem.replace` carries over, and what it must say that it cannot."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
+from typing import TYPE_CHECKING, Any
+
+from optihold.building import as_plant
+from optihold.codegen.plant import Plant
+from optihold.codegen.variables import name_of
+from optihold.errors import InputError
+from optihold.running_cost import quadratic_part
+
+if TYPE_CHECKING:
+    from optihold.problem import Problem
+
+
+def defaults_overridden(given: Plant, used: Plant) -> dict[str, float]:
+    """The plant's own value of each parameter that a problem changed."""
+    now = _values(used)
+    return {name: value for name, value in _values(given).items() if value != now[name]}
+
+
+def carried_over(
+    old: Problem, overridden: Mapping[str, float], changes: Mapping[str, Any]
+) -> tuple[dict[str, Any], list[str]]:
+    """The plant, cost and bounds to use where `changes` has none, and the warnings they earn."""
+    plant = as_plant(changes.get("plant", old.plant))
+    kept: dict[str, Any] = {"plant": plant, "input_bounds": old.input_bounds}
+    reweighted = [name for name in "QRN" if changes.get(name) is not None]
+    cost = changes.get("running_cost", None if reweighted else old.running_cost)
+    doubts = []
+    if cost is not None:
+        kept["running_cost"] = cost
+    else:
+        kept |= _weights(old, plant, changes)
+        if old.running_cost is not None and "running_cost" not in changes:
+            doubts.append(
+                f"Setting {' and '.join(reweighted)} drops the problem's running_cost: the cost "
+                "becomes its quadratic part at the equilibrium, with that changed. To keep the "
+                "other terms, change the running_cost itself; to drop them, set it to None."
+            )
+    if "plant" in changes:
+        named = {name_of(key) for key in changes.get("parameters") or ()}
+        before, now = _values(old.plant), _values(plant)
+        doubts += [
+            f"The problem's {name} = {before[name]:g} does not carry over to the new plant, which "
+            f"has {name} = {default:g}. Pass parameters= with the value that you mean."
+            for name, default in overridden.items()
+            if name not in named and now.get(name) == default != before[name]
+        ]
+        by_position = {name for name, value in kept.items() if value is not None} - set(changes)
+        doubts += _reordered(old.plant, plant, by_position)
+    return kept, doubts
+
+
+def _weights(old: Problem, plant: Plant, changes: Mapping[str, Any]) -> dict[str, Any]:
+    Q, R, N = old.Q, old.R, old.N
+    if old.running_cost is not None and {"plant", "parameters"} & set(changes):
+        # The quadratic part follows the parameters, unless the cost does not suit the new plant.
+        with suppress(InputError):
+            W = quadratic_part(
+                plant.with_parameters(changes.get("parameters") or {}), old.running_cost
+            )
+            n = plant.n
+            Q, R, N = W[:n, :n], W[n:, n:], W[:n, n:]
+    return {"Q": Q, "R": R, "N": N if N.any() else None}
+
+
+def _reordered(old: Plant, new: Plant, by_position: set[str]) -> Iterator[str]:
+    for what, before, now, arguments in (
+        ("states", old.state_names, new.state_names, ("Q", "N")),
+        ("inputs", old.input_names, new.input_names, ("R", "N", "input_bounds")),
+    ):
+        moved = any(a != b and a in now for a, b in zip(before, now, strict=False))
+        if moved and (stale := " and ".join(name for name in arguments if name in by_position)):
+            yield (
+                f"The new plant's {what} are {', '.join(now)}, not {', '.join(before)}, and the "
+                f"entries of {stale} keep their places. Pass {stale} in the new order."
+            )
+
+
+def _values(plant: Plant) -> dict[str, float]:
+    return dict(zip(plant.parameter_names, plant.parameters.values(), strict=True))
