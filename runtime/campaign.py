@@ -1,40 +1,29 @@
 """Solving many starts in chunks, on an executor or a Dask cluster, with a checkpoint on disk."""
 
-import dataclasses
-import json
 import os
 import pickle
 from collections.abc import Callable, Generator, Iterator, Sequence
-from concurrent.futures import FIRST_COMPLETED, Executor, Future, wait
-from contextlib import closing, contextmanager
+from contextlib import closing
 from functools import lru_cache
-from importlib.metadata import version
-from itertools import islice
 from typing import Any, NamedTuple, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from optihold.errors import InputError, OptiholdError
+from optihold.errors import InputError
+from optihold.runtime import executors
 from optihold.runtime.arrays import Array, as_count, as_rows
-from optihold.runtime.checkpoint import Checkpoint, ChunkResult, chunk_key
-from optihold.runtime.doubts import with_batch_warnings
+from optihold.runtime.checkpoint import Checkpoint, ChunkResult, Ledger
+from optihold.runtime.chunk_keys import Guesses
+from optihold.runtime.doubts import with_batch_warnings, with_warnings
+from optihold.runtime.executors import WorkerError as WorkerError
 from optihold.runtime.options import Options
 from optihold.runtime.results import BatchSolution, Failure, Solution, gather
 from optihold.runtime.sampled import SampledProblem
-from optihold.runtime.solver import Guess, LocalSolver, Progress
-
-Guesses = Sequence[Guess | None]
+from optihold.runtime.solver import LocalSolver, Progress
 
 _CHUNKS_WANTED = 64
 _CHUNK_ROWS = (32, 1024)
-_CHUNKS_PER_THREAD = 3
-# On Windows an unlimited wait cannot be interrupted.
-_POLL_SECONDS = 0.2
-
-
-class WorkerError(OptiholdError, RuntimeError):
-    """An executor or cluster could not finish a chunk."""
 
 
 class _Chunk(NamedTuple):
@@ -45,6 +34,34 @@ class _Chunk(NamedTuple):
     options: Options
     guesses: Guesses | None
     whole: bool
+
+    def pick(self, rows: Sequence[int]) -> "_Chunk":
+        guesses = None if self.guesses is None else [self.guesses[i] for i in rows]
+        return self._replace(starts=self.starts[list(rows)], guesses=guesses)
+
+
+class _Task(NamedTuple):
+    """The rows of a campaign that a chunk holds, and what another release made of them."""
+
+    rows: slice
+    chunk: _Chunk
+    earlier: ChunkResult | None = None
+
+    @property
+    def unsolved(self) -> _Chunk:
+        return self.chunk if self.earlier is None else self.chunk.pick(_failed(self.earlier))
+
+    def completed(self, new: ChunkResult) -> ChunkResult:
+        """The whole chunk's result, given that of `unsolved`."""
+        if self.earlier is None:
+            return new
+        order = list(range(len(self.earlier)))
+        for place, row in enumerate(_failed(self.earlier), len(order)):
+            order[row] = place
+        if isinstance(self.earlier, BatchSolution):
+            return gather([self.earlier, cast(BatchSolution, new)], order)
+        both = self.earlier + cast(list[Solution | Failure], new)
+        return [both[i] for i in order]
 
 
 class CampaignSolver:
@@ -65,11 +82,7 @@ class CampaignSolver:
         chunk_size: int | None = None,
         workers: int | None = None,
     ) -> None:
-        if not (executor is None or isinstance(executor, Executor) or _is_client(executor)):
-            raise InputError(
-                "executor must be a concurrent.futures.Executor or a Dask distributed Client; "
-                f"got {executor!r:.80}."
-            )
+        executors.check_executor(executor)
         if not (checkpoint is None or isinstance(checkpoint, str | os.PathLike)):
             raise InputError(f"checkpoint must be the path of a folder; got {checkpoint!r:.80}.")
         self._executor = executor
@@ -117,76 +130,65 @@ class CampaignSolver:
             results[rows] = cast(list[Solution | Failure], result)
 
         self._run(_Chunk(problem, starts, options, guesses, whole=True), place, progress)
-        return results
+        if self._checkpoint is None:
+            return results
+        return [with_warnings(problem, r) if isinstance(r, Solution) else r for r in results]
 
     def _run(
         self, job: _Chunk, place: Callable[[slice, ChunkResult], None], progress: Progress
     ) -> None:
         """Hand every chunk's result to `place`, from disk where it is there."""
         job.problem.lqr  # noqa: B018  An ill-posed problem fails here, before any work is sent.
-        campaign = "" if self._checkpoint is None else _identity(job)
-
-        def key(chunk: _Chunk) -> str:
-            return chunk_key(campaign, chunk.starts, chunk.guesses or ())
+        checkpoint = self._checkpoint
+        ledger = checkpoint and Ledger(checkpoint, job.problem, job.options, job.whole)
 
         def finish(rows: slice, result: ChunkResult) -> None:
             place(rows, result)
             if progress is not None:
                 progress(len(result))
 
-        def unfinished() -> Iterator[tuple[slice, _Chunk]]:
+        def unfinished() -> Iterator[_Task]:
             for rows, chunk in self._split(job):
-                stored = None if self._checkpoint is None else self._checkpoint.load(key(chunk))
+                stored = ledger and ledger.find(chunk.starts, chunk.guesses or ())
                 if stored is None:
-                    yield rows, chunk
-                else:
-                    finish(rows, stored)
+                    yield _Task(rows, chunk)
+                elif stored.current or not _failed(stored.result):
+                    finish(rows, stored.result)
+                else:  # This release may solve what another could not.
+                    yield _Task(rows, chunk, stored.result)
 
         # Closing cancels pending work at once, whatever the exception and wherever it came.
         with closing(self._solved(job.problem, unfinished())) as solved:
-            for rows, chunk, result in solved:
-                if self._checkpoint is not None:
-                    self._checkpoint.save(key(chunk), result)
-                finish(rows, result)
+            for task, new in solved:
+                result = task.completed(new)
+                if ledger is not None:
+                    ledger.save(task.chunk.starts, task.chunk.guesses or (), result)
+                finish(task.rows, result)
 
     def _split(self, job: _Chunk) -> Iterator[tuple[slice, _Chunk]]:
         count = len(job.starts)
         size = self._chunk_size or int(np.clip(count // _CHUNKS_WANTED, *_CHUNK_ROWS))
         for first in range(0, count, size):
             rows = slice(first, first + size)
-            guesses = None if job.guesses is None else list(job.guesses[rows])
-            yield rows, job._replace(starts=job.starts[rows], guesses=guesses)
+            yield rows, job.pick(range(count)[rows])
 
     def _solved(
-        self, problem: SampledProblem, chunks: Iterator[tuple[slice, _Chunk]]
-    ) -> Generator[tuple[slice, _Chunk, ChunkResult], None, None]:
-        """The chunks with their results, as they finish."""
-        if self._executor is None:
-            yield from ((rows, chunk, _solve(chunk, self._workers)) for rows, chunk in chunks)
+        self, problem: SampledProblem, tasks: Iterator[_Task]
+    ) -> Generator[tuple[_Task, ChunkResult], None, None]:
+        """The tasks with their results, as they finish."""
+        if self._executor is None or executors.runs_this_thread(self._executor):
+            yield from ((task, _solve(task.unsolved, self._workers)) for task in tasks)
             return
-        executor = self._executor
-        if _is_client(executor):
-            executor = executor.get_executor(pure=False)
         sent = pickle.dumps(problem)
-        pending: dict[Future[bytes], tuple[slice, _Chunk]] = {}
-        try:
-            while True:
-                room = max(0, _CHUNKS_PER_THREAD * _threads(self._executor) - len(pending))
-                for rows, chunk in islice(chunks, room):
-                    task = sent, pickle.dumps(chunk[1:]), self._workers
-                    with _worker_errors():
-                        pending[executor.submit(_solve_sent, *task)] = rows, chunk
-                if not pending:
-                    return
-                done, _ = wait(pending, _POLL_SECONDS, FIRST_COMPLETED)
-                # Results before errors, so that they reach the checkpoint.
-                for future in sorted(done, key=lambda f: f.cancelled() or bool(f.exception())):
-                    with _worker_errors():
-                        result = pickle.loads(future.result())
-                    yield *pending.pop(future), result
-        finally:
-            for future in pending:
-                future.cancel()
+        calls = ((task, (sent, pickle.dumps(task.unsolved[1:]), self._workers)) for task in tasks)
+        with closing(executors.as_finished(self._executor, _solve_sent, calls)) as finished:
+            yield from ((task, pickle.loads(result)) for task, result in finished)
+
+
+def _failed(result: ChunkResult) -> list[int]:
+    if isinstance(result, BatchSolution):
+        return np.flatnonzero(~result.converged).tolist()
+    return [i for i, found in enumerate(result) if isinstance(found, Failure)]
 
 
 def _solve(chunk: _Chunk, workers: int | None) -> ChunkResult:
@@ -205,36 +207,3 @@ def _solve_sent(problem: bytes, rest: bytes, workers: int | None) -> bytes:
 def _received(problem: bytes) -> SampledProblem:
     """A worker finds its module and solves the Riccati equation once, not for every chunk."""
     return cast(SampledProblem, pickle.loads(problem))
-
-
-def _identity(job: _Chunk) -> str:
-    """What the chunks of one campaign share, and those of any other do not."""
-    asked = [dataclasses.asdict(job.options), job.whole, version("optihold")]
-    return json.dumps([job.problem.description, asked], sort_keys=True, default=repr)
-
-
-def _is_client(executor: Any) -> bool:
-    return hasattr(executor, "get_executor") and hasattr(executor, "nthreads")
-
-
-def _threads(executor: Any) -> int:
-    """How many chunks can run at once. A cluster may grow, or have no workers yet."""
-    if _is_client(executor):
-        with _worker_errors():
-            return max(1, int(sum(executor.nthreads().values())))
-    # The standard pools keep their size private, and other executors may have none.
-    return int(getattr(executor, "_max_workers", None) or os.cpu_count() or 1)
-
-
-@contextmanager
-def _worker_errors() -> Iterator[None]:
-    try:
-        yield
-    except OptiholdError:
-        raise
-    except Exception as error:
-        raise WorkerError(
-            f"A worker could not finish its chunk ({type(error).__name__}: {error}). Check that "
-            "the workers are alive and have Optihold and a C compiler. With a checkpoint, the "
-            "same call carries on from the finished chunks."
-        ) from error

@@ -1,39 +1,81 @@
 """Finished chunks of a campaign on disk. The format is described in docs/campaigns.md."""
 
-import dataclasses
-import hashlib
 import io
 import json
 import math
 import os
 import zipfile
-from collections.abc import Sequence
+from functools import cache
+from importlib.metadata import version
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from optihold.atomic import write_atomically
+from optihold.runtime import chunk_keys
 from optihold.runtime.arrays import Array
+from optihold.runtime.chunk_keys import Guesses
+from optihold.runtime.options import Options
 from optihold.runtime.results import BatchSolution, Failure, Solution
+from optihold.runtime.sampled import SampledProblem
 
 FORMAT = "optihold-chunk"
-VERSION = 1
+VERSION = 2
 
 ChunkResult = BatchSolution | list[Solution | Failure]
 
-_RECORDS = {record.__name__: record for record in (BatchSolution, Failure, Solution)}
+# The file's name for each kind of record, and its keys. Renaming a class or field changes only the
+# right-hand sides. Warnings are left out: they are worded anew from what is here.
+_RECORDS: dict[str, tuple[type, dict[str, str]]] = {
+    "batch": (
+        BatchSolution,
+        {
+            "first_inputs": "u0",
+            "costs": "cost",
+            "converged": "converged",
+            "iterations": "iterations",
+            "reasons": "reasons",
+            "work": "work",
+            "integration_errors": "integration_error",
+            "broken_assumptions": "broken_assumptions",
+        },
+    ),
+    "failure": (Failure, {"reason": "reason", "work": "work"}),
+    "trajectory": (
+        Solution,
+        {
+            "x": "x",
+            "u": "u",
+            "p": "p",
+            "cost": "cost",
+            "state_cost": "state_cost",
+            "cost_to_go": "cost_to_go",
+            "gain": "gain",
+            "u_unsaturated": "u_unsaturated",
+            "gain_unsaturated": "gain_unsaturated",
+            "iterations": "iterations",
+            "residual": "residual",
+            "second_order": "second_order",
+            "tail_error": "tail_error",
+            "integration_error": "integration_error",
+            "h": "h",
+            "steps": "steps",
+            "method": "method",
+            "local_optima": "local_optima",
+            "iterates": "iterates",
+            "work": "work",
+        },
+    ),
+}
 _DAMAGE = (OSError, EOFError, ValueError, LookupError, TypeError, RuntimeError, zipfile.BadZipFile)
 
 
-def chunk_key(campaign: str, starts: Array, guesses: Sequence[tuple[Array, Array] | None]) -> str:
-    """A digest of everything that a chunk's result depends on."""
-    arrays = [starts, *(part for guess in guesses if guess is not None for part in guess)]
-    layout = [VERSION, campaign, [guess is None for guess in guesses], [*map(np.shape, arrays)]]
-    digest = hashlib.sha256(json.dumps(layout).encode())
-    for array in arrays:
-        digest.update(np.asarray(array, dtype="<f8").tobytes())
-    return digest.hexdigest()
+class Stored(NamedTuple):
+    """A chunk's result, and whether this release wrote it."""
+
+    result: ChunkResult
+    current: bool
 
 
 class Checkpoint:
@@ -44,7 +86,7 @@ class Checkpoint:
 
     def save(self, key: str, result: ChunkResult) -> None:
         numbers = bytearray()
-        header = {"format": FORMAT, "version": VERSION, "key": key}
+        header = {"format": FORMAT, "version": VERSION, "release": _release(), "key": key}
         header["result"] = _pack(result, numbers)
         content = io.BytesIO()
         with zipfile.ZipFile(content, "w") as archive:
@@ -54,22 +96,79 @@ class Checkpoint:
 
     def load(self, key: str) -> ChunkResult | None:
         """The stored result, or None if it is absent or in any way unsound."""
+        stored = self.read(key)
+        return None if stored is None else stored.result
+
+    def read(self, key: str) -> Stored | None:
+        """As `load`, with the result's origin."""
         try:
             # Reading a member checks its CRC.
             with zipfile.ZipFile(self._path(key)) as archive:
                 if any(member.compress_type != zipfile.ZIP_STORED for member in archive.filelist):
                     return None
-                header = json.loads(archive.read("chunk.json"))
+                header = _migrated(json.loads(archive.read("chunk.json")))
                 numbers = archive.read("numbers.bin")
             if (header["format"], header["version"], header["key"]) != (FORMAT, VERSION, key):
                 return None
             result = _unpack(header["result"], numbers)
+            result = result if isinstance(result, BatchSolution) else list(result)
+            return Stored(result, header["release"] == _release())
         except _DAMAGE:
             return None
-        return result if isinstance(result, BatchSolution) else list(result)
 
     def _path(self, key: str) -> Path:
         return self.folder / f"{key}.chunk"
+
+
+class Ledger:
+    """One campaign's chunks in a checkpoint, under the keys of every version."""
+
+    def __init__(
+        self, checkpoint: Checkpoint, problem: SampledProblem, options: Options, whole: bool
+    ) -> None:
+        self._checkpoint = checkpoint
+        self._campaign = chunk_keys.campaign_key(problem, options, whole)
+        keys = (path.stem for path in checkpoint.folder.glob("*.chunk"))
+        self._keys_v1 = {key for key in keys if not key.startswith(chunk_keys.PREFIX)}
+        self._v1 = chunk_keys.campaign_keys_v1(problem, options, whole) if self._keys_v1 else []
+
+    def find(self, starts: Array, guesses: Guesses) -> Stored | None:
+        if stored := self._checkpoint.read(chunk_keys.chunk_key(self._campaign, starts, guesses)):
+            return stored
+        for place, campaign in enumerate(self._v1):
+            key = chunk_keys.chunk_key_v1(campaign, starts, guesses)
+            if key in self._keys_v1 and (stored := self._checkpoint.read(key)):
+                self._v1.insert(0, self._v1.pop(place))
+                return stored
+        return None
+
+    def save(self, starts: Array, guesses: Guesses, result: ChunkResult) -> None:
+        self._checkpoint.save(chunk_keys.chunk_key(self._campaign, starts, guesses), result)
+
+
+@cache
+def _release() -> str:
+    return version("optihold")
+
+
+def _migrated(header: Any) -> Any:
+    """A header of any earlier version, brought to the present one."""
+    if header["version"] == 1:
+        result = header["result"]
+        result = [*map(_from_v1, result)] if isinstance(result, list) else _from_v1(result)
+        header = header | {"version": 2, "release": None, "result": result}
+    return header
+
+
+def _from_v1(record: Any) -> dict[str, Any]:
+    """Version 1 recorded no work, and for a batch neither errors nor broken assumptions."""
+    fields = record["fields"]
+    if record["record"] != "BatchSolution":
+        kind = {"Solution": "trajectory", "Failure": "failure"}[record["record"]]
+        return {"kind": kind, **fields, "work": 0.0}
+    unrecorded = {"work": [], "integration_errors": [], "broken_assumptions": []}
+    renamed = {"first_inputs": fields["u0"], "costs": fields["cost"]}
+    return {"kind": "batch", **fields, **renamed, **unrecorded}
 
 
 def _pack(value: Any, numbers: bytearray) -> Any:
@@ -78,11 +177,12 @@ def _pack(value: Any, numbers: bytearray) -> Any:
         dtype, offset = value.dtype.newbyteorder("<"), len(numbers)
         numbers.extend(value.astype(dtype).tobytes())
         return {"dtype": dtype.str, "shape": value.shape, "offset": offset}
-    if dataclasses.is_dataclass(value):
-        fields = {f.name: _pack(getattr(value, f.name), numbers) for f in dataclasses.fields(value)}
-        return {"record": type(value).__name__, "fields": fields}
     if isinstance(value, list | tuple):
         return [_pack(item, numbers) for item in value]
+    for kind, (record, keys) in _RECORDS.items():
+        if isinstance(value, record):
+            entries = {key: _pack(getattr(value, name), numbers) for key, name in keys.items()}
+            return {"kind": kind, **entries}
     return value.item() if isinstance(value, np.generic) else value
 
 
@@ -91,8 +191,8 @@ def _unpack(value: Any, numbers: bytes) -> Any:
         return tuple(_unpack(item, numbers) for item in value)
     if not isinstance(value, dict):
         return value
-    if "record" in value:
-        fields = {name: _unpack(item, numbers) for name, item in value["fields"].items()}
-        return _RECORDS[value["record"]](**fields)
+    if "kind" in value:
+        record, keys = _RECORDS[value["kind"]]
+        return record(**{name: _unpack(value[key], numbers) for key, name in keys.items()})
     flat = np.frombuffer(numbers, value["dtype"], math.prod(value["shape"]), value["offset"])
     return flat.reshape(value["shape"]).copy()
