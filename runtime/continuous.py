@@ -1,127 +1,147 @@
-"""One period of the continuous plant: RK4 refined until halving the step changes nothing."""
+"""Periods of the continuous plant in batches: RK4 refined until a finer step changes nothing."""
 
+from collections.abc import Iterator
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import solve_discrete_lyapunov
+from numpy.typing import NDArray
 
-from optihold.limits import MAX_STEPS
 from optihold.runtime.arrays import Array
 from optihold.runtime.native import most_steps
-from optihold.runtime.sampled import SampledProblem
+from optihold.runtime.resolution import PEAK_SHARE, Resolution
+from optihold.runtime.sampled import Outcome, SampledProblem
+
+Counts = NDArray[np.int32]
 
 POINTS = 16
 
-_TOLERANCE = 1e-8
-# Past this error at the finest step, the solution escapes to infinity within the period.
-_ESCAPE_ERROR = 0.1
-# In units of `state_scale`, relative to the start.
-_ESCAPE_GROWTH = 1e9
-_ROUNDING = 1e-13
-_LINEAR_RANGE = 1e-4
+# The steps that any batch may spend on one doubling: enough to resolve a few kinks in full.
+_LEAST_BUDGET = 2**17
+# Periods whose ends are known need refining only for their costs: this many times their steps.
+_CHECK_EFFORT = 4
+# Numbers on the RK4 grid that are held at once while the fine path is made.
+_GRID_ENTRIES = 2**19
 
 
-class Hold(NamedTuple):
-    """A period under the input `u`.
+class Holds(NamedTuple):
+    """Periods under held inputs, with their RK4 counts and estimated relative errors.
 
-    `path` has the states at POINTS even times, the period's end last. `costs` has a row for the
-    sample-instant and one for the intersample objective, each (total, state part).
+    `costs` has, for each, a row for the sample-instant and one for the intersample objective,
+    each (total, state part).
     """
 
-    u: Array
-    path: Array
+    ends: Array
     costs: Array
-    error: float
+    steps: Counts
+    errors: Array
 
 
 class ContinuousPlant:
-    """Integrates the periods of one run, carrying the step count from each to the next."""
+    """Integrates and costs the periods of one run, and counts the RK4 steps in `work`.
+
+    Every count that it uses for a period is a power of two.
+    """
 
     def __init__(self, problem: SampledProblem) -> None:
-        self.problem = problem
-        self._variants: dict[tuple[int, bool], SampledProblem] = {}
-        self._steps = POINTS
-        self._most_steps = min(MAX_STEPS, most_steps(problem.kernels.module))
-        self._start_size: float | None = None
-        self._peak_size = 0.0
+        self.problem, self.resolution = problem, Resolution(problem)
+        module = problem.kernels.module
+        self.most_steps: int = 1 << (most_steps(module).bit_length() - 1)
+        # A few long steps can agree with each other and still all miss a kink.
+        self.least_steps = 2 if module.SMOOTH else POINTS
+        self._at_samples = problem.with_objective(False).with_steps(1)
+        self._variants: dict[int, SampledProblem] = {}
         self._peak_cost = 0.0
+        self.work = 0
 
-    def hold(self, x: Array, u: Array) -> Hold | None:
-        """The period from `x`, or None if the state diverges or stops being a number."""
-        start = self.problem.wrap(x)
-        size = self._size(start)
-        if self._start_size is None:
-            self._start_size = max(size, 1.0)
-        if not (np.isfinite(u).all() and size <= _ESCAPE_GROWTH * self._start_size):
-            return None
-        self._peak_size = max(self._peak_size, size)
-        X, U = start[None], u[None]
-        steps, error, between_costs = self._refine(X, U)
-        if not error <= _ESCAPE_ERROR:
-            return None
-        self._steps = max(POINTS, steps // 2) if error < _TOLERANCE / 32 else steps
-        self._peak_cost = max(self._peak_cost, abs(between_costs[0]))
-        stride = steps // POINTS
-        path = self._variant(steps, True).between(X, U)[0, stride::stride] + (x - start)
-        return Hold(u, path, np.array([self._costs(steps, False, X, U), between_costs]), error)
+    def count_from(self, steps: int) -> int:
+        """The first usable RK4 count from `steps` up."""
+        return min(max(1 << (steps - 1).bit_length(), self.least_steps), self.most_steps)
 
-    def tail(self, x: Array) -> Array:
-        """What the linear LQR loop costs from `x` on, laid out as `Hold.costs`.
+    def holds(self, X: Array, U: Array, steps: Counts, effort: float) -> Holds:
+        """The periods from rows of wrapped states, each with at least its `steps`.
 
-        A quadratic cost summed along the loop equals the cost of one period summed over the
-        principal axes of Σ d[k] d[k]ᵀ. That gives both objectives and their parts alike.
+        Refining stops before a doubling that would take `effort` times the steps given.
         """
-        problem, scale = self.problem, self.problem.state_scale
-        moment = summed_squares(problem, (problem.wrap(x) - problem.x_eq)[:, None])
-        weights, axes = np.linalg.eigh(moment / np.outer(scale, scale))
-        # Both signs of each axis, so that the cubic terms cancel.
-        deviations = _LINEAR_RANGE * np.vstack([axes.T, -axes.T]) * scale
-        X, U = problem.x_eq + deviations, problem.u_eq - deviations @ problem.lqr.K.T
-        shares = np.tile(weights, 2) / (2 * _LINEAR_RANGE**2)
-        steps = max(self._steps, problem.steps + problem.steps % 2)
-        periods = [self._variant(steps, objective).advance(X, U) for objective in (False, True)]
-        return np.array([[shares @ p.cost, shares @ p.state_cost] for p in periods])
+        count, tolerance = len(X), self.resolution.tolerance
+        budget = max(_LEAST_BUDGET, effort * steps.sum())
+        steps = np.maximum(steps, 4)  # Simpson's rule needs two for the rougher pass.
+        ends, costs, errors = np.empty_like(X), np.empty((count, 2, 2)), np.empty(count)
+        sample = self._at_samples.advance(X, U)
+        costs[:, 0, 0], costs[:, 0, 1] = sample.cost, sample.state_cost
+        self._peak_cost = max(self._peak_cost, np.abs(sample.cost).max())
+        rows = np.arange(count)
+        with np.errstate(all="ignore"):
+            while True:
+                for level, group in _groups(steps, rows):
+                    starts, inputs = X[group], U[group]
+                    rough = self._variant(level // 2).advance(starts, inputs)
+                    fine = self._variant(level).advance(starts, inputs)
+                    ends[group], errors[group] = fine.x, self._errors(rough, fine, level)
+                    costs[group, 1, 0], costs[group, 1, 1] = fine.cost, fine.state_cost
+                    self.work += len(group) * level * 3 // 2
+                rows = rows[~(errors[rows] <= tolerance) & (steps[rows] < self.most_steps)]
+                if not len(rows) or 2 * steps[rows].sum() > budget:
+                    return Holds(ends, costs, steps, errors)
+                steps[rows] *= 2
 
-    def _refine(self, X: Array, U: Array) -> tuple[int, float, tuple[float, float]]:
-        """The step count that this period needs, its error and its intersample costs."""
-        steps = self._steps
-        coarse = self._variant(steps // 2, True).advance(X, U)
-        while True:
-            fine = self._variant(steps, True).advance(X, U)
-            with np.errstate(all="ignore"):
-                error = self._error(coarse.x[0], fine.x[0], coarse.cost[0], fine.cost[0])
-            if error <= _TOLERANCE or 2 * steps > self._most_steps:
-                return steps, error, (float(fine.cost[0]), float(fine.state_cost[0]))
-            coarse, steps = fine, 2 * steps
+    def check(self, X: Array, U: Array, ends: Array, steps: Counts) -> Holds:
+        """The costs of periods that reached `ends` with `steps`, and the errors of both."""
+        holds = self.holds(X, U, steps, _CHECK_EFFORT)
+        drift = self.resolution.errors(holds.ends, ends, int(holds.steps.max()))
+        return holds._replace(errors=np.maximum(holds.errors, drift))
 
-    def _error(self, rough: Array, end: Array, rough_cost: float, cost: float) -> float:
+    def _errors(self, rough: Outcome, fine: Outcome, steps: int) -> Array:
         """The relative change on halving the step; NaN if either result is not finite.
 
-        It is not divided by 15, since RK4 has a lower order at a kink. Near the equilibrium it is
-        relative to a share of the run's peak, or rounding alone would call for ever more steps.
+        It is not divided by 15, since RK4 has a lower order at a kink.
         """
-        size = max(self._size(end), 1e-3 * self._peak_size, 1e-6)
-        change = (np.abs(end - rough) - _ROUNDING * np.abs(end)) / self.problem.state_scale
-        cost_size = max(abs(cost), 1e-3 * self._peak_cost, 1e-8)
-        return float(np.maximum(change.max() / size, abs(cost - rough_cost) / cost_size))
+        problem, cost = self.problem, np.abs(fine.cost)
+        roots = np.sqrt(problem.h * np.abs(np.diag(problem.weights)[: problem.n]))
+        blur = self.resolution.rounding(fine.x, steps) @ roots
+        size = np.maximum(cost, PEAK_SHARE * self._peak_cost)
+        change = np.abs(fine.cost - rough.cost) - blur * (2 * np.sqrt(size) + blur)
+        of_cost = np.where(change <= 0, 0, change / np.maximum(size, np.abs(rough.cost)))
+        return np.asarray(np.maximum(self.resolution.errors(fine.x, rough.x, steps), of_cost))
 
-    def _size(self, x: Array) -> float:
-        return float((np.abs(x - self.problem.x_eq) / self.problem.state_scale).max())
-
-    def _costs(self, steps: int, intersample: bool, X: Array, U: Array) -> tuple[float, float]:
-        period = self._variant(steps, intersample).advance(X, U)
-        return float(period.cost[0]), float(period.state_cost[0])
-
-    def _variant(self, steps: int, intersample: bool) -> SampledProblem:
-        key = steps, intersample
-        if key not in self._variants:
-            self._variants[key] = self.problem.with_steps(steps).with_objective(intersample)
-        return self._variants[key]
+    def _variant(self, steps: int) -> SampledProblem:
+        if steps not in self._variants:
+            self._variants[steps] = self.problem.with_steps(steps).with_objective(True)
+        return self._variants[steps]
 
 
-def summed_squares(problem: SampledProblem, deviations: Array) -> Array:
-    """Σ d[k] d[k]ᵀ along the linear LQR loop, summed over the columns d[0] of `deviations`."""
-    lqr, scale = problem.lqr, problem.state_scale[:, None]
-    loop = (lqr.A - lqr.B @ lqr.K) * scale.T / scale
-    scaled = deviations / scale
-    return np.asarray(solve_discrete_lyapunov(loop, scaled @ scaled.T) * scale * scale.T)
+@dataclass(frozen=True, eq=False)
+class FinePath:
+    """All that it takes to make the states between the samples, which is far less than they are.
+
+    Period k runs from `starts[k]`, which need not be `samples[k]`, under `inputs[k]`.
+    """
+
+    problem: SampledProblem
+    samples: Array
+    starts: Array
+    inputs: Array
+    steps: Counts
+
+    def __call__(self) -> Array:
+        """The states at POINTS even times a period, and at the end."""
+        count, n = self.starts.shape
+        path = np.empty((POINTS * count + 1, n))
+        periods = path[:-1].reshape(count, POINTS, n)
+        for level, group in _groups(np.maximum(self.steps, POINTS), np.arange(count)):
+            variant = self.problem.with_steps(level)
+            chunk = max(4, _GRID_ENTRIES // (level * n))
+            for first in range(0, len(group), chunk):
+                rows = group[first : first + chunk]
+                wrapped = self.problem.wrap(self.starts[rows])
+                grid = variant.between(wrapped, self.inputs[rows])[:, : -1 : level // POINTS]
+                periods[rows] = grid + (self.starts[rows] - wrapped)[:, None]
+        path[::POINTS] = self.samples
+        return path
+
+
+def _groups(steps: Counts, rows: NDArray[np.intp]) -> Iterator[tuple[int, NDArray[np.intp]]]:
+    """Each RK4 count among `rows`, with the rows that have it."""
+    levels = steps[rows]
+    for level in np.unique(levels).tolist():
+        yield level, rows[levels == level]

@@ -1,83 +1,210 @@
-"""Deciding when a closed loop has settled, or never will."""
+"""Deciding when a closed loop has settled, or is not going to."""
 
 import math
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
+from optihold.limits import MAX_HORIZON
 from optihold.runtime.arrays import Array
-from optihold.runtime.continuous import summed_squares
+from optihold.runtime.continuous import ContinuousPlant
+from optihold.runtime.laws.law import quadratic
+from optihold.runtime.linear import LinearPeriod
+from optihold.runtime.riccati import policy_cost
 from optihold.runtime.sampled import SampledProblem
+from optihold.runtime.stepping import Stretch
+from optihold.runtime.tail import LinearTail, costs_from, lqr_tail
 
 # Shares of the cost so far: what may be left to the tail, and how wrong the tail may be.
 _TAIL_SHARE = 1e-6
 _TAIL_ERROR = 1e-9
-# Periods in a row, so that merely passing through the equilibrium does not count.
-_QUIET_PERIODS = 3
+# A mode that would take this many more periods, and this many times the run so far, is left to
+# the tail whatever its share, if that is right to _SLOW_TAIL_ERROR of the whole cost.
+_SLOW_PERIODS, _SLOW_FACTOR, _SLOW_TAIL_ERROR = 1e6, 10, 1e-6
+# The relative misfit within which a law counts as linear.
+_LINEAR_LAW = 1e-7
+# The cost-to-go that counts as rest, over the mean at which noise keeps the LQR loop.
 _NOISE_MARGIN = 10.0
-_LEAST_NOISY_PERIODS = 20
-_LEAST_PATIENCE = 1000
-_LEAST_GAIN = 0.9
+# Progress must promise this many e-folds of the cost-to-go within the longest run.
+_LEAST_DECAY = 3.0
+# A cost-to-go that grows this much between reviews is followed until it diverges or turns.
+_RUNAWAY = 1e3
+
+
+class _Span(NamedTuple):
+    """A length in the loop's time constants, within bounds in periods."""
+
+    time_constants: float
+    least: float
+    most: float
+
+    def periods(self, time_constant: float) -> int:
+        return math.ceil(min(max(self.time_constants * time_constant, self.least), self.most))
+
+
+# Between looks at the run: shorter ones end it sooner, and cost more.
+_STRETCH = _Span(1 / 8, 4, 4096)
+_STRETCH_SHARE = 1 / 32
+# At rest, so that merely passing through the equilibrium does not count.
+_QUIET = _Span(1 / 4, 3, 4096)
+_NOISY_RUN = _Span(2, 20, MAX_HORIZON)
+# Before a run may be given up: the longer of the two.
+_PATIENCE, _LEAST_PATIENCE = _Span(50, 1000, 1e6), _Span(8, 0, MAX_HORIZON)
+# Before a slow mode may be left to the tail, so that the run shows the faster ones.
+_TRANSIENT = _Span(8, 100, MAX_HORIZON)
+_LONGEST_RUN = _Span(1000, 1e5, MAX_HORIZON)
+
+
+class _Look(NamedTuple):
+    """A stretch: where it ended, its largest cost-to-go, and its Bellman residual for each cost."""
+
+    period: int
+    value: float
+    misfit: float
 
 
 class Settling:
-    """Watches the LQR cost-to-go along a run, period by period."""
+    """Watches the LQR cost-to-go along a run, stretch by stretch.
 
-    def __init__(self, problem: SampledProblem, noise: Array) -> None:
-        self._x_eq, self._S = problem.x_eq, problem.lqr.S
+    Attributes:
+        longest: the most periods for a run of no set length.
+        stalled: whether the run comes nearer too slowly to settle within them, or not at all.
+    """
+
+    def __init__(self, plant: ContinuousPlant, noise: Array) -> None:
+        self._plant, self._problem = plant, plant.problem
+        self._time = time = plant.resolution.time_constant
         self._noisy = bool(noise.any())
-        rounding = 1e-10 * (np.abs(problem.x_eq) + problem.periods)
-        self._floor = float(np.diag(self._S) @ rounding**2)
-        if self._noisy:
-            self._floor += _NOISE_MARGIN * _noise_floor(problem, noise)
-        slowest = float(np.max(np.abs(problem.lqr.eigenvalues)))
-        self._next_review = max(_LEAST_PATIENCE, math.ceil(8 / (1 - slowest)))
-        self._values: list[float] = []
+        self._noise_floor = _NOISE_MARGIN * _noise_floor(self._problem, noise)
+        self._drift = _drift(self._problem)
+        self.longest, self.stalled = _LONGEST_RUN.periods(time), False
+        self._next_review = max(_PATIENCE.periods(time), _LEAST_PATIENCE.periods(time))
+        self._next_slow_check = _TRANSIENT.periods(self._time_of_transient())
+        self._looks: list[_Look] = []
+        self._count = self._quiet = 0
         self._total = 0.0
-        self._quiet = 0
         self._arrival = math.inf
-        self._stalled = False
+        self._slow_tail: Array | None = None
+
+    @property
+    def next_stretch(self) -> int:
+        """The periods to run before the next look."""
+        share = min(_STRETCH_SHARE * self._count, _STRETCH.most)
+        return max(_STRETCH.periods(self._time), int(share))
 
     @property
     def settled(self) -> bool:
         """Whether the state is now at rest, or under noise as near as the noise lets it be."""
-        return self._quiet >= _QUIET_PERIODS
+        needed = max(min(_QUIET.periods(self._time), self._count), _QUIET.least)
+        return self._quiet >= needed or self._slow_tail is not None
 
     @property
     def finished(self) -> bool:
         """Whether there is nothing more to see. A noisy run stays as long as it took to come."""
-        if self._noisy and len(self._values) < max(2 * self._arrival, _LEAST_NOISY_PERIODS):
-            return self._stalled
-        return self.settled or self._stalled
+        least = _QUIET.periods(self._time)
+        if self._noisy:
+            least = int(min(max(2 * self._arrival, _NOISY_RUN.periods(self._time)), self.longest))
+        return self.stalled or (self.settled and self._count >= least)
 
-    def observe(self, before: Array, after: Array, cost: float) -> None:
-        """Take in one period, from the wrapped state `before` to `after`."""
-        left = self._value(after)
-        self._values.append(left)
-        self._total += cost
-        # The Bellman residual per unit of cost tells how well the LQR tail fits this law.
-        misfit = abs(cost + left - self._value(before))
-        tail_is_right = self._noisy or misfit * left <= _TAIL_ERROR * self._total * cost
-        at_rest = left <= self._floor or (left <= _TAIL_SHARE * self._total and tail_is_right)
-        self._quiet = self._quiet + 1 if at_rest else 0
+    def observe(self, stretch: Stretch, costs: Array) -> None:
+        """Take in the next periods, and their costs by the problem's objective."""
+        left, misfit = self._bellman(stretch, costs, self._problem.lqr.S)
+        self._count += len(costs)
+        self._total += float(costs.sum())
+        value = float(left.mean() if self._noisy else left.max())
+        self._looks.append(_Look(self._count, value, misfit))
+        rounding = self._plant.resolution.rounding(self._problem.x_eq, int(stretch.steps[-1]))
+        floor = self._noise_floor + (self._drift @ rounding) ** 2
+        tail_is_right = self._noisy or misfit * value <= _TAIL_ERROR * self._total
+        at_rest = value <= floor or (value <= _TAIL_SHARE * self._total and tail_is_right)
+        self._quiet = self._quiet + len(costs) if at_rest else 0
         if self.settled:
-            self._arrival = min(self._arrival, len(self._values))
-        elif len(self._values) >= self._next_review:
+            self._arrival = min(self._arrival, self._count)
+        elif self._count >= self._next_review:
             self._review()
 
-    def _value(self, x: Array) -> float:
-        deviation = x - self._x_eq
-        return float(deviation @ self._S @ deviation)
+    def leave_slow_modes(self, stretches: Sequence[Stretch], costs: Array) -> None:
+        """Settle if only very slow modes are left, and a linear loop predicts the last `costs`."""
+        if (
+            self._noisy
+            or self.settled
+            or not (self.stalled or self._count >= self._next_slow_check)
+        ):
+            return
+        self._next_slow_check = self._count * 3 // 2
+        # The cost-to-go falls by the cost, which gives its time constant.
+        needed = -math.log(_TAIL_SHARE) * self._looks[-1].value * len(costs)
+        allowed = min(_SLOW_PERIODS, self.longest)
+        if needed <= max(allowed, _SLOW_FACTOR * self._count) * costs.sum():
+            return
+        tail = LinearTail(self._plant, int(stretches[-1].steps[-1]))
+        for K in (*_fitted_gain(self._problem, stretches), self._problem.lqr.K):
+            if (matrices := tail.matrices(K)) is not None:
+                S = matrices[int(self._problem.intersample), 0]
+                left, misfit = self._bellman(stretches[-1], costs, S)
+                if misfit * left[-1] <= _SLOW_TAIL_ERROR * (self._total + left[-1]):
+                    self._slow_tail = matrices
+                    return
+
+    def tail(self, x: Array, steps: int) -> Array:
+        """The costs from the wrapped state x on, laid out as `Holds.costs`."""
+        if self._slow_tail is None:
+            return lqr_tail(self._plant, x, steps)
+        return costs_from(self._problem, self._slow_tail, x)
+
+    def _time_of_transient(self) -> float:
+        """The time constant of the slowest mode that is quick enough to be run out."""
+        constants = np.sort(1 / (1 - np.abs(self._problem.lqr.eigenvalues)))
+        quick = _TRANSIENT.time_constants * constants <= _SLOW_PERIODS
+        return float(constants[quick].max(initial=constants[0]))
+
+    def _bellman(self, stretch: Stretch, costs: Array, S: Array) -> tuple[Array, float]:
+        """xᵀSx after each period, and how far its fall is from the cost, relative to the cost."""
+        problem = self._problem
+        before = quadratic(stretch.starts - problem.x_eq, S)
+        left = quadratic(problem.wrap(stretch.ends) - problem.x_eq, S)
+        residual, spent = float(np.abs(costs + left - before).sum()), float(np.abs(costs).sum())
+        return left, residual / spent if spent else math.inf
 
     def _review(self) -> None:
-        """Give up on a run whose last half came no nearer than the quarter before it."""
-        count = len(self._values)
-        earlier, later = self._values[count // 4 : count // 2], self._values[count // 2 :]
-        self._stalled = max(later) > _LEAST_GAIN * max(earlier)
+        """Compare the last half of the run with the quarter before it."""
+        count = self._count
+        earlier = [look for look in self._looks if count // 4 < look.period <= count // 2]
+        later = [look for look in self._looks if look.period > count // 2]
+        before, after = (max(look.value for look in part) for part in (earlier, later))
+        decay = _LEAST_DECAY * count / 4 / self.longest
+        nearing = after < math.exp(-decay) * before
+        # Beneath a slow mode, progress shows only in how well the tail fits.
+        fitting = max(look.misfit for look in later) < min(look.misfit for look in earlier) / 2
+        self.stalled = not (nearing or fitting or after > _RUNAWAY * before)
         self._next_review = 2 * count
+
+
+def _fitted_gain(problem: SampledProblem, stretches: Sequence[Stretch]) -> list[Array]:
+    """The gain of the law if it has been linear all along. Where no state went, it is LQR's."""
+    stride = 1 + sum(len(stretch.starts) for stretch in stretches) // int(_STRETCH.most)
+    d = np.vstack([stretch.starts[::stride] for stretch in stretches]) - problem.x_eq
+    e = np.vstack([stretch.inputs[::stride] for stretch in stretches]) - problem.u_eq
+    K, scale = problem.lqr.K, problem.state_scale
+    K = K - np.linalg.lstsq(d / scale, e + d @ K.T, rcond=None)[0].T / scale
+    misfit, size = (np.abs(part / problem.input_scale).max() for part in (e + d @ K.T, e))
+    return [K] if misfit <= _LINEAR_LAW * size else []
 
 
 def _noise_floor(problem: SampledProblem, noise: Array) -> float:
     """The mean cost-to-go at which measurement noise keeps the LQR loop."""
-    lqr = problem.lqr
-    covariance = summed_squares(problem, lqr.B @ lqr.K * noise)
-    return float(np.sum(lqr.S * covariance))
+    lqr, scale = problem.lqr, problem.state_scale
+    weights = np.zeros_like(problem.weights)
+    weights[: problem.n, : problem.n] = lqr.S
+    period = LinearPeriod(lqr.A, lqr.B, weights).scaled(scale, np.ones(problem.m))
+    kicks = lqr.B @ lqr.K * noise / scale[:, None]
+    return float(quadratic(kicks.T, policy_cost(period, lqr.K * scale)).sum())
+
+
+def _drift(problem: SampledProblem) -> Array:
+    """The root of the cost-to-go at which LQR rests, for a unit error a period in each state."""
+    lqr, scale = problem.lqr, problem.state_scale
+    loop = (lqr.A - lqr.B @ lqr.K) * scale / scale[:, None]
+    offsets = np.linalg.inv(np.eye(problem.n) - loop).T * scale
+    return np.sqrt(np.maximum(quadratic(offsets, lqr.S) / scale**2, np.diag(lqr.S)))

@@ -4,7 +4,7 @@ import math
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Literal, NamedTuple
+from typing import Literal, NamedTuple, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,14 +12,24 @@ from numpy.typing import ArrayLike
 from optihold.errors import InputError, NumericalError, OptiholdWarning
 from optihold.limits import MAX_HORIZON, check_limit
 from optihold.runtime.arrays import Array, as_count, as_real, as_vector
-from optihold.runtime.continuous import POINTS, ContinuousPlant, Hold
+from optihold.runtime.continuous import POINTS, ContinuousPlant, Counts, FinePath, Holds
 from optihold.runtime.results import Solution
 from optihold.runtime.sampled import SampledProblem
 from optihold.runtime.settling import Settling
+from optihold.runtime.stepping import Stepper, Stretch
+from optihold.runtime.tail import lqr_tail
 
 Status = Literal["settled", "unsettled", "diverged"]
 
+# The sum of the errors of the periods that missed their tolerance, past which a run warns.
 _DOUBTFUL_ERROR = 1e-4
+# RK4 steps after which a run of no set length ends: about a minute of a small plant.
+_MOST_WORK = 10**9
+# How many times the solution's steps a replay may spend on refining, and its periods at a time.
+_REPLAY_EFFORT = 1024
+_REPLAY_BATCH = 2**14
+# Up to this many numbers `x_fine` is made at once, so that a result needs no kernels.
+_EAGER_ENTRIES = 2**18
 
 
 class Cost(NamedTuple):
@@ -30,19 +40,35 @@ class Cost(NamedTuple):
     input: float
 
 
+class _OnFirstUse:
+    """The field `x_fine`, which may be given as a FinePath that is then called when needed."""
+
+    def __get__(self, run: object, owner: type) -> Array:
+        if run is None:
+            raise AttributeError("x_fine belongs to a run, not to the class.")
+        path: Array | FinePath = vars(run)["x_fine"]
+        if isinstance(path, FinePath):
+            path = vars(run)["x_fine"] = path()
+        return path
+
+    def __set__(self, run: object, path: Array | FinePath) -> None:
+        vars(run)["x_fine"] = path
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Simulation:
     """A run of N periods. Periodic states are continuous here: they count whole turns.
 
     Attributes:
         x, u: states at the sampling instants (N+1, n), and the inputs held after them (N, m).
-        x_fine: states at the times `t_fine`, 16 to a period.
+        x_fine: states at the times `t_fine`, 16 to a period. A long run makes them on first use.
         status: "settled", "unsettled", or "diverged" in the period after the last one kept.
         sample_cost, intersample_cost: the cost by each objective. It includes the linear tail if
             the run settled without noise. It is infinite if the run diverged, or if it had no
             set length and never settled. Otherwise it covers the N periods.
         intersample: which of the two is the problem's objective.
         integration_error: the largest estimated relative error of one period.
+        work: the RK4 steps that the run took, error checks included.
     """
 
     x: Array
@@ -56,6 +82,7 @@ class Simulation:
     integration_error: float
     state_names: tuple[str, ...]
     input_names: tuple[str, ...]
+    work: int = 0
 
     @property
     def cost(self) -> float:
@@ -70,10 +97,65 @@ class Simulation:
     @property
     def t_fine(self) -> Array:
         """The times of `x_fine`."""
-        return self.h / POINTS * np.arange(len(self.x_fine), dtype=np.float64)
+        return self.h / POINTS * np.arange(POINTS * len(self.u) + 1, dtype=np.float64)
 
     def __repr__(self) -> str:
         return f"Simulation({self.status} after {len(self.u)} periods, cost={self.cost:.8g})"
+
+
+setattr(Simulation, "x_fine", _OnFirstUse())  # noqa: B010 (to a type checker it stays an array)
+
+
+class _Record:
+    """The periods of a run so far: what a Simulation is made from."""
+
+    def __init__(self, plant: ContinuousPlant) -> None:
+        self.plant = plant
+        self.costs = np.zeros((2, 2))
+        self.steps: list[Counts] = []
+        self.error = self.doubt = 0.0
+
+    def add(self, holds: Holds) -> None:
+        errors = np.nan_to_num(holds.errors, nan=math.inf, posinf=math.inf)
+        self.costs += holds.costs.sum(axis=0)
+        self.steps.append(holds.steps)
+        self.error = max(self.error, errors.max(initial=0))
+        self.doubt += errors[errors > self.plant.resolution.tolerance].sum()
+
+    def result(
+        self, x: Array, starts: Array, u: Array, status: Status, rest: Array | float
+    ) -> Simulation:
+        """The run through the samples x, with `rest` as the costs after the last period."""
+        problem = self.plant.problem
+        if self.doubt > _DOUBTFUL_ERROR and status != "diverged":
+            _warn(
+                f"The simulation's relative error may be {self.error:.1g} in a period, and "
+                f"{self.doubt:.1g} summed over the run. Refining did not remove it within the "
+                f"limit of {self.plant.most_steps:,} RK4 steps a period, or fewer where that "
+                "failed again and again. A shorter h makes the steps finer.",
+                depth=1,
+            )
+        totals = np.full((2, 2), math.inf) if status == "diverged" else self.costs + rest
+        sample, intersample = (
+            Cost(total, state, total - state if math.isfinite(total) else total)
+            for total, state in totals.tolist()
+        )
+        steps = np.concatenate([np.empty(0, np.int32), *self.steps])
+        path = FinePath(problem, x.copy(), starts, u.copy(), steps)
+        return Simulation(
+            x=x,
+            u=u,
+            x_fine=path() if POINTS * x.size <= _EAGER_ENTRIES else cast(Array, path),
+            h=problem.h,
+            status=status,
+            sample_cost=sample,
+            intersample_cost=intersample,
+            intersample=problem.intersample,
+            integration_error=float(self.error),
+            state_names=problem.state_names,
+            input_names=problem.input_names,
+            work=self.plant.work,
+        )
 
 
 def simulate(
@@ -97,22 +179,43 @@ def simulate(
     check_limit("periods", length, MAX_HORIZON, "Simulate in parts, each from the last state.")
     spread = _noise_levels(noise, problem.n)
     random = np.random.default_rng(as_count(seed, "seed", least=0))
-    plant, settling = ContinuousPlant(problem), Settling(problem, spread)
-    start, holds = x, list[Hold]()
-    while len(holds) < length and not (periods is None and settling.finished):
-        measured = problem.wrap(x + spread * random.standard_normal(problem.n))
-        hold = plant.hold(x, _input(problem, law, measured, len(holds)))
-        if hold is None:
-            return _assemble(plant, start, holds, "diverged", np.full((2, 2), math.inf))
-        holds.append(hold)
-        cost = hold.costs[int(problem.intersample), 0]
-        settling.observe(problem.wrap(x), problem.wrap(hold.path[-1]), cost)
-        x = hold.path[-1]
-    if not settling.settled:
-        rest = np.full((2, 2), math.inf if periods is None else 0.0)
-        return _assemble(plant, start, holds, "unsettled", rest)
-    rest = np.zeros((2, 2)) if spread.any() else plant.tail(x)
-    return _assemble(plant, start, holds, "settled", rest)
+    plant = ContinuousPlant(problem)
+    stepper, settling, record = Stepper(plant, law, x), Settling(plant, spread), _Record(plant)
+    if periods is None:
+        length = settling.longest
+    stretches: list[Stretch] = []
+    while stepper.periods < length and not stepper.escape:
+        count = min(settling.next_stretch, length - stepper.periods)
+        errors = spread * random.standard_normal((count, problem.n)) if spread.any() else None
+        stretch = stepper.run(count, errors)
+        stretches.append(stretch)
+        if not len(stretch.steps):
+            break
+        with np.errstate(all="ignore"):
+            holds = plant.check(stretch.starts, stretch.inputs, stretch.ends, stretch.steps)
+            record.add(holds)
+            if stepper.escape or not np.isfinite(record.costs).all():
+                break
+            costs = holds.costs[:, int(problem.intersample), 0]
+            settling.observe(stretch, costs)
+            if periods is None:
+                settling.leave_slow_modes(stretches, costs)
+                if settling.finished or plant.work > _MOST_WORK:
+                    break
+
+    status: Status = "settled" if settling.settled else "unsettled"
+    rest: Array | float = 0.0
+    if stepper.escape or not np.isfinite(record.costs).all():
+        status = "diverged"
+        _warn_of_divergence(stepper.periods, stepper.escape or "the running cost is not finite")
+    elif settling.settled and not spread.any():
+        rest = settling.tail(stepper.x, int(record.steps[-1][-1]))
+    elif not settling.settled and periods is None:
+        rest = math.inf
+        _warn(_why_unsettled(settling, record, stepper.periods))
+    samples = _samples(problem, x, stretches)
+    u = np.vstack([stretch.inputs for stretch in stretches])
+    return record.result(samples, samples[:-1].copy(), u, status, rest)
 
 
 def replay(problem: SampledProblem, solution: Solution) -> Simulation:
@@ -125,13 +228,28 @@ def replay(problem: SampledProblem, solution: Solution) -> Simulation:
         raise InputError(f"Pass a Solution from problem.solve; got {solution!r:.80}.")
     if (solution.x.shape[1], solution.u.shape[1], solution.h) != (problem.n, problem.m, problem.h):
         raise InputError("The solution belongs to another problem: its sizes or period differ.")
-    plant, holds = ContinuousPlant(problem), list[Hold]()
-    for x, u in zip(solution.x, solution.u, strict=False):
-        hold = plant.hold(x, u)
-        if hold is None:
-            return _assemble(plant, solution.x[0], holds, "diverged", np.full((2, 2), math.inf))
-        holds.append(hold)
-    return _assemble(plant, solution.x[0], holds, "settled", plant.tail(solution.x[-1]))
+    plant, count = ContinuousPlant(problem), len(solution.u)
+    record, nodes = _Record(plant), problem.wrap(solution.x)
+    plant.resolution.visit(nodes)
+    x, steps = solution.x.copy(), plant.count_from(solution.steps)
+    for first in range(0, count, _REPLAY_BATCH):
+        rows = slice(first, min(first + _REPLAY_BATCH, count))
+        counts = np.full(rows.stop - first, steps, np.int32)
+        holds = plant.holds(nodes[rows], solution.u[rows], counts, _REPLAY_EFFORT)
+        x[1:][rows] = holds.ends + (solution.x[rows] - nodes[rows])
+        finite = np.isfinite(holds.ends).all(axis=1) & np.isfinite(holds.costs).all(axis=(1, 2))
+        if not finite.all():
+            kept = int(np.argmin(finite))
+            seen = f"the state or its cost is not finite with {holds.steps[kept]:,} RK4 steps"
+            record.add(Holds._make(part[:kept] for part in holds))
+            count = first + kept
+            _warn_of_divergence(count, seen)
+            break
+        record.add(holds)
+    parts = x[: count + 1], solution.x[:count].copy(), solution.u[:count].copy()
+    if count < len(solution.u):
+        return record.result(*parts, "diverged", math.inf)
+    return record.result(*parts, "settled", lqr_tail(plant, nodes[-1], steps))
 
 
 def _check_law(problem: SampledProblem, law: object) -> None:
@@ -153,48 +271,41 @@ def _noise_levels(noise: ArrayLike, n: int) -> Array:
     return levels
 
 
-def _input(
-    problem: SampledProblem, law: Callable[[Array], ArrayLike], measured: Array, period: int
-) -> Array:
-    """The law's input within the bounds. It may be NaN or infinite: the run then diverges."""
-    try:
-        with np.errstate(over="ignore"):
-            wanted = np.asarray(law(measured))
-    except (NumericalError, OverflowError):
-        return np.full(problem.m, math.nan)
-    if wanted.size != problem.m or wanted.dtype.kind not in "fiub":
-        wanted = as_vector(wanted, problem.m, f"The law's input in period {period}")
-    return np.asarray(np.clip(wanted.reshape(-1), problem.lower, problem.upper), np.float64)
+def _samples(problem: SampledProblem, start: Array, stretches: list[Stretch]) -> Array:
+    """The states at the sampling instants, with the whole turns that wrapping took off."""
+    x = np.vstack([start, *(stretch.ends for stretch in stretches)])
+    if problem.periodic:
+        x[1:] += np.cumsum(x[:-1] - np.vstack([stretch.starts for stretch in stretches]), axis=0)
+    return x
 
 
-def _assemble(
-    plant: ContinuousPlant, start: Array, holds: list[Hold], status: Status, rest: Array
-) -> Simulation:
-    """The result, with `rest` as the costs after the last period."""
-    problem = plant.problem
-    error = max((hold.error for hold in holds), default=0.0)
-    if error > _DOUBTFUL_ERROR and status != "diverged":
-        warnings.warn(
-            f"The simulation's relative error may be {error:.1g} in a period, even with the most "
-            "RK4 steps. The plant is very stiff or chatters at a discontinuity.",
-            OptiholdWarning,
-            stacklevel=4,
+def _why_unsettled(settling: Settling, record: _Record, periods: int) -> str:
+    problem = record.plant.problem
+    if settling.stalled:
+        reason = (
+            "it was coming nearer to the equilibrium too slowly, or not at all, to settle within "
+            f"the default limit of {settling.longest:,} periods"
         )
-    sample, intersample = (
-        Cost(total, state, total - state if math.isfinite(total) else total)
-        for total, state in sum((hold.costs for hold in holds), rest).tolist()
+    elif periods < settling.longest:
+        reason = f"it reached the default limit of {_MOST_WORK:,} RK4 steps"
+    else:
+        reason = "that is the default limit on its length"
+    remedy = (
+        f"Pass periods= (up to {MAX_HORIZON:,}) for a run of any length, and its cost."
+        if periods < MAX_HORIZON
+        else "To go on, simulate again from its last state."
     )
-    x_fine = np.vstack([start, *(hold.path for hold in holds)])
-    return Simulation(
-        x=x_fine[::POINTS].copy(),
-        u=np.reshape([hold.u for hold in holds], (len(holds), problem.m)),
-        x_fine=x_fine,
-        h=problem.h,
-        status=status,
-        sample_cost=sample,
-        intersample_cost=intersample,
-        intersample=problem.intersample,
-        integration_error=error,
-        state_names=problem.state_names,
-        input_names=problem.input_names,
+    return (
+        f"The run has not settled, so its cost is given as infinite. It ended after {periods:,} "
+        f"periods (t = {periods * problem.h:.6g}), which cost "
+        f"{record.costs[int(problem.intersample), 0]:.6g}: {reason}. {remedy}"
     )
+
+
+def _warn_of_divergence(periods: int, seen: str) -> None:
+    _warn(f"The run diverged after {periods:,} periods, so its cost is infinite: {seen}.", depth=1)
+
+
+def _warn(message: str, depth: int = 0) -> None:
+    """Warn at the caller of Problem's method, from `depth` calls below `simulate` or `replay`."""
+    warnings.warn(message, OptiholdWarning, stacklevel=4 + depth)
