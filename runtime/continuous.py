@@ -16,10 +16,11 @@ Counts = NDArray[np.int32]
 
 POINTS = 16
 
-# The steps that any batch may spend on one doubling: enough to resolve a few kinks in full.
-_LEAST_BUDGET = 2**17
-# Periods whose ends are known need refining only for their costs: this many times their steps.
-_CHECK_EFFORT = 4
+# A batch stops refining before a doubling that takes this many times its first steps; fewer if
+# only costs are wanted. It may always take _LEAST_BUDGET, which resolves a few kinks in full.
+_EFFORT, _COSTING_EFFORT, _LEAST_BUDGET = 1024, 4, 2**17
+# A period whose state misses the tolerance by this factor was left unresolved on purpose.
+_UNRESOLVED = 10
 # Numbers on the RK4 grid that are held at once while the fine path is made.
 _GRID_ENTRIES = 2**19
 
@@ -58,15 +59,17 @@ class ContinuousPlant:
         """The first usable RK4 count from `steps` up."""
         return min(max(1 << (steps - 1).bit_length(), self.least_steps), self.most_steps)
 
-    def holds(self, X: Array, U: Array, steps: Counts, effort: float) -> Holds:
+    def holds(self, X: Array, U: Array, steps: Counts, ends: Array | None = None) -> Holds:
         """The periods from rows of wrapped states, each with at least its `steps`.
 
-        Refining stops before a doubling that would take `effort` times the steps given.
+        With `ends`, which those steps have already given, periods are refined only for the sake of
+        their costs, and the errors include those of `ends`.
         """
-        count, tolerance = len(X), self.resolution.tolerance
-        budget = max(_LEAST_BUDGET, effort * steps.sum())
+        count, resolution = len(X), self.resolution
+        budget = max(_LEAST_BUDGET, (_EFFORT if ends is None else _COSTING_EFFORT) * steps.sum())
         steps = np.maximum(steps, 4)  # Simpson's rule needs two for the rougher pass.
-        ends, costs, errors = np.empty_like(X), np.empty((count, 2, 2)), np.empty(count)
+        found, costs = np.empty_like(X), np.empty((count, 2, 2))
+        of_states, of_costs = np.empty((2, count))
         sample = self._at_samples.advance(X, U)
         costs[:, 0, 0], costs[:, 0, 1] = sample.cost, sample.state_cost
         self._peak_cost = max(self._peak_cost, np.abs(sample.cost).max())
@@ -74,35 +77,34 @@ class ContinuousPlant:
         with np.errstate(all="ignore"):
             while True:
                 for level, group in _groups(steps, rows):
-                    starts, inputs = X[group], U[group]
-                    rough = self._variant(level // 2).advance(starts, inputs)
-                    fine = self._variant(level).advance(starts, inputs)
-                    ends[group], errors[group] = fine.x, self._errors(rough, fine, level)
-                    costs[group, 1, 0], costs[group, 1, 1] = fine.cost, fine.state_cost
+                    rough = self._variant(level // 2).advance(X[group], U[group])
+                    fine = self._variant(level).advance(X[group], U[group])
                     self.work += len(group) * level * 3 // 2
-                rows = rows[~(errors[rows] <= tolerance) & (steps[rows] < self.most_steps)]
+                    found[group] = fine.x
+                    costs[group, 1, 0], costs[group, 1, 1] = fine.cost, fine.state_cost
+                    # Changes are not divided by 15, since RK4 has a lower order at a kink.
+                    of_states[group] = resolution.errors(fine.x, rough.x, level)
+                    of_costs[group] = self._cost_errors(rough, fine, level)
+                errors = np.maximum(of_states, of_costs)
+                wanting = ~(errors <= resolution.tolerance) & (steps < self.most_steps)
+                if ends is not None:  # No count will mend the cost of a period that chatters.
+                    wanting &= ~(of_states > _UNRESOLVED * resolution.tolerance)
+                rows = np.flatnonzero(wanting)
                 if not len(rows) or 2 * steps[rows].sum() > budget:
-                    return Holds(ends, costs, steps, errors)
+                    break
                 steps[rows] *= 2
+            if ends is not None:
+                errors = np.maximum(errors, resolution.errors(found, ends, int(steps.max())))
+        return Holds(found, costs, steps, errors)
 
-    def check(self, X: Array, U: Array, ends: Array, steps: Counts) -> Holds:
-        """The costs of periods that reached `ends` with `steps`, and the errors of both."""
-        holds = self.holds(X, U, steps, _CHECK_EFFORT)
-        drift = self.resolution.errors(holds.ends, ends, int(holds.steps.max()))
-        return holds._replace(errors=np.maximum(holds.errors, drift))
-
-    def _errors(self, rough: Outcome, fine: Outcome, steps: int) -> Array:
-        """The relative change on halving the step; NaN if either result is not finite.
-
-        It is not divided by 15, since RK4 has a lower order at a kink.
-        """
-        problem, cost = self.problem, np.abs(fine.cost)
+    def _cost_errors(self, rough: Outcome, fine: Outcome, steps: int) -> Array:
+        """The relative change in the cost on halving the step, beyond what rounding explains."""
+        problem = self.problem
         roots = np.sqrt(problem.h * np.abs(np.diag(problem.weights)[: problem.n]))
         blur = self.resolution.rounding(fine.x, steps) @ roots
-        size = np.maximum(cost, PEAK_SHARE * self._peak_cost)
+        size = np.maximum(np.abs(fine.cost), PEAK_SHARE * self._peak_cost)
         change = np.abs(fine.cost - rough.cost) - blur * (2 * np.sqrt(size) + blur)
-        of_cost = np.where(change <= 0, 0, change / np.maximum(size, np.abs(rough.cost)))
-        return np.asarray(np.maximum(self.resolution.errors(fine.x, rough.x, steps), of_cost))
+        return np.where(change <= 0, 0, change / np.maximum(size, np.abs(rough.cost)))
 
     def _variant(self, steps: int) -> SampledProblem:
         if steps not in self._variants:

@@ -22,6 +22,8 @@ _TAIL_ERROR = 1e-9
 # A mode that would take this many more periods, and this many times the run so far, is left to
 # the tail whatever its share, if that is right to _SLOW_TAIL_ERROR of the whole cost.
 _SLOW_PERIODS, _SLOW_FACTOR, _SLOW_TAIL_ERROR = 1e6, 10, 1e-6
+# A loop that rests at an offset has a residual near 1, however little it leaves to the tail.
+_SLOW_MISFIT = 1e-3
 # The relative misfit within which a law counts as linear.
 _LINEAR_LAW = 1e-7
 # The cost-to-go that counts as rest, over the mean at which noise keeps the LQR loop.
@@ -52,7 +54,7 @@ _NOISY_RUN = _Span(2, 20, MAX_HORIZON)
 # Before a run may be given up: the longer of the two.
 _PATIENCE, _LEAST_PATIENCE = _Span(50, 1000, 1e6), _Span(8, 0, MAX_HORIZON)
 # Before a slow mode may be left to the tail, so that the run shows the faster ones.
-_TRANSIENT = _Span(8, 100, MAX_HORIZON)
+_TRANSIENT = _Span(8, 100, _SLOW_PERIODS)
 _LONGEST_RUN = _Span(1000, 1e5, MAX_HORIZON)
 
 
@@ -124,26 +126,28 @@ class Settling:
         elif self._count >= self._next_review:
             self._review()
 
-    def leave_slow_modes(self, stretches: Sequence[Stretch], costs: Array) -> None:
+    def leave_slow_modes(
+        self, stretches: Sequence[Stretch], costs: Array, *, last_chance: bool
+    ) -> None:
         """Settle if only very slow modes are left, and a linear loop predicts the last `costs`."""
-        if (
-            self._noisy
-            or self.settled
-            or not (self.stalled or self._count >= self._next_slow_check)
-        ):
+        if self._noisy or self.settled:
             return
-        self._next_slow_check = self._count * 3 // 2
-        # The cost-to-go falls by the cost, which gives its time constant.
-        needed = -math.log(_TAIL_SHARE) * self._looks[-1].value * len(costs)
-        allowed = min(_SLOW_PERIODS, self.longest)
-        if needed <= max(allowed, _SLOW_FACTOR * self._count) * costs.sum():
-            return
+        if not last_chance:
+            if self._count < self._next_slow_check:
+                return
+            self._next_slow_check = self._count * 3 // 2
+            # The cost-to-go falls by the cost, which gives its time constant.
+            needed = -math.log(_TAIL_SHARE) * self._looks[-1].value * len(costs)
+            affordable = max(min(_SLOW_PERIODS, self.longest), _SLOW_FACTOR * self._count)
+            if needed <= affordable * costs.sum():
+                return
         tail = LinearTail(self._plant, int(stretches[-1].steps[-1]))
         for K in (*_fitted_gain(self._problem, stretches), self._problem.lqr.K):
             if (matrices := tail.matrices(K)) is not None:
                 S = matrices[int(self._problem.intersample), 0]
                 left, misfit = self._bellman(stretches[-1], costs, S)
-                if misfit * left[-1] <= _SLOW_TAIL_ERROR * (self._total + left[-1]):
+                error = misfit * left[-1] / (self._total + left[-1])
+                if misfit <= _SLOW_MISFIT and error <= _SLOW_TAIL_ERROR:
                     self._slow_tail = matrices
                     return
 

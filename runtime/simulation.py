@@ -25,8 +25,7 @@ Status = Literal["settled", "unsettled", "diverged"]
 _DOUBTFUL_ERROR = 1e-4
 # RK4 steps after which a run of no set length ends: about a minute of a small plant.
 _MOST_WORK = 10**9
-# How many times the solution's steps a replay may spend on refining, and its periods at a time.
-_REPLAY_EFFORT = 1024
+# Periods replayed at a time, which bounds the temporary arrays.
 _REPLAY_BATCH = 2**14
 # Up to this many numbers `x_fine` is made at once, so that a result needs no kernels.
 _EAGER_ENTRIES = 2**18
@@ -192,22 +191,23 @@ def simulate(
         if not len(stretch.steps):
             break
         with np.errstate(all="ignore"):
-            holds = plant.check(stretch.starts, stretch.inputs, stretch.ends, stretch.steps)
+            holds = plant.holds(stretch.starts, stretch.inputs, stretch.steps, stretch.ends)
             record.add(holds)
             if stepper.escape or not np.isfinite(record.costs).all():
                 break
             costs = holds.costs[:, int(problem.intersample), 0]
             settling.observe(stretch, costs)
             if periods is None:
-                settling.leave_slow_modes(stretches, costs)
-                if settling.finished or plant.work > _MOST_WORK:
+                last = settling.finished or plant.work > _MOST_WORK or stepper.periods == length
+                settling.leave_slow_modes(stretches, costs, last_chance=last)
+                if last or settling.finished:
                     break
 
     status: Status = "settled" if settling.settled else "unsettled"
     rest: Array | float = 0.0
     if stepper.escape or not np.isfinite(record.costs).all():
         status = "diverged"
-        _warn_of_divergence(stepper.periods, stepper.escape or "the running cost is not finite")
+        _warn_of_divergence(stepper.periods * problem.h, stepper.escape or "its cost is not finite")
     elif settling.settled and not spread.any():
         rest = settling.tail(stepper.x, int(record.steps[-1][-1]))
     elif not settling.settled and periods is None:
@@ -235,7 +235,7 @@ def replay(problem: SampledProblem, solution: Solution) -> Simulation:
     for first in range(0, count, _REPLAY_BATCH):
         rows = slice(first, min(first + _REPLAY_BATCH, count))
         counts = np.full(rows.stop - first, steps, np.int32)
-        holds = plant.holds(nodes[rows], solution.u[rows], counts, _REPLAY_EFFORT)
+        holds = plant.holds(nodes[rows], solution.u[rows], counts)
         x[1:][rows] = holds.ends + (solution.x[rows] - nodes[rows])
         finite = np.isfinite(holds.ends).all(axis=1) & np.isfinite(holds.costs).all(axis=(1, 2))
         if not finite.all():
@@ -243,7 +243,7 @@ def replay(problem: SampledProblem, solution: Solution) -> Simulation:
             seen = f"the state or its cost is not finite with {holds.steps[kept]:,} RK4 steps"
             record.add(Holds._make(part[:kept] for part in holds))
             count = first + kept
-            _warn_of_divergence(count, seen)
+            _warn_of_divergence(count * problem.h, seen)
             break
         record.add(holds)
     parts = x[: count + 1], solution.x[:count].copy(), solution.u[:count].copy()
@@ -302,8 +302,8 @@ def _why_unsettled(settling: Settling, record: _Record, periods: int) -> str:
     )
 
 
-def _warn_of_divergence(periods: int, seen: str) -> None:
-    _warn(f"The run diverged after {periods:,} periods, so its cost is infinite: {seen}.", depth=1)
+def _warn_of_divergence(time: float, seen: str) -> None:
+    _warn(f"The run ends as diverged at t = {time:.6g}, with an infinite cost: {seen}.", depth=1)
 
 
 def _warn(message: str, depth: int = 0) -> None:

@@ -171,6 +171,9 @@ class Stepper:
                     return steps
                 if steps == plant.most_steps:
                     self._check_escape()
+                    if not before / _JUMP_MARGIN < excess < math.inf:  # Still converging fast.
+                        self._steps = steps // 2
+                        return steps
                     self._jump, at_jump = max(self._jump, change * steps), True
             if at_jump:
                 self._reserve = max(self._reserve - 2 * steps, 0)
