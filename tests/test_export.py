@@ -68,13 +68,36 @@ def test_several_laws_link_into_one_cpp_program(tmp_path):
 
 
 @pytest.mark.parametrize("kind", LAWS)
-def test_clang_and_a_cortex_m_compiler_have_no_complaint(kind, tmp_path):
+def test_clang_has_no_complaint(kind, tmp_path):
     _, source = LAWS[kind].export_c(tmp_path, precision="float")
     run("clang", "-std=c99", *STRICT, "-Wconversion", "-fsyntax-only", source)
-    cortex = ["-mcpu=cortex-m4", "-mthumb", "-mfloat-abi=hard", "-ffreestanding"]
-    run("arm-none-eabi-gcc", "-std=c99", *STRICT, *cortex, "-c", source, "-o", tmp_path / "law.o")
-    needed = run("arm-none-eabi-nm", "--undefined-only", "-j", tmp_path / "law.o").split()
-    assert all(name.startswith(("__aeabi_", "memset")) for name in needed)
+
+
+def helpers_on_cortex_m4f(law, folder, precision, level):
+    """What the compiled law needs from libraries. Its FPU has no double arithmetic."""
+    _, source = law.export_c(folder, precision=precision)
+    cortex = ["-mcpu=cortex-m4", "-mthumb", "-mfloat-abi=hard", "-mfpu=fpv4-sp-d16", level]
+    run("arm-none-eabi-gcc", "-std=c99", *STRICT, *cortex, "-c", source, "-o", folder / "law.o")
+    return set(run("arm-none-eabi-nm", "--undefined-only", "-j", folder / "law.o").split())
+
+
+@pytest.mark.parametrize("level", ["-O0", "-Os", "-O2"])
+@pytest.mark.parametrize("kind", LAWS)
+def test_a_float_law_needs_no_software_arithmetic_on_a_cortex_m4f(kind, level, tmp_path):
+    assert LAWS[kind].periods.any()
+    assert helpers_on_cortex_m4f(LAWS[kind], tmp_path, "float", level) <= {"memset"}
+
+
+def test_software_arithmetic_would_be_seen(tmp_path):
+    assert "__aeabi_dmul" in helpers_on_cortex_m4f(LAWS["lqr"], tmp_path, "double", "-Os")
+
+
+def test_a_float_law_wraps_many_turns_and_survives_any_number(tmp_path):
+    law = LAWS["lqr"]
+    x = law.x_eq + np.outer([-1000.1, 1000.1, 3e9, -1e30], [0, 0, 2 * np.pi])
+    u = evaluate_in_c(law, tmp_path, x, "float")
+    np.testing.assert_allclose(u[:2], law(x[:2]), atol=5e-3)
+    assert np.isfinite(u).all()
 
 
 def test_names_stay_comments(tmp_path):

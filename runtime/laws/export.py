@@ -16,6 +16,9 @@ from optihold.runtime.laws.rbf import Radial
 
 # Straight-line code is several times faster than a loop over a table, but takes more flash.
 _MOST_UNROLLED_COEFFICIENTS = 1000
+# The integer that counts a periodic state's turns, and the most that it is given. A processor
+# with a single-precision FPU converts between float and long long in double arithmetic.
+_TURNS = {"double": ("long long", 1e18), "float": ("long", 2e9)}
 
 
 def export_c(
@@ -23,9 +26,8 @@ def export_c(
 ) -> tuple[Path, Path]:
     """Write the header and the source, and return their paths."""
     printer = Printer(name, precision)
-    header = printer.fill(
-        "law.h", NAME=name.upper(), about=_about(law), n=law.n, m=law.m, h=printer.number(law.h)
-    )
+    about, period = _about(law, precision), printer.number(law.h)
+    header = printer.fill("law.h", NAME=name.upper(), about=about, n=law.n, m=law.m, h=period)
     source = _source(law, printer)
     return (
         write_atomically(Path(folder) / f"{name}.h", header),
@@ -33,19 +35,25 @@ def export_c(
     )
 
 
-def _about(law: Law) -> str:
+def _about(law: Law, precision: str) -> str:
     lines = [f"Plant: {quoted(law.name)}", f"Law: {law.summary}", ""]
     for i, name in enumerate(law.state_names):
-        tested = law.region and f", tested in [{law.region.lower[i]:g}, {law.region.upper[i]:g}]"
+        tested = law.region and f", tested in {_range(law.region.lower[i], law.region.upper[i])}"
         period = f", period {law.periods[i]:g}" if law.periods[i] else ""
         lines.append(f"x[{i}]: {quoted(name)}{tested or ''}{period}")
     for i, name in enumerate(law.input_names):
         bounded = np.isfinite([law.lower[i], law.upper[i]]).any()
-        kept = f", kept in [{law.lower[i]:g}, {law.upper[i]:g}]" if bounded else ""
+        kept = f", kept in {_range(law.lower[i], law.upper[i])}" if bounded else ""
         lines.append(f"u[{i}]: {quoted(name)}{kept}")
     if law.validation:
         lines += ["", *textwrap.wrap(f"Region: {law.region}. {law.validation.verdict}", 96)]
+        if precision == "float":
+            lines.append("These figures were measured in double, and not on this float code.")
     return "\n".join(f" * {line}".rstrip() for line in lines)
+
+
+def _range(low: float, high: float) -> str:
+    return f"[{low:.12g}, {high:.12g}]"
 
 
 def _source(law: Law, printer: Printer) -> str:
@@ -56,12 +64,14 @@ def _source(law: Law, printer: Printer) -> str:
         f"    z[{i}] = {printer.name}_wrap(z[{i}], {printer.number(law.periods[i])});\n"
         for i in np.flatnonzero(law.periods)
     )
+    integer, most = _TURNS[printer.real]
+    wrap = printer.fill("wrap.c", integer=integer, most=printer.number(most))
     return printer.fill(
         "law.c",
         n=law.n,
         m=law.m,
         tables="".join(printer.table(label, array) for label, array in tables.items()),
-        helpers=printer.fill("wrap.c") if wrapping else "",
+        helpers=wrap if wrapping else "",
         correction=_correction(law, printer),
         wrapping=wrapping,
         saturation=_saturation(law, printer),
