@@ -1,6 +1,8 @@
 """Plants and laws as python-control systems."""
 
+import warnings
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from types import ModuleType
 from typing import Any
 
@@ -8,10 +10,20 @@ import numpy as np
 
 from optihold.codegen.graph import evaluate
 from optihold.codegen.plant import Plant
-from optihold.errors import InputError, MissingDependencyError
+from optihold.errors import InputError, MissingDependencyError, NumericalError, OptiholdWarning
+from optihold.limits import MAX_STEPS
 from optihold.problem import Problem
 from optihold.runtime.arrays import Array
 from optihold.runtime.laws.law import Law
+from optihold.runtime.native import most_steps
+from optihold.runtime.sampled import SampledProblem
+
+# Relative changes of a period's end on refining its steps: accepted, and warned of. The first is
+# tight because python-control linearises by differences.
+_TOLERANCE = 1e-10
+_DOUBTFUL = 1e-4
+# The share of a state's own size, or of its scale, below which a change is rounding.
+_ROUNDING = 1e-13
 
 
 def plant_system(source: Plant | Problem, *, name: str = "plant") -> Any:
@@ -19,6 +31,7 @@ def plant_system(source: Plant | Problem, *, name: str = "plant") -> Any:
 
     A plant gives the continuous system. A problem gives the plant sampled at its period under
     zero-order hold, which connects to a `law_system`. Parameters become the system's `params`.
+    If a signal is called `name`, the system's name gets an underscore.
     """
     control = _control()
     if not isinstance(source, Plant | Problem):
@@ -33,7 +46,7 @@ def plant_system(source: Plant | Problem, *, name: str = "plant") -> Any:
         outputs=states,
         params=dict(zip(plant.parameter_names, plant.parameters.values(), strict=True)),
         dt=0 if isinstance(source, Plant) else source.sampled.h,
-        name=name,
+        name=_unlike(name, [*states, *inputs]),
     )
 
 
@@ -42,6 +55,7 @@ def law_system(law: Law, *, name: str = "law") -> Any:
     if not isinstance(law, Law):
         raise InputError(f"Pass a law from problem.design or load_law; got {law!r:.80}.")
     states, inputs = _signals(law.state_names, law.input_names)
+    name = _unlike(name, [*states, *inputs])
     return _control().nlsys(
         None, lambda t, _, x, params: law(x), inputs=states, outputs=inputs, dt=law.h, name=name
     )
@@ -68,9 +82,56 @@ def _period(problem: Problem) -> Callable[..., Array]:
 
     def period(t: float, x: Array, u: Array, params: Mapping[str, float]) -> Array:
         values = {name: params[name] for name in names}
+        if sampled.adaptive:
+            return _refined(sampled, x, u, values)
         return kernels.flow(x, u, h=sampled.h, steps=sampled.steps, order=0, parameters=values).x
 
     return period
+
+
+def _refined(problem: SampledProblem, x: Array, u: Array, values: Mapping[str, float]) -> Array:
+    """The period's end, with as many RK4 steps as this state, input and these parameters need."""
+    flow = partial(problem.kernels.flow, x, u, order=0, parameters=values, check_finite=False)
+
+    def change(rough: Array, fine: Array) -> float:
+        with np.errstate(all="ignore"):
+            gap = (abs(fine - rough) - _ROUNDING * abs(fine)) / problem.state_scale
+            size = (abs(np.array([x, fine]) - problem.x_eq) / problem.state_scale).max()
+            return float(gap.max() / max(size, _ROUNDING / _TOLERANCE))
+
+    most = min(MAX_STEPS, most_steps(problem.kernels.module))
+    steps = min(problem.steps, most // 2)
+    end = flow(h=problem.h, steps=steps).x
+    while True:
+        # Nested grids could both sample a fast rotation at the same phase, and agree.
+        steps = 2 * steps + 1 if 3 * steps < most else most
+        rough, end = end, flow(h=problem.h, steps=steps).x
+        error = change(rough, end)
+        if error <= _TOLERANCE or steps == most:
+            # Both counts could also damp a fast oscillation away, and agree. One step shows that.
+            first = change(*(flow(h=problem.h / steps, steps=parts).x for parts in (1, 3)))
+            if first <= _DOUBTFUL or steps == most:
+                break
+    if not np.isfinite(end).all():
+        raise NumericalError(
+            f"The state is not finite one period after x = {x} under u = {u}, even with the most "
+            f"RK4 steps ({most:,}). Check that the plant has a solution from there."
+        )
+    if not (error <= _DOUBTFUL and first <= _DOUBTFUL):
+        warnings.warn(
+            f"At the limit of {most:,} RK4 steps a period, refining still changes the state by "
+            f"more than {_DOUBTFUL:g} of its size. A shorter h needs fewer steps.",
+            OptiholdWarning,
+            stacklevel=2,
+        )
+    return end
+
+
+def _unlike(name: str, signals: Sequence[str]) -> str:
+    """python-control reads a bare name as a system before it reads it as a signal."""
+    while name in signals:
+        name += "_"
+    return name
 
 
 def _signals(states: Sequence[str], inputs: Sequence[str]) -> tuple[list[str], list[str]]:

@@ -3,6 +3,7 @@ import sys
 import numpy as np
 import pytest
 import sympy as sp
+from scipy.integrate import solve_ivp
 
 import optihold as oh
 from optihold import plants
@@ -54,6 +55,45 @@ def test_names_that_look_like_signal_syntax_still_connect():
     loop = closed_loop(problem, lqr_law(problem.sampled))
     response = control.input_output_response(loop, np.array([0, 0.5]), 0, [1.0])
     assert response.outputs.ravel()[1] == pytest.approx(1 - 0.5 * problem.lqr.K[0, 0])
+
+
+def test_states_may_have_the_names_of_the_systems():
+    robot = plants.load("robot").plant
+    renamed = dict(zip(robot.states, sp.symbols("law plant law_"), strict=True))
+    plant = oh.Plant([*renamed.values()], robot.inputs, [f.subs(renamed) for f in robot.dynamics])
+    problem = oh.Problem(plant, Q=1, R=1, h=1)
+    law = lqr_law(problem.sampled)
+    run = problem.simulate(law, [0.1, 0.2, 0.3], periods=2)
+    response = control.input_output_response(closed_loop(problem, law), run.t, 0, run.x[0])
+    np.testing.assert_allclose(response.outputs.T, run.x, atol=1e-7)
+
+
+@pytest.mark.parametrize(
+    ("x", "u"),
+    [
+        ([0, 0, np.pi], [1, -2]),
+        ([0, 0, 0], [0, 16 * np.pi]),
+        ([1e6, -3, 2], [0, 40]),
+        ([1e6, 0, 0], [0, 300]),
+        ([1e-9, 0, 1e-9], [0, 0]),
+        ([0, 0, 0], [0, 0]),
+    ],
+)
+def test_an_automatic_count_suits_the_state_and_the_input(x, u):
+    def rate(t, x):
+        return [np.cos(x[2]) - 1 + u[0] - x[1] * u[1], np.sin(x[2]) + x[0] * u[1], u[1]]
+
+    system = oh.plant_system(plants.load("robot").problem.replace(steps=None))
+    exact = solve_ivp(rate, (0, 1), x, "DOP853", rtol=1e-13, atol=1e-14).y[:, -1]
+    np.testing.assert_allclose(system.dynamics(0, x, u), exact, atol=1e-9 * abs(exact).max())
+
+
+def test_a_period_that_no_count_resolves_is_not_passed_off_as_accurate():
+    system = oh.plant_system(plants.load("robot").problem.replace(steps=None))
+    with pytest.warns(oh.OptiholdWarning, match="limit of"):
+        system.dynamics(0, [1e6, 0, 0], [0, 5e4])
+    with pytest.raises(oh.NumericalError, match="not finite"):
+        system.dynamics(0, [1, 0, 0], [0, 1e9])
 
 
 def test_a_missing_package_is_explained(monkeypatch):
