@@ -1,4 +1,4 @@
-"""Reading numbers as people and spreadsheets spell them, without guessing between two values."""
+"""Numbers as people and spreadsheets spell them, read without guessing between two values."""
 
 import math
 import re
@@ -26,6 +26,17 @@ class NumeralError(ValueError):
         self.index = index
 
 
+class Exact(str):
+    """A number that its file stores as one, in Python's spelling: no decimal mark is in doubt."""
+
+
+def spelt(value: float, about: float = 0.0, digits: int = 6) -> str:
+    """`value` with enough figures to show `digits` of its distance from `about`."""
+    ratio = abs(float(value) / float(value - about)) if value != about else math.inf
+    shared = math.floor(math.log10(min(ratio, 1e15))) if ratio > 1 else 0
+    return f"{value:.{min(digits + shared, 15)}g}"
+
+
 def is_number(text: str) -> bool:
     """Whether `text` is a number with either decimal mark."""
     return any(_value(text, mark) is not None for mark in ".,")
@@ -39,9 +50,12 @@ def read_numbers(cells: Sequence[str], *, mark: str | None, usual_mark: str) -> 
     """
     certain = mark is not None
     if mark is None:
-        mark, certain = _evident_mark(cells, usual_mark)
+        mark, certain = _evident_mark([c for c in cells if not isinstance(c, Exact)], usual_mark)
     values = []
     for index, cell in enumerate(cells):
+        if isinstance(cell, Exact):
+            values.append(float(cell))
+            continue
         value = _value(cell, mark)
         if value is None:
             raise NumeralError(index, _fault(cell, mark))

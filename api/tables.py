@@ -3,32 +3,44 @@
 import csv
 import io
 import os
+import warnings
+import zipfile
 from collections.abc import Iterable, Sequence
 from pathlib import Path
-from tokenize import TokenError
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from optihold.array_states import mat_states, npy_states, npz_states
 from optihold.atomic import write_atomically
-from optihold.csv_states import match_columns, parse_states
-from optihold.errors import FileFormatError, InputError
+from optihold.csv_states import parse_states
+from optihold.errors import FileFormatError, InputError, OptiholdWarning
 from optihold.limits import MAX_FILE_BYTES, check_limit
-from optihold.runtime.arrays import Array, as_rows
+from optihold.numerals import spelt
+from optihold.runtime.arrays import Array
+from optihold.workbook_states import workbook_states
 
 Column = tuple[str, NDArray[Any] | Sequence[str]]
 
-_ARCHIVES = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b")
+_ZIP = b"PK\x03\x04"
+_OLD_OFFICE = b"\xd0\xcf\x11\xe0"
+_GZIP = b"\x1f\x8b"
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "\n")
 
 
 def read_states(
-    path: str | os.PathLike[str], names: Sequence[str], *, decimal: str | None = None
+    path: str | os.PathLike[str],
+    names: Sequence[str],
+    *,
+    decimal: str | None = None,
+    table: str | None = None,
 ) -> Array:
-    """The states in a CSV or .npy file, shape (k, n), with columns in the order of `names`.
+    """The states in a CSV, .xlsx, .mat, .npy or .npz file: shape (k, n), in the order of `names`.
 
-    `decimal` is "." or ",", for a CSV file whose numbers do not show which it uses.
+    Args:
+        decimal: "." or ",", for numbers in text that do not show which mark they use.
+        table: the name of the sheet or variable, for a file in which several could be meant.
     """
     if decimal not in (None, ".", ","):
         raise InputError(f'decimal must be ".", "," or None; got {decimal!r}.')
@@ -40,14 +52,14 @@ def read_states(
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
     check_limit(f"The size of {path}", max(size, len(data)), MAX_FILE_BYTES, "Split the file.")
+    doubts: list[str] = []
     try:
-        if data.startswith(_ARCHIVES):
-            raise FileFormatError("it is a workbook or an archive. Save it as CSV or as .npy.")
-        if data.startswith(np.lib.format.MAGIC_PREFIX):
-            return _array_states(Path(path), names)
-        return parse_states(data, names, decimal)
+        states = _parse(data, Path(path).suffix.lower(), names, decimal, table, doubts)
     except InputError as error:
         raise FileFormatError(f"Cannot read {path}: {error}") from None
+    for doubt in doubts:
+        warnings.warn(doubt, OptiholdWarning, stacklevel=2)
+    return states
 
 
 def write_table(path: str | os.PathLike[str], columns: Sequence[Column]) -> Path:
@@ -77,27 +89,54 @@ def write_run(
     return write_table(path, [(time, t), *zip(names, np.hstack([x, held]).T, strict=True)])
 
 
-def named(names: Sequence[str], values: Iterable[float]) -> str:
-    """A vector in words: "a = 1, b = 2"."""
-    return ", ".join(f"{name} = {value:.6g}" for name, value in zip(names, values, strict=True))
+def named(
+    names: Sequence[str], values: Iterable[float], about: Iterable[float] | None = None
+) -> str:
+    """A vector in words, "a = 1, b = 2", with the figures that set it apart from `about`."""
+    entries = zip(names, values, [0.0] * len(names) if about is None else about, strict=True)
+    return ", ".join(f"{name} = {spelt(value, centre)}" for name, value, centre in entries)
 
 
-def _array_states(path: Path, names: Sequence[str]) -> Array:
-    try:
-        # Mapping checks the header's shape against the file's size before anything is allocated.
-        array = np.array(np.load(path, mmap_mode="r", allow_pickle=False))
-    except (ValueError, OSError, OverflowError, EOFError, SyntaxError, TokenError):
+def _parse(
+    data: bytes,
+    suffix: str,
+    names: Sequence[str],
+    decimal: str | None,
+    table: str | None,
+    doubts: list[str],
+) -> Array:
+    """The content tells the format, since a pipe has no suffix and a file may have a wrong one."""
+    members = _members(data) if data.startswith(_ZIP) else []
+    if any(member.startswith("xl/workbook.xml") for member in members):
+        return workbook_states(data, names, decimal, table, doubts)
+    if members and all(member.endswith(".npy") for member in members):
+        return npz_states(data, names, table)
+    if data.startswith((_ZIP, _OLD_OFFICE, _GZIP)):
         raise FileFormatError(
-            "it is damaged or holds Python objects. Save an array of numbers with numpy.save."
-        ) from None
-    if fields := array.dtype.names:
-        matches = match_columns(fields, names)
-        if any(len(found) != 1 for found in matches):
-            raise FileFormatError(f"it needs one field for each of {', '.join(names)}.")
-        array = np.column_stack([array[fields[found[0]]] for found in matches])
-    if array.ndim == 1 and len(names) == 1:
-        array = array[:, None]
-    return as_rows(array, len(names), "the array")[0]
+            "it is an archive, or a workbook that is not plain .xlsx. Save it as CSV or as .xlsx, "
+            "with no password."
+        )
+    # Version 4 of MATLAB's format has no signature.
+    if b"\0" in data[:128] and (
+        data.startswith(b"MATLAB") or (suffix == ".mat" and b"\0\0" in data)
+    ):
+        return mat_states(data, names, table)
+    if table is not None:
+        raise FileFormatError(f"it has no sheets or variables to find {table!r} in. Name none.")
+    if data.startswith(np.lib.format.MAGIC_PREFIX):
+        return npy_states(data, names)
+    return parse_states(data, names, decimal, doubts)
+
+
+def _members(data: bytes) -> list[str]:
+    try:
+        with zipfile.ZipFile(io.BytesIO(data)) as archive:
+            members = archive.infolist()
+    except (zipfile.BadZipFile, ValueError, NotImplementedError):
+        raise FileFormatError("it is a damaged workbook or archive. Save it again.") from None
+    size = sum(member.file_size for member in members)
+    check_limit("its unpacked size", size, MAX_FILE_BYTES, "Split the file.")
+    return [member.filename for member in members]
 
 
 def _distinct(labels: Sequence[str]) -> list[str]:

@@ -1,12 +1,22 @@
 import csv
 import io
+import os
+import sys
+from datetime import date
 
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy.io import savemat
 
-from optihold import FileFormatError, InputError, LimitError, OptiholdWarning
+from optihold import (
+    FileFormatError,
+    InputError,
+    LimitError,
+    MissingDependencyError,
+    OptiholdWarning,
+)
 from optihold.limits import MAX_FILE_BYTES
 from optihold.tables import read_states, write_table
 
@@ -33,6 +43,30 @@ def npy(array, **options):
     return buffer.getvalue()
 
 
+def mat(options=(), **variables):
+    buffer = io.BytesIO()
+    savemat(buffer, variables, **dict(options))
+    return buffer.getvalue()
+
+
+def npz(**arrays):
+    buffer = io.BytesIO()
+    np.savez_compressed(buffer, **arrays)
+    return buffer.getvalue()
+
+
+def xlsx(**sheets):
+    book, buffer = pytest.importorskip("openpyxl").Workbook(), io.BytesIO()
+    for title, rows in sheets.items():
+        sheet = book.create_sheet(title)
+        sheet.sheet_state = "hidden" if title == "hidden" else "visible"
+        for row in rows:
+            sheet.append(row)
+    book.save(buffer)
+    return buffer.getvalue()
+
+
+COLUMNS = dict(zip(NAMES, np.transpose(STARTS), strict=True))
 SAME = {
     "clean": CLEAN,
     **{name: CLEAN.encode(name) for name in ("utf-8-sig", "utf-16", "utf-16-be", "utf-32")},
@@ -65,6 +99,13 @@ SAME = {
     "quoted thousands": '"0.5","-1.25","3"\n"1,234.5","0","-0.001"\n',
     "grouped": "0,5;−1,25;3\n1.234,5;0;-0,001\n",
     "grouped by spaces": "0,5;-1,25;3\n1\u202f234,5;0;-1D-3\n",
+    "mat": mat(X0=STARTS),
+    "mat among others": mat({"do_compression": True}, h=0.1, note="abc", X0=STARTS),
+    "mat vectors": mat({"oned_as": "column"}, **COLUMNS, h=0.1),
+    "mat struct": mat(starts=COLUMNS, h=0.1),
+    "mat structs": mat(s=np.rec.fromarrays(np.transpose(STARTS), names=NAMES)),
+    "npz": npz(X0=STARTS, h=0.1),
+    "npz vectors": npz(**COLUMNS),
     "npy": npy(np.asfortranarray(STARTS).astype(">f8")),
     "npy fields": npy(np.rec.fromarrays(np.transpose(STARTS)[::-1], names="Theta,b,a")),
 }
@@ -99,6 +140,21 @@ REFUSED = {
     "a\tb\ttheta\n1,234\t2\t3\n": "row 2, state a: '1,234' may be",
     "a;b;theta\n0,5;1.5;3\n": "row 2, state b.*decimal mark",
     'a,b,theta,note\n1,2,3,"open\n4,5,6,\n': "not closed",
+    "a,b,theta\nb,a,theta\n1,2,3\n": "row 2, state a",
+    "a,b,theta\n1,x,1\n1,2,3\n": "row 2, state b",
+    "a,b,theta\nnan,NA,null\n1,2,3\n": "row 2, state a",
+    "a,b,theta\npi,pi,pi/2\n1,2,3\n": "row 2, state a",
+    "a,b,theta\n(0.5),(2),(3)\n1,2,3\n": "row 2, state a",
+    "a,b,theta\n1m,2m,3rad\n1,2,3\n": "row 2, state a",
+    "a,b,theta\n1,2,3\nmm,mm,deg\n1,2,3\n": "row 3, state a",
+    "# Created by Octave\n# name: A\n1 2 3\n# name: B\n4 5 6\n": "several",
+    mat(A=STARTS, B=STARTS): "each of A, B could",
+    mat(X0=np.transpose(STARTS)): r"shape \(3, 2\)",
+    mat(X0=np.array(STARTS) * 1j): "real numbers",
+    mat(a=[1, 2], b=[1, 2], theta=[1]): "have 2, 2, 1 values",
+    mat(h=1, note="abc"): r"none of its variables \(h, note\)",
+    mat(X0=STARTS)[:-8]: "cannot read it as a MAT-file",
+    b"MATLAB 7.3 MAT-file".ljust(128, b"\0"): "version 7.3",
     "a,b,theta\n": "no rows",
     "": "no rows",
     b"PK\x03\x04": "workbook",
@@ -143,6 +199,98 @@ def test_units_are_not_silently_dropped(read):
         assert read("theta [deg],a,b\n90,1,2\n") == [[1, 2, 90]]
 
 
+@pytest.mark.parametrize(
+    "units",
+    ["m,m,rad", "[m],[1],(°)", "m/s,1/s,%", ",-,deg", "mm,1,rad", "Along,Across,Turn\nm,m,rad"],
+)
+@pytest.mark.parametrize("delimiter", ",;\t")
+def test_a_row_of_units_is_skipped_with_a_warning(read, units, delimiter):
+    with pytest.warns(OptiholdWarning, match="Row [23] .* units are not converted"):
+        assert read(f"a,b,theta\n{units}\n{ROWS}".replace(",", delimiter)) == STARTS
+
+
+LABELLED = "case,a,b,theta\nA,0.5,-1.25,3\nB,1234.5,0,-1e-3\n"
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        *(f"{LABELLED}{label},7,8,9" for label in ("Total", "SUM:", "Grand total (2)", "合計")),
+        LABELLED.replace("B,", "Sub-total,1,2,3\nB,"),
+        f"{LABELLED}Average,,,1.5",
+        f"{CLEAN}Total,-1.25,3",
+        f"{ROWS}Gesamt,1235,-1.25,3",
+    ],
+)
+def test_a_total_is_skipped_with_a_warning(read, content):
+    with pytest.warns(OptiholdWarning, match="Skipped as a summary"):
+        assert read(content) == STARTS
+
+
+@pytest.mark.parametrize("row", ["max,7,8,9", "total loss,7,8,9", "Yhteensä,1235,-1.25,2.999"])
+def test_what_may_be_a_summary_or_a_start_is_read_with_a_warning(read, row):
+    with pytest.warns(OptiholdWarning, match="read as a start"):
+        assert len(read(LABELLED + row)) == 3
+
+
+@pytest.mark.filterwarnings("error")
+def test_ordinary_labels_and_grids_raise_no_doubt(read):
+    assert len(read(LABELLED + "summer,1,1,1")) == 3
+    assert len(read("0,0,0\n1,1,1\n2,2,2\n3,3,3\n")) == 4
+
+
+def test_a_workbook_reads_as_its_sheet_of_starts(read):
+    typed = [["Starts"], [], [None, "Theta", "a", "b"], [None, "3", "0,5", -1.25]]
+    for sheets in (
+        {"plain": STARTS},
+        {"notes": [["Read me"]], "data": STARTS, "hidden": [NAMES, [1, 2, 3]]},
+        {"other": [[1, 2, 3]], "data": [*typed, [None, -0.001, 1234.5, 0, "note"]]},
+    ):
+        assert read(xlsx(**sheets)) == STARTS
+    assert read(xlsx(data=[[1.234, "1.234", 0]]), decimal=",") == [[1.234, 1234, 0]]
+    with pytest.warns(OptiholdWarning) as caught:
+        assert read(xlsx(s=[NAMES, ["m", "m", "rad"], *STARTS, ["Total", "=SUM(B3:B4)"]])) == STARTS
+    assert len(caught) == 2
+
+
+@pytest.mark.parametrize("cell", [True, date(2024, 1, 2), "#DIV/0!", "=1+1"])
+def test_a_cell_that_holds_no_number_is_refused(read, cell):
+    with pytest.raises(FileFormatError, match="sheet data: row 3, state a"):
+        read(xlsx(data=[NAMES, [1, 2, 3], [cell] * 3]))
+
+
+@pytest.mark.parametrize("write", [xlsx, mat, npz])
+def test_one_of_several_tables_must_be_named(read, write):
+    content = write(first=[[1, 2, 3]], second=STARTS)
+    assert read(content, table="first") == [[1, 2, 3]]
+    assert read(content, table="second") == STARTS
+    with pytest.raises(FileFormatError, match="first, second could hold"):
+        read(content)
+    with pytest.raises(FileFormatError, match=r"It has: .*first, second"):
+        read(content, table="third")
+
+
+def test_a_workbook_without_its_reader_says_what_to_install(read, monkeypatch):
+    content = xlsx(data=STARTS)
+    monkeypatch.setitem(sys.modules, "openpyxl", None)
+    with pytest.raises(MissingDependencyError, match="pip install openpyxl"):
+        read(content)
+
+
+def test_an_old_mat_file_is_known_by_its_suffix(tmp_path):
+    (tmp_path / "old.mat").write_bytes(mat({"format": "4"}, X0=STARTS))
+    assert read_states(tmp_path / "old.mat", NAMES).tolist() == STARTS
+
+
+@pytest.mark.parametrize("kind", ["clean", "npy", "mat"])
+def test_starts_may_come_through_a_pipe(kind):
+    reader, writer = os.pipe()
+    os.write(writer, CLEAN.encode() if kind == "clean" else SAME[kind])
+    os.close(writer)
+    assert read_states(f"/dev/fd/{reader}", NAMES).tolist() == STARTS
+    os.close(reader)
+
+
 def test_a_missing_or_huge_file_is_refused(tmp_path):
     with pytest.raises(InputError, match="Cannot read"):
         read_states(tmp_path / "absent.csv", NAMES)
@@ -153,10 +301,10 @@ def test_a_missing_or_huge_file_is_refused(tmp_path):
 
 
 def test_text_is_not_written_as_a_formula(tmp_path):
-    columns = [("=x", np.array([-1.5])), ("cost", np.array([2.0])), ("cost", ["@SUM(A1), b"])]
+    columns = [("=x", np.array([-1.5])), ("cost", np.array([2.0])), ("cost", ["@ABS(A1), b"])]
     path = write_table(tmp_path / "out.csv", columns)
     rows = list(csv.reader(path.read_text().splitlines()))
-    assert rows == [["'=x", "cost", "cost_"], ["-1.5", "2.0", "'@SUM(A1), b"]]
+    assert rows == [["'=x", "cost", "cost_"], ["-1.5", "2.0", "'@ABS(A1), b"]]
     assert read_states(path, ["cost", "=x"]).tolist() == [[2, -1.5]]
 
 
