@@ -3,7 +3,7 @@
 import html
 import re
 from collections.abc import Iterator
-from xml.dom.minidom import Element
+from xml.dom.minidom import Element, Text
 
 import sympy as sp
 from sympy.printing.conventions import split_super_sub
@@ -13,11 +13,11 @@ from optihold.codegen.expressions import as_text, is_printable, is_variable, rep
 from optihold.codegen.plant import Plant
 from optihold.codegen.variables import name_of
 
-# SymPy puts names into its MathML unescaped, so the characters of markup travel as stand-ins from
-# Unicode's private area and come back as entities.
+# SymPy's text nodes mix entities with raw text. So that no name is read as an entity, the
+# characters of markup travel as stand-ins from Unicode's private area.
 _MARKUP = "<>&\"'"
 _HIDE = {ord(character): 0xF0000 + k for k, character in enumerate(_MARKUP)}
-_REVEAL = {0xF0000 + k: html.escape(character) for k, character in enumerate(_MARKUP)}
+_REVEAL = {0xF0000 + k: character for k, character in enumerate(_MARKUP)}
 
 
 class _Printer(MathMLPresentationPrinter):  # type: ignore[misc]
@@ -72,12 +72,21 @@ def _markup(expression: sp.Expr) -> str:
     if not is_printable(expression):
         return f"<mtext>{html.escape(as_text(expression))}</mtext>"
     shown = {v: _display_symbol(v) for v in variables_in([expression]) if is_variable(v)}
-    text = str(_Printer().doprint(replace([expression], shown)[0]))
+    text = _serialised(_Printer()._print(replace([expression], shown)[0]))
     text = text.replace("<mo>-</mo>", "<mo>−</mo>").replace("<mn>-", "<mn>−")
     # A thin space tells the product m g from a symbol called mg.
-    text = text.replace("<mo>&InvisibleTimes;</mo>", '<mo rspace="0.17em">&InvisibleTimes;</mo>')
-    text = re.sub(r"&#(\d+);", lambda code: _REVEAL.get(int(code[1]), code[0]), text)
-    return text.translate(_REVEAL)
+    return text.replace("<mo>\u2062</mo>", '<mo rspace="0.17em">\u2062</mo>')
+
+
+def _serialised(node: Element | Text) -> str:
+    """SymPy's own serialiser leaves text unescaped, the < of a condition included."""
+    if isinstance(node, Text):
+        return html.escape(html.unescape(node.data).translate(_REVEAL))
+    attributes = "".join(
+        f' {k}="{html.escape(html.unescape(v))}"' for k, v in node.attributes.items()
+    )
+    inner = "".join(_serialised(c) for c in node.childNodes if isinstance(c, Element | Text))
+    return f"<{node.tagName}{attributes}>{inner}</{node.tagName}>"
 
 
 def _display_symbol(variable: sp.Expr) -> sp.Symbol:

@@ -3,6 +3,7 @@
 import dataclasses
 import io
 import math
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -12,11 +13,15 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullLocator
 
 from optihold.errors import ConvergenceError
-from optihold.plots import plain, plot_inputs, plot_law, plot_states
+from optihold.lettering import families, label
+from optihold.limits import MAX_HORIZON
+from optihold.plots import plot_inputs, plot_law, plot_states
 from optihold.problem import Problem
 from optihold.runtime.arrays import Array
-from optihold.runtime.laws.law import Law, lqr_law
+from optihold.runtime.laws.law import Law, lqr_law, quadratic
 from optihold.runtime.laws.validation import WORST_FACTOR, Validation, percent
+from optihold.runtime.results import Solution
+from optihold.runtime.sampled import SampledProblem
 from optihold.runtime.simulation import Simulation, replay, simulate
 
 MOST_STATES = 12
@@ -28,28 +33,62 @@ _STYLES: dict[str, dict[str, Any]] = {
     "law": {"color": "#1659a8", "linewidth": 1.4},
 }
 _WIDTH, _ROW_HEIGHT, _DPI = 10.0, 2.2, 110
-_PERIODS = (8, 1000)
+_PERIODS = (8, MAX_HORIZON)
+# A response is drawn for _MARGIN times as long as more than this share of its cost is left.
 _COST_LEFT_UNDRAWN = 1e-3
+_MARGIN = 1.3
 # How far LQR's line may leave the others before it is cut off, in units of their range.
 _LQR_ROOM = 4
-_LEAST_EXCESS = 1e-8
+# A trajectory that costs this much more than the lowest cost known is not drawn as the optimum.
+_DEARER = 1.001
+LEAST_EXCESS = 1e-8
 
 
-def runs_from(problem: Problem, law: Law, start: Array) -> dict[str, Simulation]:
-    """The optimum, LQR and the law from one start, for as long as there is something to see."""
+def runs_from(problem: Problem, law: Law, start: Array, lowest: float) -> dict[str, Simulation]:
+    """The optimum, LQR and the law from one start, for as long as there is something to see.
+
+    The optimum is left out unless a trajectory is found that attains the cost `lowest`.
+    """
     sampled, runs = problem.sampled, {}
-    try:
-        best = problem.solve(start)
-    except ConvergenceError:
-        periods = int(np.clip(len(simulate(sampled, law, start).u), *_PERIODS))
+    best = _attaining(problem, start, lowest)
+    if best is None:
+        whole = simulate(sampled, law, start)
+        best = (
+            _attaining(problem, start, lowest, (whole.x, whole.u)) if whole.cost < np.inf else None
+        )
+    if best is None:
+        periods = int(np.clip(len(whole.u), *_PERIODS))
     else:
-        lively = np.sum(best.cost_to_go > _COST_LEFT_UNDRAWN * best.cost)
-        periods = int(np.clip(1.3 * lively, *_PERIODS))
-        drawn = dataclasses.replace(best, x=best.x[: periods + 1], u=best.u[:periods])
-        runs["optimum"] = replay(sampled, drawn)
+        x, u = _lively_part(sampled, best)
+        periods = len(u)
+        runs["optimum"] = replay(sampled, dataclasses.replace(best, x=x, u=u))
     runs["LQR"] = simulate(sampled, lqr_law(sampled), start, periods=periods)
     runs["law"] = simulate(sampled, law, start, periods=periods)
     return runs
+
+
+def _lively_part(problem: SampledProblem, best: Solution) -> tuple[Array, Array]:
+    """States and inputs until little cost is left. Past its horizon, an optimum is LQR's loop."""
+    lqr, least = problem.lqr, _COST_LEFT_UNDRAWN * best.cost
+    tail, power = problem.wrap(best.x[-1:]) - problem.x_eq, lqr.A - lqr.B @ lqr.K
+    while True:
+        lively = np.sum(best.cost_to_go > least) + np.sum(quadratic(tail[1:], lqr.S) > least)
+        periods = int(np.clip(_MARGIN * lively, *_PERIODS))
+        if len(best.u) + len(tail) > periods:
+            break
+        tail, power = np.vstack([tail, tail @ power.T]), power @ power
+    x = np.vstack([best.x, best.x[-1] + (tail[1:] - tail[0])])
+    u = np.vstack([best.u, np.clip(problem.u_eq - tail @ lqr.K.T, problem.lower, problem.upper)])
+    return x[: periods + 1], u[:periods]
+
+
+def _attaining(
+    problem: Problem, start: Array, lowest: float, guess: tuple[Array, Array] | None = None
+) -> Solution | None:
+    with suppress(ConvergenceError):
+        if (found := problem.solve(start, guess=guess)).cost <= _DEARER * lowest:
+            return found
+    return None
 
 
 def responses(runs: dict[str, Simulation]) -> bytes:
@@ -95,7 +134,7 @@ def excess(law: Law, validation: Validation) -> bytes:
     figure, (spread, where) = _grid(2, 2, row_height=3.6)
     shares = 100 * np.arange(1, len(validation.starts) + 1) / len(validation.starts)
     for name, performance in (("LQR", validation.lqr), ("law", validation.law)):
-        values = np.sort(performance.excess).clip(min=_LEAST_EXCESS)
+        values = np.sort(performance.excess).clip(min=LEAST_EXCESS)
         spread.plot(shares, values, label=name, **_STYLES[name])
     limit = WORST_FACTOR * validation.tolerance
     spread.axhline(limit, color="black", linewidth=0.8, linestyle=":", label="worst allowed")
@@ -108,18 +147,20 @@ def excess(law: Law, validation: Validation) -> bytes:
 
 
 def _map_excess(ax: Axes, law: Law, validation: Validation) -> None:
-    starts, values = validation.starts, validation.law.excess.clip(min=_LEAST_EXCESS)
+    starts, values = validation.starts, validation.law.excess.clip(min=LEAST_EXCESS)
     lost = np.isinf(values)
     # The states that best tell the bad starts from the good: by their side, or by their distance.
     ranks = np.argsort(np.argsort(values)) - (len(values) - 1) / 2
     scaled = (starts - starts.mean(axis=0)) / np.ptp(_reach(law), axis=1)
     states = np.argsort(-np.maximum(abs(ranks @ scaled), abs(ranks @ abs(scaled))))[:2]
-    labels = [plain(law.state_names[i]) for i in states]
+    labels = [label(law.state_names[i], f"x[{i}]") for i in states]
+    for axis in (ax.xaxis, ax.yaxis):
+        axis.label.set_fontfamily(families(labels))
     if law.n == 1:
         ax.scatter(starts[~lost, 0], values[~lost], s=14, color=_STYLES["law"]["color"])
         ax.set(xlabel=labels[0], ylabel="excess cost of the law", yscale="log")
         _mark_percentages(ax.yaxis)
-        top = np.full(len(starts), values[~lost].max(initial=_LEAST_EXCESS))
+        top = np.full(len(starts), values[~lost].max(initial=LEAST_EXCESS))
         points = np.column_stack([starts[:, 0], top])
     else:
         points = starts[:, states]
@@ -167,7 +208,7 @@ def _frame_the_law(ax: Axes) -> None:
     for line in ax.lines:
         t, y = np.asarray(line.get_xydata()).T
         shown[line.get_label()] = y[t <= ax.get_xlim()[1]]
-    wanted = np.concatenate([y for label, y in shown.items() if label != "LQR"])
+    wanted = np.concatenate([y for name, y in shown.items() if name != "LQR"])
     if len(wanted) and (room := np.ptp(wanted)) > 0:
         every = np.concatenate(list(shown.values()))
         low = max(every.min(), wanted.min() - _LQR_ROOM * room)

@@ -5,9 +5,11 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
-from numpy.typing import ArrayLike
+from matplotlib.text import Text
+from numpy.typing import ArrayLike, NDArray
 
 from optihold.errors import InputError
+from optihold.lettering import families, label
 from optihold.runtime.arrays import Array, as_vector
 from optihold.runtime.laws.law import Law
 from optihold.runtime.simulation import Simulation
@@ -18,6 +20,9 @@ __all__ = ["plot_inputs", "plot_law", "plot_path", "plot_states"]
 Choice = Any
 
 _MOST_MARKERS = 60
+# A longer run is drawn through the extremes of this many stretches, each narrower than a pixel.
+_MOST_PERIODS = 20_000
+_STRETCHES = 5_000
 
 
 def plot_states(
@@ -29,10 +34,11 @@ def plot_states(
 ) -> Axes:
     """States against time, with dots at the sampling instants. `style` goes to `Axes.plot`."""
     chosen, ax = _indices(states, _checked(run).state_names), _axes(ax)
-    for i in chosen:
-        line = {"label": _legend(run.state_names[i]), **_markers(run), **style}
-        ax.plot(run.t_fine, run.x_fine[:, i], **line)
-    return _label_against_time(ax, [run.state_names[i] for i in chosen], "state")
+    labels = _labels(run.state_names, "x", chosen)
+    for i, text in zip(chosen, labels, strict=True):
+        t, x = _path(run, [i])
+        ax.plot(t, x[:, 0], **{"label": _legend(text), **_markers(run), **style})
+    return _label_against_time(ax, labels, "state")
 
 
 def plot_inputs(
@@ -45,10 +51,11 @@ def plot_inputs(
     """The held inputs against time. `style` goes to `Axes.step`."""
     chosen, ax = _indices(inputs, _checked(run).input_names), _axes(ax)
     held = np.vstack([run.u, run.u[-1:]])
-    for i in chosen:
-        line = {"label": _legend(run.input_names[i]), **style}
-        ax.step(run.t[: len(held)], held[:, i], where="post", **line)
-    return _label_against_time(ax, [run.input_names[i] for i in chosen], "input")
+    labels = _labels(run.input_names, "u", chosen)
+    for i, text in zip(chosen, labels, strict=True):
+        rows = _extremes(held[:, [i]])
+        ax.step(run.t[rows], held[rows, i], where="post", **{"label": _legend(text), **style})
+    return _label_against_time(ax, labels, "input")
 
 
 def plot_path(
@@ -61,11 +68,10 @@ def plot_path(
     ax = _axes(ax, "3d" if len(chosen) == 3 else None)
     if (ax.name == "3d") != (len(chosen) == 3):
         raise InputError('Three states need axes with projection="3d", and two need plain axes.')
-    ax.plot(*run.x_fine[:, chosen].T, **{**_markers(run), **style})
-    labels = [plain(run.state_names[i]) for i in chosen]
-    ax.set(xlabel=labels[0], ylabel=labels[1])
-    if len(chosen) == 3:
-        ax.set(zlabel=labels[2])
+    ax.plot(*_path(run, chosen)[1].T, **{**_markers(run), **style})
+    labels = _labels(run.state_names, "x", chosen)
+    for key, text in zip(("xlabel", "ylabel", "zlabel"), labels, strict=False):
+        _letter(getattr(ax, f"set_{key}")(text))
     return ax
 
 
@@ -92,25 +98,49 @@ def plot_law(
     points = np.tile(law.x_eq if at is None else as_vector(at, law.n, "at"), (grids[0].size, 1))
     points[:, chosen] = np.column_stack([grid.ravel() for grid in grids])
     values = law(points)[:, outputs[0]].reshape(grids[0].shape)
-    labels = [plain(law.state_names[i]) for i in chosen] + [plain(law.input_names[outputs[0]])]
+    labels = _labels(law.state_names, "x", chosen) + _labels(law.input_names, "u", outputs)
     ax = _axes(ax)
     if len(chosen) == 1:
         ax.plot(grids[0], values, **style)
     else:
         contours = ax.contourf(*grids, values, **{"levels": 14, **style})
-        ax.figure.colorbar(contours, ax=ax, label=labels[2])
-    ax.set(xlabel=labels[0], ylabel=labels[1])
+        _letter(ax.figure.colorbar(contours, ax=ax, label=labels[2]).ax.yaxis.label)
+    _letter(ax.set_xlabel(labels[0]), ax.set_ylabel(labels[1]))
     return ax
 
 
-def plain(text: str) -> str:
-    """Text that Matplotlib shows as it is, not as mathematics."""
-    return text.replace("$", r"\$")
+def _path(run: Simulation, states: list[int]) -> tuple[Array, Array]:
+    """Times and states to draw. In a long run a whole period is too short to see."""
+    if len(run.u) < _MOST_PERIODS:
+        return run.t_fine, run.x_fine[:, states]
+    # A path in a plane has no time axis to hide the gaps between extremes.
+    rows = _extremes(run.x[:, states]) if len(states) == 1 else slice(None)
+    return run.t[rows], run.x[rows][:, states]
 
 
-def _legend(name: str) -> str:
+def _extremes(values: Array) -> NDArray[np.intp]:
+    """The rows of one column that a line needs: its ends, and each stretch's least and greatest."""
+    count = len(values)
+    if count <= _MOST_PERIODS:
+        return np.arange(count)
+    width = -(-count // _STRETCHES)
+    stretches = np.pad(values[:, 0], (0, -count % width), "edge").reshape(-1, width)
+    first = width * np.arange(len(stretches))
+    return np.unique([0, count - 1, *first + stretches.argmin(1), *first + stretches.argmax(1)])
+
+
+def _labels(names: Sequence[str], vector: str, chosen: list[int]) -> list[str]:
+    return [label(names[i], f"{vector}[{i}]") for i in chosen]
+
+
+def _letter(*texts: Text) -> None:
+    for text in texts:
+        text.set_fontfamily(families([text.get_text()]))
+
+
+def _legend(text: str) -> str:
     """A legend skips labels that start with an underscore."""
-    return " " * name.startswith("_") + plain(name)
+    return " " * text.startswith("_") + text
 
 
 def _checked(run: Simulation) -> Simulation:
@@ -151,10 +181,11 @@ def _markers(run: Simulation) -> dict[str, Any]:
     return {"marker": "o", "markersize": 3, "markevery": (len(run.x_fine) - 1) // len(run.u)}
 
 
-def _label_against_time(ax: Axes, names: list[str], kind: str) -> Axes:
-    ax.set(xlabel="time", ylabel=plain(names[0]) if len(names) == 1 else kind)
-    if len(names) > 1:
-        ax.legend(loc="upper right", ncols=1 + len(names) // 7)
+def _label_against_time(ax: Axes, labels: list[str], kind: str) -> Axes:
+    ax.set_xlabel("time")
+    _letter(ax.set_ylabel(labels[0] if len(labels) == 1 else kind))
+    if len(labels) > 1:
+        _letter(*ax.legend(loc="upper right", ncols=1 + len(labels) // 7).get_texts())
     return ax
 
 

@@ -2,6 +2,7 @@
 
 import base64
 import os
+import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from html import escape
 from importlib.resources import files
@@ -13,12 +14,15 @@ import numpy as np
 from optihold import mathml
 from optihold import pictures as draw
 from optihold.atomic import write_atomically
-from optihold.errors import InputError
+from optihold.errors import InputError, OptiholdWarning
+from optihold.lettering import can_draw
 from optihold.matching import check_same_problem
+from optihold.numerals import spelt
 from optihold.problem import Problem
 from optihold.runtime.arrays import Array
 from optihold.runtime.laws.law import Law
 from optihold.runtime.laws.validation import Training, Validation, percent
+from optihold.runtime.simulation import Simulation
 from optihold.tables import named
 
 _WORST_SHOWN = 5
@@ -41,15 +45,14 @@ def write_report(
     if validation is None or training is None:
         raise InputError("This law has no validation to report. Pass one from problem.design.")
     check_same_problem(law, problem)
-    hardest = validation.starts[np.argmax(validation.optimal_cost)]
+    hardest, worst = int(np.argmax(validation.optimal_cost)), int(np.argmax(validation.law.excess))
+    responses = {k: _responses(problem, law, validation, k) for k in {hardest, worst}}
     images = {
-        "responses": draw.responses(draw.runs_from(problem, law, hardest)),
+        "responses": responses[hardest][0],
         "slices": draw.slices(problem, law),
         "excess": draw.excess(law, validation),
-        "worst": draw.responses(draw.runs_from(problem, law, validation.worst_start)),
+        "worst": responses[worst][0],
     }
-    cut = law.n > draw.MOST_STATES or law.m > draw.MOST_INPUTS
-    omitted = f" At most {draw.MOST_STATES} states and {draw.MOST_INPUTS} inputs are drawn."
     fields = {
         "name": law.name,
         "summary": f"LQR plus a correction: {law.summary}.",
@@ -58,8 +61,10 @@ def write_report(
         "comparison": _table(*comparison(validation)),
         "equations": _Markup("\n".join(map(_wide, mathml.equations(problem.plant)))),
         "facts": _table((), _facts(problem, law, validation)),
-        "hardest_start": named(law.state_names, hardest),
-        "omitted": omitted if cut else "",
+        "hardest_start": responses[hardest][1],
+        "worst_start": responses[worst][1],
+        "key": " ".join(_key(law)),
+        "least_excess": percent(draw.LEAST_EXCESS),
         "worst_starts": _worst_starts(law, validation),
         "training": training.summary,
         "failures": _failures(law, training, validation),
@@ -82,12 +87,45 @@ def comparison(validation: Validation) -> tuple[list[str], list[list[str]]]:
     ]
 
 
+def _responses(problem: Problem, law: Law, validation: Validation, k: int) -> tuple[bytes, str]:
+    """The picture of the runs from validation start k, and its caption."""
+    start = validation.starts[k]
+    # The caption tells how the runs end. A warning would read as being about the user's own call.
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The run (diverged|has not settled)", OptiholdWarning)
+        runs = draw.runs_from(problem, law, start, validation.optimal_cost[k])
+    caption = [f"{named(law.state_names, start, law.x_eq)}.", *_remarks(runs)]
+    return draw.responses(runs), " ".join(caption)
+
+
+def _remarks(runs: dict[str, Simulation]) -> Iterator[str]:
+    if "optimum" not in runs:
+        yield "No optimum is drawn: solving again found no trajectory with the lowest cost known."
+    for name, run in runs.items():
+        if run.status == "diverged":
+            yield f"The line “{name}” ends at time {run.t[-1]:.6g}, after which its run diverges."
+
+
+def _key(law: Law) -> Iterator[str]:
+    if law.n > draw.MOST_STATES or law.m > draw.MOST_INPUTS:
+        yield f"At most {draw.MOST_STATES} states and {draw.MOST_INPUTS} inputs are drawn."
+    stand_ins = [
+        f"{vector}[{i}] is {name}"
+        for vector, names in (("x", law.state_names), ("u", law.input_names))
+        for i, name in enumerate(names)
+        if not can_draw(name)
+    ]
+    if stand_ins:
+        yield f"Matplotlib has no font for some names. In the pictures, {', '.join(stand_ins)}."
+
+
 def _facts(problem: Problem, law: Law, validation: Validation) -> Iterator[tuple[str, str]]:
     plant, sampled = problem.plant, problem.sampled
     if plant.parameters:
-        yield "Parameters", named(plant.parameter_names, plant.parameters.values())
-    yield "Equilibrium", named((*law.state_names, *law.input_names), (*law.x_eq, *law.u_eq))
-    yield "Sampling period", f"{law.h:g}, in {sampled.steps} RK4 steps"
+        yield "Parameters", _given(plant.parameter_names, plant.parameters.values())
+    yield "Equilibrium", _given((*law.state_names, *law.input_names), (*law.x_eq, *law.u_eq))
+    more = ", or more where the starts need them" if sampled.adaptive else ""
+    yield "Sampling period", f"{law.h:g}, in {sampled.steps} RK4 steps{more}"
     yield "Cost counted", "between samples too" if sampled.intersample else "at the samples"
     if problem.running_cost is not None:
         yield "Running cost", _Markup(_wide(mathml.formula(problem.running_cost)))
@@ -100,13 +138,16 @@ def _facts(problem: Problem, law: Law, validation: Validation) -> Iterator[tuple
         within = _intervals(law.state_names, law.region.lower, law.region.upper)
         yield "Region", f"{type(law.region).__name__} within {within}"
     moduli = np.sort(abs(validation.eigenvalues))[::-1]
-    yield "Closed-loop eigenvalue moduli", ", ".join(f"{modulus:.4g}" for modulus in moduli)
+    yield (
+        "Closed-loop eigenvalue moduli",
+        ", ".join(spelt(modulus, about=1, digits=4) for modulus in moduli),
+    )
 
 
 def _worst_starts(law: Law, validation: Validation) -> str:
     rows = (
         [
-            named(law.state_names, validation.starts[k]),
+            named(law.state_names, validation.starts[k], law.x_eq),
             f"{validation.optimal_cost[k]:.6g}",
             *(_excess(result.excess[k]) for result in (validation.law, validation.lqr)),
         ]
@@ -122,7 +163,10 @@ def _failures(law: Law, training: Training, validation: Validation) -> str:
     ]
     if not failed:
         return ""
-    rows = [[named(law.state_names, start), reason] for start, reason in failed[:_FAILURES_SHOWN]]
+    rows = [
+        [named(law.state_names, start, law.x_eq), reason]
+        for start, reason in failed[:_FAILURES_SHOWN]
+    ]
     if len(failed) > len(rows):
         rows.append([f"{len(failed) - len(rows)} more", "The law's file lists them all."])
     return _table(["Failed start", "Reason"], rows)
@@ -140,9 +184,15 @@ def _excess(value: float) -> str:
     return percent(value) if np.isfinite(value) else "did not converge"
 
 
+def _given(names: Sequence[str], values: Iterable[float]) -> str:
+    return ", ".join(f"{name} = {value:.12g}" for name, value in zip(names, values, strict=True))
+
+
 def _intervals(names: Sequence[str], lower: Array, upper: Array) -> str:
     limits = zip(names, lower, upper, strict=True)
-    return ", ".join(f"{low:.6g} ≤ {name} ≤ {high:.6g}" for name, low, high in limits)
+    return ", ".join(
+        f"{spelt(low, high)} ≤ {name} ≤ {spelt(high, low)}" for name, low, high in limits
+    )
 
 
 def _matrix(matrix: Array) -> str:

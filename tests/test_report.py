@@ -1,6 +1,8 @@
 import base64
 import dataclasses
+import io
 from html.parser import HTMLParser
+from xml.etree import ElementTree
 
 import numpy as np
 import pytest
@@ -9,7 +11,9 @@ from matplotlib import pyplot
 from matplotlib.figure import Figure
 
 import optihold as oh
-from optihold import mathml, plants, plots
+from optihold import lettering, mathml, pictures, plants, plots
+from optihold.runtime.laws import lqr_law
+from optihold.tables import named
 
 ROBOT = plants.load("robot")
 MARKUP = "<script>&amp;$\\frac{$"
@@ -115,3 +119,63 @@ def test_branches_and_small_numbers_are_typeset():
     page = Page(mathml.formula(sp.Piecewise((2.5e-7, x < 1), (x, True))))
     assert "mtable" in page.tags
     assert page.text == "2.5·10−7if\u00a0x<1xotherwise"
+
+
+def test_conditions_and_functions_are_well_formed_markup():
+    x, b = sp.symbols("x b")
+    conditions = [x < b, x <= b, x > b, sp.Ne(x, b), (x < 1) & (b > 2), (x < 1) | ~(b > 2)]
+    functions = [sp.Abs(x), sp.Min(x, b), sp.sign(x), sp.Heaviside(x), sp.floor(x), sp.exp(-x * b)]
+    for term in [*(sp.Piecewise((1, when), (x, True)) for when in conditions), *functions]:
+        assert "x" in "".join(ElementTree.fromstring(mathml.formula(term)).itertext())
+    assert "<mo>&lt;</mo>" in mathml.formula(sp.Piecewise((1, x < 1), (x, True)))
+
+
+@pytest.mark.filterwarnings("error")
+def test_no_name_is_drawn_with_a_missing_glyph(law, run):
+    # The default font lacks all three. Matplotlib ships another with の, and none has U+0378.
+    names = {"state_names": ("角度", "の", "a\u0378"), "input_names": ("力", "の")}
+    law, run = dataclasses.replace(law, **names), dataclasses.replace(run, **names)
+    figure = Figure()
+    states = plots.plot_states(run, figure.add_subplot(221))
+    plots.plot_inputs(run, figure.add_subplot(222), inputs=1)
+    plots.plot_path(run, figure.add_subplot(223, projection="3d"), states=(0, 2, 1))
+    plots.plot_law(law, figure.add_subplot(224), states=(0, 1), input=1)
+    figure.savefig(io.BytesIO())
+    pictures.excess(law, law.validation)
+    first = "角度" if lettering.can_draw("角度") else "x[0]"
+    assert [line.get_label() for line in states.lines] == [first, "の", "x[2]"]
+
+
+def test_a_million_periods_are_drawn_with_few_points_and_every_peak(run, ax):
+    x = np.random.default_rng(0).uniform(-1, 1, (1_000_001, 3))
+    x[123_457, 0], x[765_431, 0] = 9, -7
+    long = dataclasses.replace(run, x=x, u=x[:-1, :2], h=2e-5)
+    plots.plot_states(long, ax, states=0)
+    plots.plot_inputs(long, ax, inputs=0)
+    for t, y in (line.get_data() for line in ax.lines):
+        assert len(t) < 20_000
+        assert [t[0], t[y.argmax()], t[y.argmin()], t[-1]] == pytest.approx(
+            [0, 2.46914, 15.30862, 20]
+        )
+
+
+def test_a_fast_sampled_response_is_drawn_to_its_end():
+    x, u = sp.symbols("x u")
+    problem = oh.Problem(oh.Plant([x], [u], [u]), Q=1, R=1, h=1e-3)
+    runs = pictures.runs_from(problem, lqr_law(problem.sampled), np.ones(1), problem.lqr.S.item())
+    assert [abs(run.x[-1, 0]) < 0.02 for run in runs.values()] == [True] * 3
+
+
+def test_the_report_says_only_what_was_measured(tmp_path, law):
+    lower = law.validation.optimal_cost / 2
+    claims = dataclasses.replace(
+        law.validation, optimal_cost=lower, eigenvalues=np.array([0.99998])
+    )
+    law = dataclasses.replace(law, validation=claims)
+    text = Page(oh.write_report(tmp_path / "r.html", ROBOT.problem, law).read_text("utf-8")).text
+    assert text.count("No optimum is drawn") == 2
+    assert "moduli0.99998" in text
+
+
+def test_figures_tell_a_state_from_a_large_equilibrium():
+    assert named("rv", [6778137.25, 1 / 3], [6778137, 0]) == "r = 6778137.25, v = 0.333333"
