@@ -109,9 +109,9 @@ def command_facts(command):
 
 def breaches(old, new):
     """Each way in which the facts `new` fail a program written against `old`."""
-    yield from (
-        f"lost {item}" for item in old.get("offers", ()) if item not in new.get("offers", ())
-    )
+    for item in old.get("offers", ()):
+        if item not in new.get("offers", ()) and not item.startswith("base _"):
+            yield f"lost {item}"
     if new.get("at_least", 0) < old.get("at_least", 0):
         yield f"fell below {old['at_least']}"
     if new.get("fields", [])[: len(old.get("fields", ()))] != old.get("fields", []):

@@ -1,7 +1,9 @@
 """The command line. Commands import what they need when they run, so that --help is quick."""
 
 import os
+import sys
 import warnings
+from functools import partial
 from typing import Any
 
 import click
@@ -10,6 +12,7 @@ from optihold.cli.design import design
 from optihold.cli.housekeeping import build, cache, plants
 from optihold.cli.solve import solve
 from optihold.cli.stored import export, simulate
+from optihold.cli.streams import forgiving_streams
 from optihold.errors import OptiholdError
 
 _INTERRUPTED = 130
@@ -18,15 +21,26 @@ _INTERRUPTED = 130
 class _Commands(click.Group):
     """Turns every error and warning into one plain message."""
 
+    def main(self, *args: Any, **settings: Any) -> Any:
+        with forgiving_streams() as failures:
+            try:
+                return super().main(*args, **settings)
+            finally:
+                # A reader that has left wants no more. Any other failure loses results.
+                if failures and not isinstance(failures[0], ConnectionError):
+                    cause = failures[0].strerror
+                    click.echo(f"Error: Cannot write standard output: {cause}.", err=True)
+                    sys.exit(1)
+
     def invoke(self, ctx: click.Context) -> Any:
         try:
             with warnings.catch_warnings():
-                warnings.showwarning = _show_warning
+                warnings.showwarning = partial(_show_warning, set())
                 return super().invoke(ctx)
         except KeyboardInterrupt:
             click.echo("Interrupted.", err=True)
             ctx.exit(_INTERRUPTED)
-        except (click.ClickException, click.Abort, click.exceptions.Exit, BrokenPipeError):
+        except (click.ClickException, click.Abort, click.exceptions.Exit):
             raise
         except Exception as error:
             if os.environ.get("OPTIHOLD_TRACEBACK"):
@@ -40,8 +54,10 @@ def _message(error: Exception) -> str:
     return f"Unexpected {type(error).__name__}: {error}\nSet OPTIHOLD_TRACEBACK=1 to see where."
 
 
-def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
-    click.echo(f"Warning: {message}", err=True)
+def _show_warning(shown: set[str], message: Warning | str, *_: Any, **__: Any) -> None:
+    if str(message) not in shown:
+        shown.add(str(message))
+        click.echo(f"Warning: {message}", err=True)
 
 
 @click.group(

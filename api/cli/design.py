@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -52,6 +51,7 @@ def design(
     **settings: Any,
 ) -> None:
     """Design a feedback law, and write it with its C, pictures and a report."""
+    from optihold.atomic import check_writable
     from optihold.cli.sources import load_source, pose
     from optihold.cli.terminal import progress
 
@@ -62,20 +62,18 @@ def design(
             f"{plant} defines no `region`. Pass --region with a half-width or LOW:HIGH for each "
             f"of {', '.join(source.plant.state_names)}, or add region = optihold.Box(lower, upper)."
         )
-    out.mkdir(parents=True, exist_ok=True)  # A bad path should not cost a whole design.
+    check_writable(out / "law.json")  # A bad path should not cost a whole design.
     with cluster(scheduler) as client, progress() as show:
         show("building the kernels")
         problem = pose(source, **settings)
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "The law MISSES")  # The verdict is printed below.
-            law = problem.design(
-                _region(source, problem, region),
-                workers=workers,
-                executor=client,
-                checkpoint=checkpoint,
-                progress=show,
-                **fit,
-            )
+        law = problem.design(
+            _region(source, problem, region),
+            workers=workers,
+            executor=client,
+            checkpoint=checkpoint,
+            progress=show,
+            **fit,
+        )
         written = [law.save(out / "law.json"), *law.export_c(out)]
         show("drawing the report")
         from optihold.report import write_report

@@ -16,7 +16,7 @@ Command = TypeVar("Command", bound=Callable[..., Any])
 Range = float | tuple[float, float]
 
 FOLDER = click.Path(file_okay=False, path_type=Path)
-FILE = click.Path(dir_okay=False, path_type=Path)
+FILE = click.Path(dir_okay=False, readable=False, path_type=Path)
 
 _MULTIPLE_OF_PI = re.compile(r"([+-]?)(?:([\d.]+)\*?)?(?:pi|π)(?:/([\d.]+))?")
 _SCHEDULER_TIMEOUT = "10s"

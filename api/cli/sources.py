@@ -67,7 +67,8 @@ def pose(
     if source.problem is not None:
         problem = source.problem.replace(plant=plant, **changes)
     elif "h" in changes:
-        problem = Problem(plant, **{"Q": 1.0, "R": 1.0} | changes)
+        weights: dict[str, Any] = {"Q": 1.0, "R": 1.0}
+        problem = Problem(plant, **weights | changes)
     else:
         raise InputError(
             f"{source.file} defines no `problem`, so the sampling period is unknown. Pass --h, "

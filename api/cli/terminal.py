@@ -21,12 +21,16 @@ _UNWRAPPED_WIDTH = 10_000
 
 def show_table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
     """Print a table. Cells fold in a narrow terminal, and are never cut short."""
+    console = Console()
+
+    def cell(text: str) -> Text:  # Escaped before it is measured, so that columns line up.
+        return Text(text.encode(console.encoding, "backslashreplace").decode(console.encoding))
+
     table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
     for label in header:
-        table.add_column(Text(label), overflow="fold")
+        table.add_column(cell(label), overflow="fold")
     for row in rows:
-        table.add_row(*map(Text, row))
-    console = Console()
+        table.add_row(*map(cell, row))
     if not console.is_terminal:
         console.width = _UNWRAPPED_WIDTH
     console.print(table)
