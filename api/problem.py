@@ -166,8 +166,8 @@ class Problem:
         part. Pass running_cost=None with them if that is meant.
         """
         kept, doubts = carried_over(self, self._overridden, changes)
-        fixed = {"h": self._h, "steps": self._steps, "intersample": self._intersample}
-        problem = Problem(**fixed | kept | changes)
+        kept |= {"h": self._h, "steps": self._steps, "intersample": self._intersample}
+        problem = Problem(**kept | changes)
         if "plant" not in changes:
             problem._overridden |= self._overridden
         raise_warnings(doubts)

@@ -8,12 +8,17 @@ from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from optihold.runtime.arrays import Array
 
 # Computed values may stray past an edge by this share of the largest number beside them.
 ROUNDING = 64 * float(np.finfo(np.float64).eps)
+
+
+def _off_multiple(values: Array, step: int) -> Array:
+    with np.errstate(invalid="ignore"):
+        return np.abs(values - step * np.round(values / step))
+
 
 # How far a value is from the closure of each range.
 _DISTANCE: dict[str, Callable[[Array], Array]] = {
@@ -23,9 +28,9 @@ _DISTANCE: dict[str, Callable[[Array], Array]] = {
     "nonpositive": np.positive,
     "zero": np.abs,
     "not real": np.abs,
-    "an integer": lambda v: np.abs(v - np.round(v)),
-    "even": lambda v: np.abs(v - 2 * np.round(v / 2)),
-    "odd": lambda v: 1 - np.abs(v - 2 * np.round(v / 2)),
+    "an integer": lambda v: _off_multiple(v, 1),
+    "even": lambda v: _off_multiple(v, 2),
+    "odd": lambda v: _off_multiple(v - 1, 2),
 }
 # The edges that open ranges leave out. A parameter is exact, but a trajectory may rest on one.
 _ON_EDGE: dict[str, Callable[[float], bool]] = {
@@ -66,15 +71,16 @@ class Assumptions(NamedTuple):
         )
 
 
-def broken(assumptions: Iterable[Assumption], rows: Array, slack: Array | float) -> set[str]:
-    """The claims that some row breaks by more than `slack`, which broadcasts against the rows."""
-    allowed = np.broadcast_to(slack, rows.shape)
-
-    def beyond(a: Assumption) -> NDArray[np.bool_]:
-        return _DISTANCE[a.fact](rows[..., a.column]) > allowed[..., a.column]
-
-    with np.errstate(invalid="ignore"):
-        return {a.claim for a in assumptions if a.fact in _DISTANCE and beyond(a).any()}
+def broken(
+    assumptions: Iterable[Assumption], rows: Array, slack: Callable[[Assumption], Array | float]
+) -> set[str]:
+    """The claims that some row breaks by more than the slack, which is rarely needed."""
+    claims = set()
+    for a in (a for a in assumptions if a.fact in _DISTANCE):
+        distance = _DISTANCE[a.fact](rows[..., a.column])
+        if np.count_nonzero(distance > 0) and np.count_nonzero(distance > slack(a)):
+            claims.add(a.claim)
+    return claims
 
 
 def warning(claim: str, finding: str) -> str:

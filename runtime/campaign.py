@@ -139,8 +139,9 @@ class CampaignSolver:
     ) -> None:
         """Hand every chunk's result to `place`, from disk where it is there."""
         job.problem.lqr  # noqa: B018  An ill-posed problem fails here, before any work is sent.
-        checkpoint = self._checkpoint
-        ledger = checkpoint and Ledger(checkpoint, job.problem, job.options, job.whole)
+        ledger = None
+        if self._checkpoint is not None:
+            ledger = Ledger(self._checkpoint, job.problem, job.options, job.whole)
 
         def finish(rows: slice, result: ChunkResult) -> None:
             place(rows, result)
@@ -149,7 +150,7 @@ class CampaignSolver:
 
         def unfinished() -> Iterator[_Task]:
             for rows, chunk in self._split(job):
-                stored = ledger and ledger.find(chunk.starts, chunk.guesses or ())
+                stored = None if ledger is None else ledger.find(chunk.starts, chunk.guesses or ())
                 if stored is None:
                     yield _Task(rows, chunk)
                 elif stored.current or not _failed(stored.result):

@@ -166,7 +166,7 @@ def _from_v1(record: Any) -> dict[str, Any]:
     if record["record"] != "BatchSolution":
         kind = {"Solution": "trajectory", "Failure": "failure"}[record["record"]]
         return {"kind": kind, **fields, "work": 0.0}
-    unrecorded = {"work": [], "integration_errors": [], "broken_assumptions": []}
+    unrecorded = dict.fromkeys(("work", "integration_errors", "broken_assumptions"), ())
     renamed = {"first_inputs": fields["u0"], "costs": fields["cost"]}
     return {"kind": "batch", **fields, **renamed, **unrecorded}
 

@@ -73,26 +73,34 @@ def claims_left(problem: SampledProblem, found: Solution) -> tuple[str, ...]:
     assumed, n = problem.kernels.assumptions, problem.n
     if not (claims := assumed.on_trajectories):
         return ()
-    scale = np.concatenate([problem.state_scale, problem.input_scale])
-    centre = np.concatenate([problem.x_eq, problem.u_eq])
-    slack = scale * (_NOISE * math.sqrt(abs(found.cost)) + ROUNDING * np.abs(centre / scale).max())
+
+    def slack(column: int) -> float:
+        scale = np.concatenate([problem.state_scale, problem.input_scale])
+        centre = np.abs(np.concatenate([problem.x_eq, problem.u_eq]) / scale).max()
+        return float(scale[column] * (_NOISE * math.sqrt(abs(found.cost)) + ROUNDING * centre))
+
     end = problem.wrap(found.x[-1]) - problem.x_eq
-    tail = _tail_maps(problem.lqr) @ end
-    inputs = np.vstack([found.u, problem.u_eq - tail @ problem.lqr.K.T])
-    left = broken(assumed.inputs, inputs, slack[n:])
-    left |= broken(assumed.states, np.vstack([found.x, found.x[-1] - end + tail]), slack[:n])
+    tail, left = (_tail_maps(problem.lqr) @ end).reshape(-1, n), set()
+    if assumed.inputs:
+        inputs = np.concatenate([found.u, problem.u_eq - tail @ problem.lqr.K.T])
+        left |= broken(assumed.inputs, inputs, lambda a: slack(n + a.column))
     if assumed.states:
-        stepped, size = problem.with_steps(found.steps), 1 + _GRID_NUMBERS // (n * found.steps)
+        states = np.concatenate([found.x, found.x[-1] - end + tail])
+        left |= broken(assumed.states, states, lambda a: slack(a.column))
+        stepped, size = _with_steps(problem, found.steps), 1 + _GRID_NUMBERS // (n * found.steps)
         for first in range(0, len(found.u), size):
             rows = slice(first, first + size)
             grid = stepped.between(found.x[:-1][rows], found.u[rows])
-            left |= broken(assumed.states, grid[:, 1:-1], slack[:n])
+            left |= broken(assumed.states, grid[:, 1:-1], lambda a: slack(a.column))
     return tuple(claim for claim in claims if claim in left)
+
+
+_with_steps = lru_cache(maxsize=32)(SampledProblem.with_steps)
 
 
 @lru_cache(maxsize=4)
 def _tail_maps(lqr: LQR) -> Array:
-    """Powers of the closed loop, ever further apart, until its slowest mode has died."""
+    """Stacked powers of the closed loop, ever further apart, until its slowest mode has died."""
     maps, stride = [np.eye(len(lqr.A))], lqr.A - lqr.B @ lqr.K
     for doublings in range(_TAIL_DOUBLINGS):
         for _ in range(_TAIL_LOOKS):
@@ -100,7 +108,7 @@ def _tail_maps(lqr: LQR) -> Array:
         if _TAIL_LOOKS * 2**doublings * lqr.stability_margin > -math.log(_NOISE):
             break
         stride = stride @ stride
-    return np.array(maps)
+    return np.concatenate(maps)
 
 
 def _coarse(problem: SampledProblem, error: float) -> tuple[str, ...]:

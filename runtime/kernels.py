@@ -210,10 +210,8 @@ class Kernels:
             told = assumed.parameter_warnings(self.parameter_values(parameters))
         if not (claims := assumed.on_trajectories):
             return told
-        left = set()
-        for group, rows in ((assumed.states, x), (assumed.inputs, u)):
-            size = np.abs(rows).max(axis=-1, keepdims=True, initial=self._nominal_size)
-            left |= broken(group, rows, ROUNDING * size)
+        left = broken(assumed.states, x, lambda _: self._rounding(x))
+        left |= broken(assumed.inputs, u, lambda _: self._rounding(u))
         return told + tuple(warning(c, "it leaves that range") for c in claims if c in left)
 
     @cached_property
@@ -225,9 +223,10 @@ class Kernels:
     def _watched(self) -> bool:
         return bool(self.assumptions.on_trajectories or self.parameter_warnings)
 
-    @cached_property
-    def _nominal_size(self) -> float:
-        return float(np.abs(np.concatenate(self.nominal_point)).max(initial=1))
+    def _rounding(self, rows: Array) -> Array:
+        least = np.abs(np.concatenate(self.nominal_point)).max(initial=1)
+        size: Array = np.abs(rows).max(axis=-1, initial=least)
+        return ROUNDING * size
 
     def _period(self, h: float, steps: int, parameters: Parameters) -> Period:
         """The last one is kept, since a loop of small calls would spend its time remaking it."""
@@ -268,7 +267,7 @@ class Kernels:
                 as_real(rows if batched else rows[0], name)
         if self._watched or (parameters and self.assumptions.parameters):
             reached = found[:1] if wanted[0] in (Output.NEXT, Output.GRID) else []
-            states = np.vstack([part.reshape(-1, n) for part in (xs, *reached)])
+            states = np.concatenate([part.reshape(-1, n) for part in (xs, *reached)])
             for message in self.assumption_warnings(states, us, parameters):
                 warnings.warn(message, OptiholdWarning, stacklevel=3)
         if check_finite and not finite:

@@ -65,6 +65,7 @@ def test_a_trajectory_outside_an_assumption_warns(v):
         ({"negative": True}, [1]),
         ({"nonpositive": True}, [1]),
         ({"integer": True}, [-1, 1]),
+        ({"odd": True}, [-1, 0, 1]),
     ],
 )
 def test_each_assumption_has_its_range(assumed, starts_that_warn):
