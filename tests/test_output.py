@@ -162,3 +162,15 @@ def test_each_warning_is_shown_once_on_standard_error():
     result = CliRunner().invoke(main, ["solve", "plant.py", "--states", "starts.csv"])
     assert result.stderr.count("Warning: Doubt.") == result.stderr.count("not converted") == 1
     assert "Warning" not in result.stdout
+
+
+@pytest.mark.filterwarnings("always")
+def test_a_weight_in_place_of_a_running_cost_is_warned_of():
+    Path("plant.py").write_text(
+        PLANT.replace("Q=1, R=1", "running_cost=x**2 + x**4 + u**2"), "utf-8"
+    )
+    for option in ("--Q=1", "--R=1"):
+        result = CliRunner().invoke(main, ["solve", "plant.py", "--x0=2", option])
+        (warning,) = (line for line in result.stderr.splitlines() if line.startswith("Warning"))
+        assert "quadratic" in warning
+        assert f"{COST:.8g}" in result.stdout

@@ -65,7 +65,7 @@ def pose(
     if bounds is not None:
         changes["input_bounds"] = limits(bounds, u_eq.tolist(), "--bounds")
     if source.problem is not None:
-        problem = source.problem.replace(plant=plant, **changes)
+        problem = source.problem.replace(parameters=dict(parameters), **changes)
     elif "h" in changes:
         weights: dict[str, Any] = {"Q": 1.0, "R": 1.0}
         problem = Problem(plant, **weights | changes)
