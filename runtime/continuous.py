@@ -1,7 +1,7 @@
 """Periods of the continuous plant in batches: RK4 refined until a finer step changes nothing."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from optihold.runtime.arrays import Array
 from optihold.runtime.native import most_steps
-from optihold.runtime.resolution import PEAK_SHARE, Resolution
+from optihold.runtime.resolution import PEAK_SHARE, Resolution, quadratic_range
 from optihold.runtime.sampled import Outcome, SampledProblem
 
 Counts = NDArray[np.int32]
@@ -50,8 +50,8 @@ class ContinuousPlant:
         self.most_steps: int = 1 << (most_steps(module).bit_length() - 1)
         # A few long steps can agree with each other and still all miss a kink.
         self.least_steps = 2 if module.SMOOTH else POINTS
-        self._at_samples = problem.with_objective(False).with_steps(1)
-        self._variants: dict[int, SampledProblem] = {}
+        self._variants: dict[tuple[int, bool, bool], SampledProblem] = {}
+        self._quadratic_range = quadratic_range(problem) if problem.generated_cost else None
         self._peak_cost = 0.0
         self.work = 0
 
@@ -70,15 +70,16 @@ class ContinuousPlant:
         steps = np.maximum(steps, 4)  # Simpson's rule needs two for the rougher pass.
         found, costs = np.empty_like(X), np.empty((count, 2, 2))
         of_states, of_costs = np.empty((2, count))
-        sample = self._at_samples.advance(X, U)
+        generated = self._needs_generated_cost(X, U)
+        sample = self._variant(1, False, generated).advance(X, U)
         costs[:, 0, 0], costs[:, 0, 1] = sample.cost, sample.state_cost
         self._peak_cost = max(self._peak_cost, np.abs(sample.cost).max())
         rows = np.arange(count)
         with np.errstate(all="ignore"):
             while True:
                 for level, group in _groups(steps, rows):
-                    rough = self._variant(level // 2).advance(X[group], U[group])
-                    fine = self._variant(level).advance(X[group], U[group])
+                    rough = self._variant(level // 2, True, generated).advance(X[group], U[group])
+                    fine = self._variant(level, True, generated).advance(X[group], U[group])
                     self.work += len(group) * level * 3 // 2
                     found[group] = fine.x
                     costs[group, 1, 0], costs[group, 1, 1] = fine.cost, fine.state_cost
@@ -106,10 +107,18 @@ class ContinuousPlant:
         change = np.abs(fine.cost - rough.cost) - blur * (2 * np.sqrt(size) + blur)
         return np.where(change <= 0, 0, change / np.maximum(size, np.abs(rough.cost)))
 
-    def _variant(self, steps: int) -> SampledProblem:
-        if steps not in self._variants:
-            self._variants[steps] = self.problem.with_steps(steps).with_objective(True)
-        return self._variants[steps]
+    def _needs_generated_cost(self, X: Array, U: Array) -> bool:
+        if self._quadratic_range is None:
+            return False
+        deviations = np.hstack([X - self.problem.x_eq, U - self.problem.u_eq])
+        return bool((np.abs(deviations) > self._quadratic_range).any())
+
+    def _variant(self, steps: int, intersample: bool, generated: bool) -> SampledProblem:
+        key = steps, intersample, generated
+        if key not in self._variants:
+            variant = self.problem.with_objective(intersample).with_steps(steps)
+            self._variants[key] = replace(variant, generated_cost=generated)
+        return self._variants[key]
 
 
 @dataclass(frozen=True, eq=False)

@@ -24,6 +24,8 @@ _LONGEST_TIME_CONSTANT = MAX_HORIZON / 20
 _PROBES = np.logspace(-48, 16, 129)
 # Where the flow is this near to its linearisation, neither rounding nor curvature rules.
 _LINEAR_MISFIT = 1e-5
+# The same for a cost and its quadratic part, which then stands in for it: so, nearer.
+_QUADRATIC_MISFIT = 1e-7
 
 
 class Resolution:
@@ -71,6 +73,25 @@ class Resolution:
         """The relative difference of rows of states beyond rounding; NaN if any is not finite."""
         change = np.maximum(np.abs(ends - others) - self.rounding(ends, steps), 0)
         return np.asarray((change / self.sizes(ends)).max(axis=-1))
+
+
+def quadratic_range(problem: SampledProblem) -> Array:
+    """The deviations of (x, u) within which a cost's quadratic part is the more accurate.
+
+    A formula such as 1 - cos(x) rounds to nothing there. They are zero if that is not seen.
+    """
+    scale, K = problem.state_scale, problem.lqr.K
+    reach = np.concatenate([scale, np.abs(K) @ scale])
+    directions = np.random.default_rng(0).uniform(-1, 1, (4, len(reach)))
+    centre = np.concatenate([problem.x_eq, problem.u_eq])
+    Z = centre + np.multiply.outer(_PROBES, np.vstack([directions, -directions]) * reach)
+    Z = Z.reshape(-1, len(reach))
+    with np.errstate(all="ignore"):
+        costs = problem.with_objective(False).with_steps(1).advance(*np.split(Z, [problem.n], 1))
+        squares = problem.h * np.sum((Z - centre) @ problem.weights * (Z - centre), axis=1)
+        misfit = np.abs(costs.cost / squares - 1).reshape(len(_PROBES), -1).max(axis=1)
+    agreeing = _PROBES[misfit < _QUADRATIC_MISFIT]
+    return reach * (float(agreeing[0]) if len(agreeing) else 0.0)
 
 
 def _hidden_rounding(problem: SampledProblem) -> Array:

@@ -86,6 +86,7 @@ class Settling:
         self._looks: list[_Look] = []
         self._count = self._quiet = 0
         self._total = 0.0
+        self._at_rounding = False
         self._arrival = math.inf
         self._slow_tail: Array | None = None
 
@@ -93,7 +94,8 @@ class Settling:
     def next_stretch(self) -> int:
         """The periods to run before the next look."""
         share = min(_STRETCH_SHARE * self._count, _STRETCH.most)
-        return max(_STRETCH.periods(self._time), int(share))
+        usual = max(_STRETCH.periods(self._time), int(share))
+        return min(usual, max(self._count, int(_STRETCH.least)))  # The start may be at rest.
 
     @property
     def settled(self) -> bool:
@@ -104,7 +106,8 @@ class Settling:
     @property
     def finished(self) -> bool:
         """Whether there is nothing more to see. A noisy run stays as long as it took to come."""
-        least = _QUIET.periods(self._time)
+        # At rounding level more periods would only add the cost of a state that cannot move.
+        least = 0 if self._at_rounding else _QUIET.periods(self._time)
         if self._noisy:
             least = int(min(max(2 * self._arrival, _NOISY_RUN.periods(self._time)), self.longest))
         return self.stalled or (self.settled and self._count >= least)
@@ -118,9 +121,12 @@ class Settling:
         self._looks.append(_Look(self._count, value, misfit))
         rounding = self._plant.resolution.rounding(self._problem.x_eq, int(stretch.steps[-1]))
         floor = self._noise_floor + (self._drift @ rounding) ** 2
-        tail_is_right = self._noisy or misfit * value <= _TAIL_ERROR * self._total
-        at_rest = value <= floor or (value <= _TAIL_SHARE * self._total and tail_is_right)
+        # A law may keep the state near and still spend much on its input.
+        stake = value if self._noisy else max(value, float(costs.sum()))
+        tail_is_right = self._noisy or misfit * stake <= _TAIL_ERROR * self._total
+        at_rest = stake <= floor or (stake <= _TAIL_SHARE * self._total and tail_is_right)
         self._quiet = self._quiet + len(costs) if at_rest else 0
+        self._at_rounding = stake <= floor and not self._noisy
         if self.settled:
             self._arrival = min(self._arrival, self._count)
         elif self._count >= self._next_review:

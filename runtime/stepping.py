@@ -216,7 +216,7 @@ class Stepper:
 
     def _has_grown(self, deviations: Array, factor: float) -> bool:
         """Whether they are `factor` times those of the first period that left the equilibrium."""
-        return bool(0 < factor * self._first_size < deviations.max())
+        return bool(0 < factor * float(self._first_size) < deviations.max())
 
     def _kernel(self, steps: int) -> Any:
         if steps not in self._kernels:

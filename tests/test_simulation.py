@@ -102,21 +102,23 @@ def test_a_start_at_the_equilibrium_is_settled():
 
 @pytest.mark.parametrize("law", [lambda s: 0.01 - s, lambda s: -4 * s, lambda s: 0 * s])
 def test_an_offset_or_a_cycle_has_no_finite_cost(law):
-    run = scalar().simulate(law, 1.0)
+    with pytest.warns(oh.OptiholdWarning, match="not settled.*limit.*periods="):
+        run = scalar().simulate(law, 1.0)
     assert (run.status, run.cost) == ("unsettled", math.inf)
 
 
 @pytest.mark.parametrize(
-    ("parameters", "law", "periods"),
+    ("parameters", "law", "periods", "seen"),
     [
-        ({b: 1}, lambda s: 0, 2),  # x = 1 / (1/1.25 - t) escapes inside the second period.
-        ({a: 1}, lambda s: 0, None),
-        ({}, lambda s: math.nan, 5),
-        ({}, lambda s: math.exp(1000), 5),
+        ({b: 1}, lambda s: 0, 2, "not stay finite"),  # x = 1 / (0.8 - t) escapes in period two.
+        ({a: 1}, lambda s: 0, None, "has grown"),
+        ({}, lambda s: math.nan, 5, "input is not finite"),
+        ({}, lambda s: math.exp(1000), 5, "law overflowed"),
     ],
 )
-def test_divergence_is_reported_with_an_infinite_cost(parameters, law, periods):
-    run = scalar(parameters).simulate(law, 1.25, periods=periods)
+def test_divergence_is_reported_with_an_infinite_cost(parameters, law, periods, seen):
+    with pytest.warns(oh.OptiholdWarning, match=seen):
+        run = scalar(parameters).simulate(law, 1.25, periods=periods)
     assert run.status == "diverged"
     assert run.sample_cost == run.intersample_cost == (math.inf,) * 3
     assert np.isfinite(run.x_fine).all()
