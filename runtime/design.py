@@ -8,17 +8,18 @@ from optihold import limits
 from optihold.errors import InputError, OptiholdWarning
 from optihold.runtime.arrays import as_count, as_positive
 from optihold.runtime.closed_loop import Trial
-from optihold.runtime.evidence import validate, value_error
+from optihold.runtime.evidence import Evidence, validate, value_error
 from optihold.runtime.fitting import Fitter, ValueFitter
 from optihold.runtime.laws.law import Law, lqr_law
-from optihold.runtime.laws.polynomial import MAX_DEGREE, term_count
+from optihold.runtime.laws.polynomial import MAX_DEGREE, Polynomial, term_count
 from optihold.runtime.regions import Region
 from optihold.runtime.sampled import SampledProblem
 from optihold.runtime.sampling import Progress, Sampler, trial_of
-from optihold.runtime.selection import FAMILIES, Selection, ladder
+from optihold.runtime.selection import FAMILIES, Scored, Selection, ladder
 from optihold.runtime.solver import Options, Solver
+from optihold.runtime.surrogate import pace_for
 from optihold.runtime.training_set import TrainingSet
-from optihold.runtime.work import Work, affordable_starts, of_fit
+from optihold.runtime.work import Work, of_fit
 
 _WORK = 20.0
 _MOST_SAMPLES = 16_000
@@ -59,23 +60,42 @@ def design(
     options = Options(method=method, tolerance=min(max(tolerance / 100, 1e-10), 1e-6), seed=seed)
     report = progress or (lambda stage, done, total: None)
 
-    sampler = Sampler(problem, solver, options, report, work)
+    sampler = Sampler(problem, solver, options, report, work, pace_for(tolerance))
     data = TrainingSet(sampler, region, seed, most, work)
-    selection = Selection(sampler.problem, ladders, tolerance, work, report)
+    free = degree is None and size is None
+    allow_lqr = free and family in ("auto", "polynomial")
+    selection = Selection(sampler.problem, ladders, tolerance, work, report, allow_lqr=allow_lqr)
+    best = _search(lqr_law(sampler.problem), data, selection, work)
+    law, candidates = best.law, selection.candidates
+    if sampler.stretch > 1:
+        law = _refitted(law, Fitter(lqr_law(problem), data.nodes(retimed=True), work))
+        period = f" at h = {sampler.problem.h:.3g}"
+        candidates = [replace(each, summary=each.summary + period) for each in candidates]
+
+    usual = sampler.thrift * work.allowed / 2
+    count = work.affordable_starts(_VALIDATION_STARTS, usual, sampler.cold_cost, 0.5)
+    evidence = validate(law, sampler, data.fresh_starts(count), data.samples, tolerance, work)
+    if best.score <= selection.aim:
+        ending = "The search ended at a law that did well on its held-out starts. Try another seed."
+    elif data.room == 0:
+        ending = f"The search ended at its limit of {most} samples. Raise samples."
+    else:
+        ending = f"The search ended at its budget, effort={effort:g}. Raise effort."
+    if not free or family != "auto":
+        fixed = "degree" if degree is not None else "size" if size is not None else "family"
+        ending += f" Leaving out {fixed} lets it try other laws."
+    _warn(evidence, ending, effort)
     # The description keeps the problem as the user posed it, an automatic RK4 count included.
-    base = replace(lqr_law(sampler.problem), description=problem.description)
-    law = _search(base, data, selection, work)
-    count = affordable_starts(_VALIDATION_STARTS, work.allowed / 2, sampler.thorough_cost)
-    validation = validate(law, sampler, data.fresh_starts(count), data.samples, tolerance)
-    if not validation.passed:
-        remedy = "Shrink the region, raise effort or samples, or accept a larger tolerance."
-        warnings.warn(f"{validation.verdict} {remedy}", OptiholdWarning, stacklevel=3)
     return replace(
-        law, region=region, validation=validation, training=data.record(selection.candidates)
+        law,
+        description=problem.description,
+        region=region,
+        validation=evidence.validation,
+        training=data.record(candidates),
     )
 
 
-def _search(base: Law, data: TrainingSet, selection: Selection, work: Work) -> Law:
+def _search(base: Law, data: TrainingSet, selection: Selection, work: Work) -> Scored:
     """Rounds of fitting and sampling, until a law reaches the aim or the budget is spent."""
     while True:
         held_out = data.held_out()
@@ -83,8 +103,33 @@ def _search(base: Law, data: TrainingSet, selection: Selection, work: Work) -> L
         before = work.done
         best = selection.choose(Fitter(base, nodes, work), trial, len(data.samples))
         if best.score <= selection.aim or data.room == 0 or work.left < 1.5 * (work.done - before):
-            return _with_value(best.law, ValueFitter(base, nodes, work), trial)
+            return replace(best, law=_with_value(best.law, ValueFitter(base, nodes, work), trial))
         data.grow(held_out, best, selection.aim)
+
+
+def _refitted(law: Law, fitter: Fitter) -> Law:
+    """A law of the same family, size and value correction, for the fitter's problem."""
+    chosen = law.correction
+    size = chosen.degree if isinstance(chosen, Polynomial) else chosen.size
+    correction = fitter.fit(law.family, size)
+    return replace(fitter.base, correction=correction, value_correction=law.value_correction)
+
+
+def _warn(evidence: Evidence, ending: str, effort: float) -> None:
+    """Say what the law misses and what the budget cut short, with the limit that did it."""
+    validation, sentences = evidence.validation, []
+    if not validation.passed:
+        sentences.append(validation.verdict)
+    if not validation.law.meets(validation.tolerance):
+        sentences.append(f"{ending} Or shrink the region, or accept a larger tolerance.")
+    if evidence.cuts:
+        sentences.append(f"The budget, effort={effort:g}, limited the validation; raise effort.")
+        sentences += evidence.cuts
+    if failures := evidence.failures:
+        start = validation.unsolved[0]
+        sentences.append(f"{len(failures)} starts were not solved. From {start}: {failures[0]}")
+    for message in filter(None, [*evidence.warnings, " ".join(sentences)]):
+        warnings.warn(message, OptiholdWarning, stacklevel=4)
 
 
 def _with_value(law: Law, fitter: ValueFitter, trial: Trial) -> Law:

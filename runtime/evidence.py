@@ -1,56 +1,172 @@
-"""Validating a finished law on fresh starts."""
+"""Validating a finished law on fresh starts, on the problem as the user posed it."""
+
+import re
+from dataclasses import dataclass, replace
 
 import numpy as np
+from numpy.typing import NDArray
 
 from optihold.errors import ConvergenceError
 from optihold.runtime.arrays import Array
-from optihold.runtime.closed_loop import excess_cost, run_closed_loop
-from optihold.runtime.laws.law import Law, lqr_law
+from optihold.runtime.closed_loop import Runs, Trial, excess_cost, run_closed_loop
+from optihold.runtime.laws.correction import deviation
+from optihold.runtime.laws.law import Law, inputs_at, lqr_law
 from optihold.runtime.laws.validation import Performance, Validation
 from optihold.runtime.nodes import Sample
-from optihold.runtime.sampling import Sampler, trial_of
+from optihold.runtime.paths import Path
+from optihold.runtime.results import Failure
+from optihold.runtime.sampled import SampledProblem
+from optihold.runtime.sampling import Results, Sampler, solved, trial_of
+from optihold.runtime.work import ENOUGH_STARTS, Work
 
 # A loop that costs this many times the optimum counts as not converging.
 _CEILING = 1000.0
-# Below this share of the solver's cost, a loop has found another optimum and not just rounding.
-_BEATEN = 0.999
+# A loop with more excess than this goes where the RK4 count was not chosen for.
+_ASTRAY = 0.01
+# Shares of the budget: for finding optima, for refining them, and for each set of closed loops.
+_SOLVING, _REFINING, _RUNNING = 0.6, 0.25, 0.5
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """A validation, and what a law does not store of it.
+
+    Attributes:
+        failures: why starts have no optimum.
+        cuts: what the budget cut short, in sentences.
+        warnings: those that the optima earned.
+    """
+
+    validation: Validation
+    failures: list[str]
+    cuts: list[str]
+    warnings: list[str]
 
 
 def validate(
-    law: Law, sampler: Sampler, starts: Array, known: list[Sample], tolerance: float
-) -> Validation:
+    law: Law, sampler: Sampler, starts: Array, known: list[Sample], tolerance: float, work: Work
+) -> Evidence:
     """Judge `law` and the LQR law against the lowest cost that any means finds from each start."""
-    problem, accuracy = sampler.problem, min(tolerance, 1e-4) / 100
-    results = sampler.solve_thoroughly("Validating", starts)
-    solved = [found for found in results if isinstance(found, Sample)]
-    if not solved:
+    results = _optima(sampler, starts, known, work)
+    failures = [found.reason for found in results if isinstance(found, Failure)]
+    if not (optima := solved(results)):
         raise ConvergenceError(
-            f"None of {len(starts)} fresh starts could be solved, so the law cannot be validated. "
-            "Shrink the region."
+            f"None of {len(results)} fresh starts could be solved, so the law cannot be validated. "
+            f"From {starts[0]}: {failures[0]}"
         )
-    sampler.reconcile(solved, known)
-    trial = trial_of(solved)
+    problem, accuracy = sampler.posed, min(tolerance, 1e-4) / 100
+    if problem.adaptive:
+        problem = replace(problem, steps=max(found.steps for found in optima))
+    trial = trial_of(optima)
     runs, lqr_runs = (
-        run_closed_loop(problem, each, trial, accuracy=accuracy, ceiling=_CEILING, record=True)
-        for each in (law, lqr_law(problem))
+        _run(problem, each, trial, accuracy, work) for each in (law, lqr_law(problem))
     )
-    # A loop that beats the solver shows the way to a cheaper optimum.
-    beaten = np.flatnonzero(runs.cost < _BEATEN * trial.optimal_cost)
-    paths = {row: runs.path(row) for row in beaten.tolist()}
-    sampler.improve(solved, {row: (x, u[:-1]) for row, (x, u) in paths.items()})
-    solver_cost = trial_of(solved).optimal_cost
-    # If it still wins, it has no excess: a negative one would hide the faults at other starts.
-    optimum = np.where(runs.cost < _BEATEN * solver_cost, runs.cost, solver_cost)
-    return Validation(
+    judged = ~runs.unfinished
+    if not judged.any():
+        raise ConvergenceError(
+            f"None of {len(optima)} closed loops ended within the design's budget, so the law "
+            "cannot be validated. Raise effort."
+        )
+    optimum = trial.optimal_cost
+    for each in (runs, lqr_runs):
+        optimum = _lowest(sampler, trial.starts, optimum, each, 10 * accuracy, work)
+    lost = [not isinstance(found, Sample) for found in results]
+    lqr_cost = np.where(lqr_runs.unfinished, np.inf, lqr_runs.cost)
+    validation = Validation(
         tolerance=tolerance,
-        starts=trial.starts,
-        optimal_cost=optimum,
-        law=Performance(excess_cost(runs.cost, optimum)),
-        lqr=Performance(excess_cost(lqr_runs.cost, optimum)),
-        unsolved=starts[[not isinstance(found, Sample) for found in results]],
-        eigenvalues=np.array(problem.lqr.eigenvalues, dtype=np.complex128),
-        value_error=value_error(law, trial.starts, solver_cost),
+        starts=trial.starts[judged],
+        optimal_cost=optimum[judged],
+        law=Performance(excess_cost(runs.cost, optimum)[judged]),
+        lqr=Performance(excess_cost(lqr_cost, optimum)[judged]),
+        unsolved=np.vstack([starts[: len(results)][lost], trial.starts[~judged]]),
+        eigenvalues=loop_eigenvalues(problem, law),
+        value_error=value_error(law, trial.starts[judged], optimum[judged]),
     )
+    cuts = {
+        f"The validation has only {len(results)} starts.": len(results) < ENOUGH_STARTS,
+        "The optima were sought without restarts.": sampler.skips_restarts,
+        f"{np.sum(~judged)} of the law's loops were stopped before their end.": not judged.all(),
+        f"{lqr_runs.unfinished.sum()} of LQR's loops were stopped before their end, and count as "
+        "not converging.": lqr_runs.unfinished.any(),
+    }
+    return Evidence(
+        validation, failures, [text for text, cut in cuts.items() if cut], _warnings(optima)
+    )
+
+
+def _warnings(optima: list[Sample]) -> list[str]:
+    """Each warning once. Of those that differ only in their figures, the least accurate start's."""
+    ordered = sorted(optima, key=lambda found: found.integration_error)
+    kinds = {re.sub(r"\d+", "", text): text for found in ordered for text in found.warnings}
+    return [*kinds.values()]
+
+
+def _optima(sampler: Sampler, starts: Array, known: list[Sample], work: Work) -> Results:
+    """The results of the posed problem, from as many of the starts as the budget allows."""
+    results = sampler.solve_thoroughly("Validating", starts, work.allowance(_SOLVING))
+    found = solved(results)
+    sampler.reconcile(found, known)
+    better: Results = [*found]
+    if found and sampler.problem is not sampler.posed:
+        paths = [sample.path.stretched(sampler.stretch) for sample in found]
+        better = sampler.solve_posed(trial_of(found).starts, paths, work.allowance(_REFINING))
+    rows = [i for i, each in enumerate(results) if isinstance(each, Sample)]
+    for row, each in zip(rows, better, strict=False):
+        results[row] = each
+    return results[: rows[len(better)]] if len(better) < len(rows) else results
+
+
+def _run(problem: SampledProblem, law: Law, trial: Trial, accuracy: float, work: Work) -> Runs:
+    """The closed loops. An automatic RK4 count is raised for those that stray from the optimum."""
+    limits = {"accuracy": accuracy, "ceiling": _CEILING, "allowance": work.allowance(_RUNNING)}
+    runs = run_closed_loop(problem, law, trial, **limits)
+    rows = np.flatnonzero(~runs.unfinished & (runs.cost > (1 + _ASTRAY) * trial.optimal_cost))
+    if problem.adaptive and len(rows):
+        astray = Trial(trial.starts[rows], trial.optimal_cost[rows], trial.horizon)
+        limits["allowance"] /= 4
+        again = run_closed_loop(problem.with_steps(2 * problem.steps), law, astray, **limits)
+        runs.cost[rows[~again.unfinished]] = again.cost[~again.unfinished]
+    return runs
+
+
+def _lowest(
+    sampler: Sampler, starts: Array, optimum: Array, runs: Runs, noise: float, work: Work
+) -> Array:
+    """The lowest costs known, after solving again from the loops that beat `optimum`.
+
+    A loop that still wins has no excess: a negative one would hide the faults at other starts.
+    """
+    rows = np.flatnonzero(~runs.unfinished & (runs.cost < (1 - noise) * optimum))
+    paths = [_unwrapped(sampler.posed, runs.path(row)) for row in rows.tolist()]
+    again = sampler.solve_posed(starts[rows], paths, work.allowance(_REFINING) / 2)
+    lowest = optimum.copy()
+    lowest[rows] = runs.cost[rows]
+    for row, found in zip(rows, again, strict=False):
+        if isinstance(found, Sample):
+            lowest[row] = min(lowest[row], found.cost)
+    return lowest
+
+
+def _unwrapped(problem: SampledProblem, path: Path) -> Path:
+    """The path with its angles continuous, and ending at the equilibrium itself."""
+    moves = deviation(
+        np.diff(path.x, axis=0, prepend=path.x[:1]), 0 * problem.x_eq, problem.periods
+    )
+    way = moves.cumsum(axis=0)
+    return replace(path, x=problem.wrap(path.x[-1]) + way - way[-1])
+
+
+def loop_eigenvalues(problem: SampledProblem, law: Law) -> NDArray[np.complex128]:
+    """Those of the sampled loop at the equilibrium, by central differences of the law."""
+    extent = 1 / abs(law.correction.frame.transform).max(axis=0)
+    scale, z = problem.state_scale, np.diag(1e-8 * np.minimum(extent, problem.state_scale))
+    # In deviations, so that a large equilibrium input does not round the differences away.
+    centred = replace(
+        law, u_eq=0 * law.u_eq, lower=law.lower - law.u_eq, upper=law.upper - law.u_eq
+    )
+    gain = (inputs_at(centred, z) - inputs_at(centred, -z)).T / (2 * z.diagonal())
+    loop = (problem.lqr.A + problem.lqr.B @ gain) * scale / scale[:, None]
+    return np.linalg.eigvals(loop).astype(np.complex128)
 
 
 def value_error(law: Law, starts: Array, optimal_cost: Array) -> float:

@@ -86,7 +86,7 @@ class Fitter:
     def _jump(self, nodes: Nodes) -> Array:
         """For each output, the least misfit between two nodes that counts as a jump."""
         u = nodes.u.clip(self.base.lower, self.base.upper)
-        return np.asarray(JUMP * abs(u - self.base.u_eq).mean(axis=0) + 1e-30)
+        return np.asarray(JUMP * np.maximum(abs(u - self.base.u_eq).mean(axis=0), 1e-30))
 
     def _coefficients(self, basis: Basis, frame: Frame) -> Array:
         count = max(_NODES_PER_TERM * basis.size, _LEAST_NODES)
@@ -121,10 +121,11 @@ class Fitter:
     def _plain_frame(self) -> Frame:
         z = self._nodes.z
         # A state that never moved gets a small extent, in its own units.
-        unit = 1 / np.sqrt(np.maximum(np.diag(self.base.S), 1e-300))
+        seen = np.diag(self.base.S)
+        unit = np.sqrt(np.divide(self._nodes.value.max(), seen, np.ones_like(seen), where=seen > 0))
         extent = abs(z).max(axis=0)
         still = extent <= 1e-12 * abs(self.base.x_eq)
-        scale = np.diag(1 / np.where(still, np.minimum(1e-3 * unit, 1), extent))
+        scale = np.diag(1 / np.where(still, 1e-3 * unit, extent))
         return _frame_about(z, scale)
 
     @cached_property
@@ -149,7 +150,7 @@ class ValueFitter(Fitter):
     def __init__(self, base: Law, nodes: Nodes, work: Work) -> None:
         super().__init__(base, nodes, work)
         value = self._nodes.value
-        floor = 0.02 * np.median(value[self._nodes.period == 0])
+        floor = 0.02 * np.median(value[self._nodes.period == self._nodes.period.min()])
         self._nodes = replace(self._nodes, weight=1 / (value + floor) ** 2)
 
     @cached_property

@@ -1,6 +1,7 @@
 """What solved trajectories say about their neighbours: guesses, cheaper optima and jumps."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -9,8 +10,8 @@ from optihold.runtime.arrays import Array
 from optihold.runtime.laws.correction import deviation
 from optihold.runtime.laws.polynomial import Indices
 from optihold.runtime.nodes import JUMP, Nodes, Sample, joined
+from optihold.runtime.paths import Path
 from optihold.runtime.sampled import SampledProblem
-from optihold.runtime.solver import Guess
 
 # Costs that differ by this share belong to different optima.
 DISTINCT = 3e-4
@@ -54,19 +55,19 @@ class Atlas:
         self._scale = np.where(spread > 0, spread, 1)
         self._tree = KDTree(self._nodes.z / self._scale, balanced_tree=False)
 
-    def nearest_paths(self, starts: Array) -> list[Guess]:
+    def nearest_paths(self, starts: Array) -> list[Path]:
         """For each start, the rest of the trajectory through the nearest node."""
         z = deviation(starts, self._problem.x_eq, self._problem.periods)
         return [self._path_from(node) for node in self._nearest(z, 1)[:, 0]]
 
-    def cheaper_neighbours(self, count: int, tried: set[tuple[float, float]]) -> dict[int, Guess]:
+    def cheaper_neighbours(self, count: int, tried: set[tuple[float, float]]) -> dict[int, Path]:
         """For doubtful ones of the first `count` samples, a path nearby that promises a saving.
 
         `tried` remembers pairs of trajectories by their costs.
         """
         own, near, way = self._pairs(count)
         saving = _saving(self._nodes, own, near, way, doubt=0.1)
-        guesses: dict[int, Guess] = {}
+        guesses: dict[int, Path] = {}
         for i in np.flatnonzero((saving > 0).any(axis=1)).tolist():
             for node in near[i, np.argsort(-saving[i])[: (saving[i] > 0).sum()]]:
                 attempt = self._samples[i].cost, self._samples[self._owner[node]].cost
@@ -112,6 +113,5 @@ class Atlas:
         found = self._tree.query(z / self._scale, k=min(count, len(self._nodes)), eps=1)[1]
         return np.reshape(found, (len(z), -1))
 
-    def _path_from(self, node: int) -> Guess:
-        sample, period = self._samples[self._owner[node]], self._nodes.period[node]
-        return sample.x[period:], sample.u[period:]
+    def _path_from(self, node: int) -> Path:
+        return replace(self._samples[self._owner[node]].path, first=int(self._nodes.period[node]))

@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from optihold.runtime.arrays import Array
 from optihold.runtime.laws.correction import deviation
+from optihold.runtime.paths import Path
 from optihold.runtime.results import Solution
 from optihold.runtime.sampled import SampledProblem
 
@@ -59,19 +60,22 @@ class Nodes:
 class Sample:
     """An optimal trajectory.
 
-    x[0] is `start`, but for whole turns of its angles. `start_cost` is the optimal cost of the
-    start in the region that led here.
+    `path` begins at `start`, but for whole turns of its angles. `start_cost` is the optimal cost of
+    the start in the region that led here. If the problem is a surrogate, `retimed` holds the nodes
+    with the inputs and gains for the true period.
     """
 
     start: Array
-    x: Array
-    u: Array
+    path: Path
     cost: float
     start_cost: float
     steps: int
+    integration_error: float
+    warnings: tuple[str, ...]
     nodes: Nodes
     pinned: bool
     resolved: bool = False
+    retimed: Nodes | None = None
 
 
 def joined(parts: Sequence[Nodes]) -> Nodes:
@@ -85,9 +89,17 @@ def sample_of(
     problem: SampledProblem, start: Array, solution: Solution, start_cost: float, pinned: bool
 ) -> Sample:
     """What a design keeps of a solution."""
-    nodes = _nodes_of(problem, solution, start_cost, pinned)
-    x, u = solution.x.copy(), solution.u.copy()  # Views would keep the gains alive.
-    return Sample(start, x, u, solution.cost, start_cost, solution.steps, nodes, pinned)
+    return Sample(
+        start=start,
+        path=Path.of(solution),
+        cost=solution.cost,
+        start_cost=start_cost,
+        steps=solution.steps,
+        integration_error=solution.integration_error,
+        warnings=solution.warnings,
+        nodes=_nodes_of(problem, solution, start_cost, pinned),
+        pinned=pinned,
+    )
 
 
 def _nodes_of(
@@ -97,6 +109,8 @@ def _nodes_of(
     count = max(len(solution.u) - _TAIL_NODES, 1)
     value = solution.cost_to_go[:count]
     weight = np.full(count, 1 / start_cost if start_cost > 0 else 0.0)
+    early = value > 0.01 * value[0]
+    spacing = 1 + int(early.sum()) // _MOST_PINNED
     nodes = Nodes(
         z=deviation(solution.x[:count], problem.x_eq, problem.periods),
         u=solution.u_unsaturated[:count],
@@ -105,8 +119,21 @@ def _nodes_of(
         costate=solution.p[:count],
         weight=weight,
         period=np.arange(count),
-        pinned=pinned & (value > 0.01 * value[0]) & (np.arange(count) < _MOST_PINNED),
+        pinned=pinned & early & (np.arange(count) % spacing == 0),
     )
     importance = np.sqrt(abs(value)) + 1e-300
     importance[0] = importance.sum()  # The start itself always stays.
-    return nodes.thinned(_NODES_PER_TRAJECTORY + int(nodes.pinned.sum()), importance)
+    return finite(nodes.thinned(_NODES_PER_TRAJECTORY + int(nodes.pinned.sum()), importance))
+
+
+def finite(nodes: Nodes) -> Nodes:
+    """The nodes, with no weight on infinite slopes, which the edge of a domain can have."""
+    sound = np.isfinite(nodes.gain.sum(axis=(1, 2)) + nodes.costate.sum(axis=1))
+    if sound.all():
+        return nodes
+    return replace(
+        nodes,
+        gain=np.where(sound[:, None, None], nodes.gain, 0),
+        costate=np.where(sound[:, None], nodes.costate, 0),
+        weight=nodes.weight * sound,
+    )

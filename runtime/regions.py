@@ -89,7 +89,8 @@ class Box(Region):
         return {"kind": "box", "lower": self.lower.tolist(), "upper": self.upper.tolist()}
 
     def _place(self, unit: Array) -> Array:
-        return self.lower + unit[:, :-1] * (self.upper - self.lower)
+        # Rounding must not carry a state past a bound, which may be the edge of a domain.
+        return np.minimum(self.lower + unit[:, :-1] * (self.upper - self.lower), self.upper)
 
     def _holds(self, rows: Array, slack: Array) -> Mask:
         return np.asarray(((self.lower - slack <= rows) & (rows <= self.upper + slack)).all(axis=1))

@@ -10,17 +10,26 @@ from optihold.runtime.arrays import Array
 from optihold.runtime.laws.correction import deviation
 from optihold.runtime.regions import Region
 from optihold.runtime.sampled import SampledProblem
+from optihold.runtime.work import Work, of_periods
 
 _TRIES, _ITERATIONS, _MOST = 64, 20, 8
 
 
-def rest_points(problem: SampledProblem, region: Region, seed: int) -> Array:
+def rest_points(
+    problem: SampledProblem, region: Region, seed: int, work: Work | None = None
+) -> Array:
     """A few states in or next to `region` that stay put under the equilibrium's input."""
-    x, scale = (
-        region.sample(_TRIES, seed),
-        (region.upper - region.lower) + 1e-9 * problem.state_scale,
-    )
-    u, no_costate = np.tile(problem.u_eq, (_TRIES, 1)), np.zeros_like(x)
+    work = work or Work(0)
+    cost = of_periods(problem, _ITERATIONS, problem.steps)
+    tries = min(_TRIES, 1 + int(work.allowance(0.02) / cost))
+    work.done += tries * cost
+    x, width = region.sample(tries, seed), region.upper - region.lower
+    # A state that the region fixes is sized by what the others cost.
+    reach = (
+        np.maximum(region.upper - problem.x_eq, problem.x_eq - region.lower)
+    ) / problem.state_scale
+    scale = np.where(width > 0, width, 1e-9 * reach.max() * problem.state_scale)
+    u, no_costate = np.tile(problem.u_eq, (tries, 1)), np.zeros_like(x)
     with np.errstate(all="ignore"):
         for _ in range(_ITERATIONS):  # Gauss-Newton, since rest points often come in families.
             period = problem.expand(x, u, no_costate)

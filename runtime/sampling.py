@@ -1,36 +1,59 @@
-"""Solving starts for a design, keeping what a fit needs and counting what fails."""
+"""Solving starts for a design, keeping what a fit needs and counting what fails.
 
+Every batch has an allowance of work. Once that is spent the rest of its starts are left out, so
+there may be fewer results than starts.
+"""
+
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from optihold.runtime.arrays import Array
-from optihold.runtime.closed_loop import Trial
+from optihold.runtime.closed_loop import Trial, nonlinearity
 from optihold.runtime.laws.correction import deviation
 from optihold.runtime.neighbours import DISTINCT, Atlas
 from optihold.runtime.nodes import Sample, sample_of
-from optihold.runtime.results import Failure
+from optihold.runtime.paths import Path
+from optihold.runtime.results import Failure, Solution
 from optihold.runtime.sampled import SampledProblem
-from optihold.runtime.solver import Guess, Options, Solver
+from optihold.runtime.solver import Guess, LocalSolver, Options, Solver
+from optihold.runtime.surrogate import pace_along, retimed, surrogate_of
 from optihold.runtime.work import Work, of_passes, of_solve
 
 Progress = Callable[[str, int, int], object]
+Results = list[Sample | Failure]
 
 # Whole solutions are large, so only about this many of their numbers are held at a time.
 _CHUNK_NUMBERS = 2**23
 _PILOT_STARTS = 24
 _PASSES = 3
+# Shares of the budget: for a batch of pilots or of rest points, and the least for any other.
+_SIDE_SHARE, _LEAST_SHARE = 0.1, 0.05
+# Restarts make a solve at least about this many times dearer.
+_RESTARTS = 10
+# If LQR predicts the pilots' costs to within this share, a design spends only the second one.
+_LINEAR, _THRIFT = 1e-6, 0.1
 
 
 def trial_of(samples: Sequence[Sample]) -> Trial:
     """The starts of `samples`, as a test for laws."""
     starts, costs = [s.start for s in samples], [s.cost for s in samples]
-    return Trial(np.array(starts), np.array(costs), max(len(s.u) for s in samples))
+    return Trial(np.array(starts), np.array(costs), max(s.path.horizon for s in samples))
+
+
+def solved(results: Sequence[Sample | Failure]) -> list[Sample]:
+    """The results that are not failures."""
+    return [found for found in results if isinstance(found, Sample)]
 
 
 class Sampler:
-    """Sends starts to a solver, with the cheapest method that finds the same optima."""
+    """Sends starts to a solver, with the cheapest method that finds the same optima.
+
+    `posed` is the user's problem. `problem` is the one that is solved: after `calibrate` it has a
+    fixed RK4 count, and a longer period if the inputs then change by no more than `pace` in one.
+    """
 
     def __init__(
         self,
@@ -39,77 +62,136 @@ class Sampler:
         options: Options,
         progress: Progress,
         work: Work,
+        pace: float = 0.0,
     ) -> None:
-        self.options = options
+        self.posed, self.options, self._pace = problem, options, pace
         self._use(problem)
         self._solver, self._progress, self._work = solver, progress, work
         local = "multiple-shooting" if options.method == "auto" else options.method
         self._local = replace(options, method=local)
-        self._cold = options
+        self._cold = self._thorough = options
         self._horizon, self._cost = 100, 0.0
+        # The work of the last solves by each method, which sizes the chunks of the next.
+        self._costs: dict[str, float] = {}
         # Pairs of a sample and a neighbour whose path it has tried, known by their costs.
         self._tried: set[tuple[float, float]] = set()
-        # The work of one solve: by the full method, and by `solve` without and with known samples.
-        self.thorough_cost = self.cold_cost = self.warm_cost = 0.0
+        # The work of one solve by `solve`, without and with known samples.
+        self.cold_cost = self.warm_cost = 0.0
+        # The share of its usual work that a stage deserves.
+        self.thrift = 1.0
+
+    @property
+    def stretch(self) -> float:
+        """How many times longer the period is than the user's."""
+        return self.problem.h / self.posed.h
+
+    @property
+    def skips_restarts(self) -> bool:
+        """Whether the restarts of the full method were too dear for the budget."""
+        return self._thorough != self.options and self.thrift == 1
 
     def calibrate(self, starts: Array) -> None:
-        """From a few pilot solves, fix the RK4 count and see whether restarts are worthwhile."""
+        """From a few pilot solves, fix the period and RK4 count, and see whether restarts pay."""
         pilots = starts[:: max(len(starts) // _PILOT_STARTS, 1)]
-        plain = best = self._solve("Pilot solves", pilots, self._local)
-        self.cold_cost = self.warm_cost = self.thorough_cost = self._cost
-        if self._local != self.options:
-            best = self._solve("Pilot solves", pilots, self.options)
-            self.thorough_cost = self._cost
-        cheap = self.thorough_cost * len(starts) <= self._work.allowed / 10
+        plain = best = self._choose_period(pilots)
+        self.cold_cost = self.warm_cost = self._cost
+        if (
+            len(solved(plain)) == len(plain)
+            and nonlinearity(self.problem, trial_of(solved(plain))) <= _LINEAR
+        ):
+            self.thrift = _THRIFT
+        if _RESTARTS * self._cost > self.thrift * self._work.allowance(_SIDE_SHARE):
+            self._thorough = self._local
+        if self._local != self._thorough:
+            best = self._pilot(pilots, self.options)
+        cheap = self._cost * len(starts) <= self.thrift * self._work.allowed / 10
         if cheap or any(map(_is_cheaper, best, plain)):
-            self.cold_cost = self.thorough_cost
+            self.cold_cost = self._cost
         else:
             self._cold = self._local
         if self.problem.adaptive:
-            counts = [found.steps for found in best if isinstance(found, Sample)]
-            self._use(self.problem.with_steps(max(counts, default=self.problem.steps)))
+            counts = sorted(found.steps for found in solved(best)) or [self.problem.steps]
+            # A rare start that needs far more must not make all the others dear.
+            steps = min(counts[-1], 4 * counts[len(counts) // 2])
+            self._use(self.problem.with_steps(steps), adaptive=True)
+
+    def _choose_period(self, pilots: Array) -> Results:
+        """Shorten the period until the pilots' inputs keep to the pace, and return the pilots."""
+        self._use(surrogate_of(self.posed, self._pace))
+        results = self._pilot(pilots, self._local)
+        for _ in range(_PASSES):
+            pace = pace_along(self.problem, [found.path for found in solved(results)])
+            if self.stretch == 1 or pace <= self._pace:
+                break
+            self._use(surrogate_of(self.posed, self._pace, self.problem.h * self._pace / pace))
+            results = self._pilot(pilots, self._local)
+        return results
+
+    def _pilot(self, starts: Array, options: Options) -> Results:
+        allowance = self.thrift * self._work.allowance(_SIDE_SHARE)
+        return self._solve("Pilot solves", starts, options, allowance)
 
     def solve(
         self, stage: str, starts: Array, known: Sequence[Sample], start_costs: Array | None = None
-    ) -> list[Sample | Failure]:
+    ) -> Results:
         """A result for each start, from the nearest `known` trajectory if there are any."""
         if len(starts) == 0:
             return []
         before, warm = self._work.done, known and self.options.method != "shooting"
         guesses = self.atlas(known).nearest_paths(starts) if warm else None
         options = self._local if warm else self._cold
-        results = self._solve(stage, starts, options, start_costs, guesses)
-        failed = [i for i, found in enumerate(results) if isinstance(found, Failure)]
-        if options != self.options:
-            costs = None if start_costs is None else start_costs[failed]
-            again = self._solve("Re-solving", starts[failed], self.options, costs)
-            for i, found in zip(failed, again, strict=True):
-                results[i] = found
+        results = self._solve(stage, starts, options, self._allowance, start_costs, guesses)
+        self._retry(starts, results, options, self._allowance, start_costs)
         if known:
-            self.warm_cost = (self._work.done - before) / len(starts)
+            self.warm_cost = (self._work.done - before) / len(results)
         return results
 
-    def solve_thoroughly(self, stage: str, starts: Array) -> list[Sample | Failure]:
-        """A result for each start by the full method, a digit more accurate than for fitting."""
+    def solve_thoroughly(self, stage: str, starts: Array, allowance: float = math.inf) -> Results:
+        """A result for each start by the full method, a digit more accurate than for fitting.
+
+        If restarts are dear and gained the pilots nothing, only the first starts have them.
+        """
+        options = replace(self._thorough, tolerance=self.options.tolerance / 10)
+        if self._cold == self._thorough:
+            results = self._solve(stage, starts, options, allowance)
+        else:
+            results = self._solve(stage, starts, options, self.thrift * allowance / 4)
+            options = replace(options, method=self._local.method)
+            results += self._solve(stage, starts[len(results) :], options, allowance / 2)
+        self._retry(starts, results, options, allowance / 4)
+        return results
+
+    def solve_pinned(self, starts: Array) -> Results:
+        """A result for each of a few starts that matter most, with more restarts than usual."""
+        options, allowance = self._thorough, self._work.allowance(_SIDE_SHARE)
+        if options.method == "auto":
+            options = replace(options, effort=4)
+        self._costs.pop(options.method, None)
         return self._solve(
-            stage, starts, replace(self.options, tolerance=self.options.tolerance / 10)
+            "Solving from rest", starts, options, allowance, pinned=[True] * len(starts)
         )
 
-    def solve_pinned(self, starts: Array) -> list[Sample | Failure]:
-        """A result for each of a few starts that matter most, with more restarts than usual."""
-        options = replace(self.options, effort=4) if self.options.method == "auto" else self.options
-        return self._solve("Solving from rest", starts, options, pinned=[True] * len(starts))
+    def solve_posed(self, starts: Array, paths: Sequence[Path], allowance: float) -> Results:
+        """Results of the user's own problem, from paths in its periods."""
+        # In this process and one at a time: a trajectory of many periods is dear to send or store.
+        solver = self._solver if self.stretch == 1 else LocalSolver(1)
+        tolerance = self.options.tolerance / (100 if self.stretch == 1 else 10)
+        options = replace(self._local, tolerance=tolerance)
+        exact = Sampler(self.posed, solver, options, self._progress, self._work)
+        exact._horizon = max((path.horizon for path in paths), default=1)
+        return exact._solve("Refining", starts, options, allowance, guesses=paths)
 
-    def improve(self, samples: list[Sample], guesses: dict[int, Guess]) -> list[int]:
+    def improve(self, samples: list[Sample], guesses: dict[int, Path]) -> list[int]:
         """Solve some samples again from guesses, in place, and tell which became cheaper."""
         if not (rows := list(guesses)):
             return []
         starts = np.array([samples[i].start for i in rows])
         costs = np.array([samples[i].start_cost for i in rows])
-        pinned = [samples[i].pinned for i in rows]
-        again = self._solve("Re-solving", starts, self._local, costs, [*guesses.values()], pinned)
+        pinned, paths = [samples[i].pinned for i in rows], [*guesses.values()]
+        allowance = self._allowance / _PASSES
+        again = self._solve("Re-solving", starts, self._local, allowance, costs, paths, pinned)
         improved = []
-        for i, found in zip(rows, again, strict=True):
+        for i, found in zip(rows, again, strict=False):
             if isinstance(found, Sample) and _is_cheaper(found, samples[i]):
                 samples[i] = replace(found, resolved=True)
                 improved.append(i)
@@ -127,10 +209,36 @@ class Sampler:
         self._work.done += of_passes(5e3 * len(samples) + 1e7)
         return Atlas(self.problem, samples)
 
-    def _use(self, problem: SampledProblem) -> None:
+    @property
+    def _allowance(self) -> float:
+        return max(self._work.left / 2, self._work.allowance(_LEAST_SHARE))
+
+    def _use(self, problem: SampledProblem, *, adaptive: bool = False) -> None:
+        """With `adaptive`, a start that fails at the problem's RK4 count may have a higher one."""
         self.problem = self._unwrapped = problem
         if problem.periodic:
             self._unwrapped = replace(problem, periods=np.zeros(problem.n))
+        self._fallback = replace(self._unwrapped, adaptive=True) if adaptive else self._unwrapped
+
+    def _retry(
+        self,
+        starts: Array,
+        results: Results,
+        tried: Options,
+        allowance: float,
+        start_costs: Array | None = None,
+    ) -> None:
+        """Solve failed starts again, in place, with whatever the first attempt did without."""
+        if tried.method == self._thorough.method and self._fallback is self._unwrapped:
+            return
+        failed = [i for i, found in enumerate(results) if isinstance(found, Failure)]
+        costs = None if start_costs is None else start_costs[failed]
+        options = replace(tried, method=self._thorough.method)
+        again = self._solve(
+            "Re-solving", starts[failed], options, allowance, costs, problem=self._fallback
+        )
+        for i, found in zip(failed, again, strict=False):
+            results[i] = found
 
     def _on_best_turn(self, starts: Array, guesses: Sequence[Guess] | None) -> Array:
         """Angles on the turn that a guess starts from, or else nearest to the equilibrium.
@@ -147,35 +255,51 @@ class Sampler:
         stage: str,
         starts: Array,
         options: Options,
+        allowance: float,
         start_costs: Array | None = None,
-        guesses: Sequence[Guess] | None = None,
+        guesses: Sequence[Path] | None = None,
         pinned: Sequence[bool] | None = None,
-    ) -> list[Sample | Failure]:
-        results: list[Sample | Failure] = []
-        done, before, turned = 0, self._work.done, self._on_best_turn(starts, guesses)
+        problem: SampledProblem | None = None,
+    ) -> Results:
+        results: Results = []
+        done, before, problem = 0, self._work.done, problem or self._unwrapped
 
         def count(rows: int) -> None:
             nonlocal done
             done += rows
             self._progress(stage, done, len(starts))
 
-        while len(results) < len(starts):
-            numbers = self._horizon * 2 * (self.problem.n + 1) * (self.problem.m + 1)
-            rows = slice(len(results), len(results) + max(_CHUNK_NUMBERS // numbers, 8))
-            hints = None if guesses is None else guesses[rows]
-            for found in self._solver.each(self._unwrapped, turned[rows], options, hints, count):
-                self._work.done += of_solve(self.problem, found, options.method, self._horizon)
-                if isinstance(found, Failure):
-                    results.append(found)
-                    continue
+        while len(results) < len(starts) and (left := before + allowance - self._work.done) > 0:
+            rows = slice(len(results), len(results) + self._chunk(options, left, len(results)))
+            hints = None if guesses is None else [path.guess() for path in guesses[rows]]
+            turned = self._on_best_turn(starts[rows], hints)
+            for found in self._solver.each(problem, turned, options, hints, count):
+                self._work.done += of_solve(problem, found)
                 row = len(results)
+                if isinstance(found, Failure):
+                    longer = f"With the search's period of {problem.h:.3g}: " * (self.stretch > 1)
+                    results.append(replace(found, reason=longer + found.reason))
+                    continue
                 cost = found.cost if start_costs is None else float(start_costs[row])
-                pin = bool(pinned and pinned[row])
-                results.append(sample_of(self.problem, starts[row], found, cost, pin))
-            horizons = [len(found.u) for found in results[rows] if isinstance(found, Sample)]
+                results.append(self._sample(starts[row], found, cost, bool(pinned and pinned[row])))
+            horizons = [found.path.horizon for found in solved(results[rows])]
             self._horizon = int(np.mean(horizons)) if horizons else self._horizon
-        self._cost = (self._work.done - before) / max(len(starts), 1)
+            self._costs[options.method] = self._cost = (self._work.done - before) / len(results)
         return results
+
+    def _chunk(self, options: Options, left: float, done: int) -> int:
+        """How many starts to send next: few enough for memory, and for the work that is left."""
+        numbers = self._horizon * 2 * (self.problem.n + 1) * (self.problem.m + 1)
+        if (cost := self._costs.get(options.method)) is None:
+            return 1
+        # Until a batch has shown its own cost, that of earlier ones may mislead.
+        return max(int(min(_CHUNK_NUMBERS / numbers, left / cost / 6, 8 * done + 4)), 1)
+
+    def _sample(self, start: Array, found: Solution, start_cost: float, pinned: bool) -> Sample:
+        sample = sample_of(self.problem, start, found, start_cost, pinned)
+        if self.stretch == 1:
+            return sample
+        return replace(sample, retimed=retimed(sample.nodes, found, self.problem, self.posed))
 
 
 def _is_cheaper(one: Sample | Failure, other: Sample | Failure) -> bool:

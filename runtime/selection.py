@@ -4,9 +4,11 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from optihold.runtime import work as costs
 from optihold.runtime.arrays import Array
-from optihold.runtime.closed_loop import Runs, Trial, excess_cost, run_closed_loop
+from optihold.runtime.closed_loop import Runs, Trial, excess_cost, nonlinearity, run_closed_loop
 from optihold.runtime.fitting import Fitter
 from optihold.runtime.laws.law import Law
 from optihold.runtime.laws.polynomial import term_count
@@ -22,6 +24,10 @@ _CEILING = 4.0
 _GAIN = 0.85
 # A family that scores this many times worse than the best in two rounds running is dropped.
 _HOPELESS = 3
+# Plain LQR is tried first if it predicts every optimal cost to within this share.
+_NEARLY_LINEAR = 0.01
+# The share of the budget after which one law's runs are cut short.
+_RUN_SHARE = 0.2
 
 
 def ladder(family: str, n: int) -> list[int]:
@@ -58,7 +64,10 @@ def _is_better(new: Scored, old: Scored, aim: float) -> bool:
 
 
 class Selection:
-    """Climbs each family's ladder of sizes, and remembers the rung from round to round."""
+    """Climbs each family's ladder of sizes, and remembers the rung from round to round.
+
+    With `allow_lqr`, a law may have no correction at all.
+    """
 
     def __init__(
         self,
@@ -67,7 +76,10 @@ class Selection:
         tolerance: float,
         work: costs.Work,
         progress: Callable[[str, int, int], object],
+        *,
+        allow_lqr: bool,
     ) -> None:
+        self._allow_lqr = allow_lqr
         self.aim = tolerance / _MARGIN
         self.candidates: list[Candidate] = []
         self._problem, self._work, self._progress = problem, work, progress
@@ -79,6 +91,9 @@ class Selection:
         """The first law that reaches the aim, or else the best: perhaps the last round's."""
         if self._best:
             self._best = self._run(self._best.law, trial)
+        elif self._allow_lqr and nonlinearity(self._problem, trial) <= _NEARLY_LINEAR:
+            if (plain := self._try(fitter.base, trial, samples)).score <= self.aim:
+                return plain
         scores = {}
         for done, family in enumerate(self._ladders):
             self._progress("Fitting", done, len(self._ladders))
@@ -98,11 +113,8 @@ class Selection:
         for rung, size in enumerate(sizes):
             if self._best and not self._is_worth_trying(family, size, fitter, rung):
                 break
-            scored = self._run(replace(fitter.base, correction=fitter.fit(family, size)), trial)
-            result = Performance(scored.excess)
-            self.candidates.append(
-                Candidate(scored.law.summary, samples, result.mean, result.worst, result.converged)
-            )
+            law = replace(fitter.base, correction=fitter.fit(family, size))
+            scored = self._try(law, trial, samples)
             if self._best is None or _is_better(scored, self._best, self.aim):
                 self._best = scored
             misses += 1
@@ -120,15 +132,24 @@ class Selection:
         terms = term_count(problem.n, size) if family == "polynomial" else size
         enough_data = rung == 0 or terms * (1 if family == "mls" else 3) <= len(fitter)
         work = costs.of_fit(family, terms, problem.n, problem.m)
-        work += costs.of_runs(problem, family, terms, runs.periods, runs.longest)
+        work += costs.of_runs(problem, family, terms, runs.evaluations, runs.calls)
         return self._best.score > self.aim and enough_data and work <= self._work.left
 
+    def _try(self, law: Law, trial: Trial, samples: int) -> Scored:
+        scored = self._run(law, trial)
+        result = Performance(np.where(scored.runs.unfinished, np.inf, scored.excess))
+        self.candidates.append(
+            Candidate(law.summary, samples, result.mean, result.worst, result.converged)
+        )
+        return scored
+
     def _run(self, law: Law, trial: Trial) -> Scored:
-        problem = self._problem
+        problem, allowance = self._problem, self._work.allowance(_RUN_SHARE)
         runs = run_closed_loop(
-            problem, law, trial, accuracy=self.aim / 5, ceiling=_CEILING, record=True
+            problem, law, trial, accuracy=self.aim / 5, ceiling=_CEILING, allowance=allowance
         )
         size = law.correction.size
-        self._work.done += costs.of_runs(problem, law.family, size, runs.periods, runs.longest)
+        self._work.done += costs.of_runs(problem, law.family, size, runs.evaluations, runs.calls)
         excess = excess_cost(runs.cost, trial.optimal_cost)
+        excess[runs.unfinished] = abs(excess[runs.unfinished])  # A low guess earns no credit.
         return Scored(law, runs, excess, _score(excess, _MARGIN * self.aim))

@@ -13,7 +13,7 @@ from optihold.runtime.rest_points import rest_points
 from optihold.runtime.results import Failure
 from optihold.runtime.sampling import Sampler
 from optihold.runtime.selection import Scored
-from optihold.runtime.work import Work, affordable_starts
+from optihold.runtime.work import Work
 
 _SAMPLES_PER_STATE = 200
 # New samples for each bad run: at most so many about its start, and so many along its way.
@@ -35,12 +35,13 @@ class TrainingSet:
             min(max(_SAMPLES_PER_STATE * region.n, given), most), self._cover_seed
         )
         sampler.calibrate(starts)
-        self._covered = affordable_starts(len(starts), work.allowed / 4, sampler.cold_cost)
+        usual, share = sampler.thrift * work.allowed / 4, sampler.thrift * 0.15
+        self._covered = work.affordable_starts(len(starts), usual, sampler.cold_cost, share)
         self.room = most - self._covered
         self.samples = self._solved(starts[: self._covered], "Solving")
         if not any(sample.cost > 0 for sample in self.samples):
             raise self._nothing_to_fit()
-        resting = rest_points(sampler.problem, region, self._new_seed())[: self.room]
+        resting = rest_points(sampler.problem, region, self._new_seed(), work)[: self.room]
         self.samples += self._kept(resting, sampler.solve_pinned(resting))
         self.room -= len(resting)
 
@@ -51,9 +52,9 @@ class TrainingSet:
         """Random starts from a stream that no other call shares."""
         return self._region.sample(count, self._new_seed())
 
-    def nodes(self) -> Nodes:
-        """What there is to fit."""
-        nodes = joined([sample.nodes for sample in self.samples])
+    def nodes(self, *, retimed: bool = False) -> Nodes:
+        """What there is to fit: for the sampler's period, or `retimed` to the true one."""
+        nodes = joined([(retimed and sample.retimed) or sample.nodes for sample in self.samples])
         return undominated(nodes) if self._sampler.problem.periodic else nodes
 
     def held_out(self) -> list[Sample]:
@@ -63,6 +64,7 @@ class TrainingSet:
 
     def grow(self, held_out: list[Sample], best: Scored, aim: float) -> None:
         """Add samples at the worst runs, the spent held-out starts, at jumps, and Sobol points."""
+        self._sampler.thrift = 1.0  # The region is not as linear as the pilots were.
         count = min(self._share(len(self.samples), 0.35), self.room)
         goal = self.room - count
         self._add("Solving at the worst runs", *self._troubled(held_out, best, aim, count // 3))
@@ -113,7 +115,8 @@ class TrainingSet:
         )
 
     def _share(self, wanted: int, part: float) -> int:
-        return affordable_starts(wanted, part * self._work.left, self._sampler.warm_cost)
+        usual = self._sampler.thrift * part * self._work.left
+        return self._work.affordable_starts(wanted, usual, self._sampler.warm_cost)
 
     def _solved(self, starts: Array, stage: str, start_costs: Array | None = None) -> list[Sample]:
         return self._kept(starts, self._sampler.solve(stage, starts, self.samples, start_costs))
@@ -121,7 +124,7 @@ class TrainingSet:
     def _kept(self, starts: Array, results: list[Sample | Failure]) -> list[Sample]:
         self._failures += [
             (start, found.reason)
-            for start, found in zip(starts, results, strict=True)
+            for start, found in zip(starts, results, strict=False)
             if isinstance(found, Failure)
         ]
         solved = [found for found in results if isinstance(found, Sample)]
@@ -133,14 +136,14 @@ class TrainingSet:
             return InputError("The region holds only the equilibrium. Give it some width.")
         start, reason = self._failures[0]
         return ConvergenceError(
-            f"None of {len(self._failures)} starts in the region could be solved. Shrink the "
-            f"region, and check its units. From {start}: {reason}"
+            f"None of {len(self._failures)} starts in the region could be solved, so there is "
+            f"nothing to fit. From {start}: {reason}"
         )
 
 
 def _visited(best: Scored, row: int, random: np.random.Generator) -> Array:
     """Some states of one run, early ones rather than late."""
-    x, law = best.runs.path(row)[0][1:], best.law
+    x, law = best.runs.path(row).x[1:], best.law
     # A run that has flown far beyond the data has already failed: the damage came earlier.
     y = deviation(x, law.x_eq, law.periods) @ law.correction.frame.transform.T
     x = x[np.logical_and.accumulate((abs(y) < 1.5).all(axis=1))]

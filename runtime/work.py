@@ -8,9 +8,12 @@ from dataclasses import dataclass
 from optihold.runtime.results import Failure, Solution
 from optihold.runtime.sampled import SampledProblem
 
-# A failure does not tell its work: these are Newton steps on one node, with and without restarts.
-_FAILED_SEARCH, _FAILED_ATTEMPT = 200_000, 30_000
-_FEWEST_STARTS = 48
+# The paper's method does not count its work: a failure of it is taken for so many periods.
+_FAILED_SHOOTING = 30_000
+# A stage takes enough starts to mean something, unless even those are too dear.
+ENOUGH_STARTS, _FEWEST_STARTS = 48, 4
+# A lower effort shortens the search, but leaves each stage the room that this budget would.
+_LEAST_ROOM = 10.0
 
 
 @dataclass
@@ -25,22 +28,29 @@ class Work:
         """What may still be spent."""
         return self.allowed - self.done
 
+    def allowance(self, share: float) -> float:
+        """The most that a stage with this share of the budget may spend."""
+        return share * max(self.allowed, _LEAST_ROOM)
 
-def affordable_starts(wanted: int, work: float, cost_of_one: float) -> int:
-    """As many of the wanted starts as `work` pays for, but always enough to mean something."""
-    return min(wanted, max(int(work / cost_of_one), _FEWEST_STARTS))
+    def affordable_starts(self, wanted: int, work: float, cost: float, share: float = 0.15) -> int:
+        """As many starts as `work` pays for at `cost` each; enough, if `share` pays for those."""
+        enough = min(int(self.allowance(share) / cost), ENOUGH_STARTS)
+        return min(wanted, max(int(work / cost), enough, _FEWEST_STARTS))
 
 
-def of_solve(
-    problem: SampledProblem, found: Solution | Failure, method: str, usual_horizon: int
-) -> float:
-    """The work of one solve."""
-    if isinstance(found, Solution):
-        nodes = found.iterations * max(len(found.u), usual_horizon)
-    else:
-        nodes = _FAILED_SEARCH if method == "auto" else _FAILED_ATTEMPT
+def of_periods(problem: SampledProblem, periods: float, steps: int) -> float:
+    """The work of Newton's method on so many periods in all, each of `steps` integrator steps."""
     size = problem.n + problem.m
-    return 3e-4 + 1e-9 * nodes * (150 + (25 + size**2 / 2) * problem.steps + size**3 / 8)
+    return of_passes(periods * (60 + (25 + size**2 / 2) * steps + size**3 / 13))
+
+
+def of_solve(problem: SampledProblem, found: Solution | Failure) -> float:
+    """The work of one solve, and of taking in its result."""
+    if isinstance(found, Failure):
+        periods = found.work / problem.steps or _FAILED_SHOOTING
+        return 3e-4 + of_periods(problem, periods, problem.steps)
+    periods = found.work / found.steps or 2 * found.iterations * len(found.u)
+    return 3e-4 + of_periods(problem, periods + 2 * len(found.u), found.steps)
 
 
 def of_passes(entries: float) -> float:
@@ -64,7 +74,7 @@ def of_fit(family: str, size: int, n: int, outputs: int) -> float:
     return rows * size * (2e-8 + 2.5e-11 * size) + 3e-11 * size**3
 
 
-def of_runs(problem: SampledProblem, family: str, size: int, periods: int, longest: int) -> float:
-    """The work of closed-loop periods, of which `longest` come one after another."""
+def of_runs(problem: SampledProblem, family: str, size: int, periods: int, calls: int) -> float:
+    """The work of closed-loop periods, evaluated in so many batches."""
     one = of_call(family, size, problem.n, problem.m) + of_passes(5 * problem.n * problem.steps)
-    return 1e-4 * longest + periods * one
+    return 1e-4 * calls + periods * one

@@ -4,7 +4,7 @@ import html
 import textwrap
 from typing import TYPE_CHECKING
 
-from optihold.runtime.laws.validation import Performance, percent
+from optihold.runtime.laws.validation import Performance, modulus, percent
 
 if TYPE_CHECKING:
     from optihold.runtime.laws.law import Law
@@ -48,13 +48,14 @@ def _facts(law: "Law") -> list[tuple[str, str]]:
         facts += [
             ("this law", _performance(law.validation.law)),
             ("LQR", _performance(law.validation.lqr)),
-            ("eigenvalues", f"largest modulus {radius:.5g} at the equilibrium"),
+            ("eigenvalues", f"largest modulus {modulus(radius)} at the equilibrium"),
         ]
     return facts
 
 
 def _performance(performance: Performance) -> str:
+    among = " where it converges" if 0 < performance.converged < 1 else ""
     return (
-        f"excess cost {percent(performance.mean)} mean, {percent(performance.worst)} worst; "
+        f"excess cost {percent(performance.mean)} mean, {percent(performance.worst)} worst{among}; "
         f"{percent(performance.converged)} converge"
     )

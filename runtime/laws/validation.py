@@ -20,6 +20,12 @@ def percent(fraction: float) -> str:
     return f"{digits}%"
 
 
+def modulus(value: float) -> str:
+    """An eigenvalue's modulus, with enough digits to show how far it is from 1."""
+    hidden = -math.floor(math.log10(abs(1 - value))) if 0 < abs(1 - value) < 1 else 0
+    return f"{value:.{max(hidden + 2, 5)}g}"
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Performance:
     """One law's closed-loop cost over the optimum, minus one, for each start.
@@ -69,9 +75,10 @@ class Validation:
         tolerance: the mean excess cost that was asked for.
         starts, optimal_cost: the starts (k, n) and the lowest cost known from each.
         law, lqr: the performance of the law, and of the saturated LQR law, from those starts.
-        unsolved: further starts (j, n) that could not be judged, since no optimum was found.
-        eigenvalues: those of the sampled closed loop, linearised at the equilibrium.
-        value_error: the mean relative error of `law.value` at the starts.
+        unsolved: further starts (j, n) that could not be judged: no optimum was found, or the
+            law's loop had not ended within the budget.
+        eigenvalues: those of the sampled loop, with the law differentiated at the equilibrium.
+        value_error: the mean relative error of `law.value` against `optimal_cost`.
     """
 
     tolerance: float
@@ -97,8 +104,9 @@ class Validation:
     def verdict(self) -> str:
         """The outcome in plain words."""
         count, lost = len(self.starts), int(np.isinf(self.law.excess).sum())
+        outcome = "is NOT SHOWN to meet" if self.law.meets(self.tolerance) else "MISSES"
         sentences = [
-            f"The law {'meets' if self.passed else 'MISSES'} its tolerance of "
+            f"The law {'meets' if self.passed else outcome} its tolerance of "
             f"{percent(self.tolerance)} mean and {percent(WORST_FACTOR * self.tolerance)} worst "
             "excess cost.",
             f"The loop did not converge from {lost} of {count} fresh starts."
@@ -113,9 +121,7 @@ class Validation:
         if beaten := int(((self.law.excess == 0) & (self.optimal_cost > 0)).sum()):
             sentences.append(f"From {beaten} no cheaper way than the law's own is known.")
         if len(self.unsolved):
-            sentences.append(
-                f"Another {len(self.unsolved)} could not be judged: no optimum was found there."
-            )
+            sentences.append(f"Another {len(self.unsolved)} could not be judged.")
         return " ".join([*sentences, "This is sampled evidence, not a proof."])
 
     def __repr__(self) -> str:
@@ -139,10 +145,11 @@ class Training:
 
     Attributes:
         seed: the design's seed.
-        solved: how many starts gave an optimal trajectory.
+        solved: how many optimal trajectories there were to fit; the last held-out ones are not.
         resolved: how many of them moved to a cheaper optimum when solved from a neighbour's.
         failed_starts, reasons: the starts (k, n), held-out ones too, that gave none, and why.
-        candidates: every law that was tried, in order.
+        candidates: every law that was tried, in order. A summary names the period if it was longer
+            than the law's.
     """
 
     seed: int

@@ -1,0 +1,90 @@
+"""Advancing closed loops by many periods at once, where one period changes little.
+
+Let F(x) be the change of the state in one period, and W its Jacobian at the equilibrium. The step
+x + d (I - (d - 1) W)⁻¹ F(x) stands for d periods. It is smooth in d, stable for fast modes, and at
+d = 1 it is the sampled loop itself. So a leap is covered in 1, 2, ... equal steps, and the results
+are extrapolated to d = 1. The last two orders of extrapolation give an estimate of the error.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from optihold.runtime.arrays import Array
+from optihold.runtime.laws.law import quadratic
+from optihold.runtime.sampled import SampledProblem
+
+# A higher order takes longer leaps on a smooth law, and wastes more at its kinks.
+_ORDER = 5
+# The periods in a leap at each level. The shortest saves about as many evaluations as it takes.
+_SPANS = np.rint(2 * _ORDER * 2 ** (np.arange(80) / 2))
+_PARTS = np.arange(1, _ORDER + 1)
+# About how much the extrapolation magnifies rounding errors.
+_ROUNDING = 50 * np.finfo(np.float64).eps
+
+
+class Leap(NamedTuple):
+    """Leaps' first inputs, ends, periods and costs, and their errors over what was allowed."""
+
+    u: Array
+    x: Array
+    periods: Array
+    cost: Array
+    error: Array
+
+
+def _weights(steps: Array) -> Array:
+    """Lagrange's weights for the value at 1, from values at each row of `steps`."""
+    own, other = steps[:, :, None], steps[:, None, :]
+    factors = np.divide(1 - other, own - other, out=np.ones_like(own * other), where=own != other)
+    return np.asarray(factors.prod(axis=2))
+
+
+class Leaper:
+    """Leaps of the loop whose one period is `period`: from states to inputs, ends and costs."""
+
+    def __init__(
+        self, problem: SampledProblem, period: Callable[[Array], tuple[Array, Array, Array]]
+    ) -> None:
+        self._problem, self._period = problem, period
+        lqr, scale, identity = problem.lqr, problem.state_scale, np.eye(problem.n)
+        self._steps = _SPANS[:, None] / _PARTS
+        d = self._steps[..., None, None]
+        W = (lqr.A - lqr.B @ lqr.K - identity) * scale / scale[:, None]
+        self._maps = d * np.linalg.inv(identity - (d - 1) * W) * scale[:, None] / scale
+        self._weights = _weights(self._steps)
+        self._error_weights = self._weights - np.pad(_weights(self._steps[:, 1:]), ((0, 0), (1, 0)))
+
+    def leap(self, x: Array, levels: NDArray[np.intp], allowed: Array) -> Leap:
+        """One leap from each row of x, whose angles are wrapped. `allowed` is an error in cost."""
+        problem, S, n = self._problem, self._problem.lqr.S, self._problem.n
+        z, steps = x - problem.x_eq, self._steps[levels].T
+        moved, residual = np.zeros((_ORDER, *x.shape)), np.zeros((_ORDER, len(x)))
+        inputs = []
+        for done in range(_ORDER):
+            way = moved[done:] if done else moved[:1]
+            here = problem.wrap((x + way).reshape(-1, n))
+            u, there, cost = self._period(here)
+            inputs.append(u)
+            change = (there - here).reshape(way.shape)
+            # The Bellman residual of zᵀSz is summed in place of the cost: it is far smaller.
+            rise = ((change @ S) * (2 * (z + way) + change)).sum(axis=2)
+            residual[done:] += steps[done:] * (cost.reshape(rise.shape) + rise)
+            maps = self._maps[levels, done:].swapaxes(0, 1)
+            moved[done:] += np.einsum("...ij,...j->...i", maps, change)
+        weights, doubts = self._weights[levels].T, self._error_weights[levels].T
+        way, tail = np.einsum("jk,jki->ki", weights, moved), quadratic(z, S)
+        cost = (weights * residual).sum(axis=0) - ((way @ S) * (2 * z + way)).sum(axis=1)
+        miss = np.linalg.norm(np.einsum("jk,jki->ki", doubts, moved) / problem.state_scale, axis=1)
+        error = abs((doubts * residual).sum(axis=0)) + miss * np.sqrt(abs(tail))
+        rounding = _ROUNDING * _SPANS[levels] * abs(x * (z @ S)).sum(axis=1)
+        error = np.nan_to_num(error / (allowed + rounding + 1e-300), nan=np.inf, posinf=np.inf)
+        return Leap(inputs[0], x + way, _SPANS[levels], cost, error)
+
+
+def next_levels(levels: NDArray[np.intp], error: Array) -> NDArray[np.intp]:
+    """The levels that should just keep the error within bounds; negative if no leap would."""
+    change = np.floor(-2 / _ORDER * np.log2(2 * error + 1e-30)).clip(-3, 2)
+    return np.asarray(np.minimum(levels + change.astype(np.intp), len(_SPANS) - 1))

@@ -1,0 +1,51 @@
+"""Trajectories kept at some of their periods, to serve as guesses."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from optihold.runtime.arrays import Array
+from optihold.runtime.results import Solution
+from optihold.runtime.solver import Guess
+
+# More nodes make a closer guess, but a design holds thousands of paths.
+_MOST_NODES = 256
+
+
+@dataclass(frozen=True)
+class Path:
+    """States and inputs at increasing `periods`, to be read from period `first` on."""
+
+    periods: Array
+    x: Array
+    u: Array
+    first: int = 0
+
+    @classmethod
+    def of(cls, solution: Solution) -> "Path":
+        """A copy of a solution's path. A long one is thinned, least at its start."""
+        N = len(solution.u)
+        kept = np.arange(N + 1)
+        if N > _MOST_NODES:
+            kept = np.unique(np.rint(N * np.linspace(0, 1, _MOST_NODES) ** 2).astype(np.intp))
+        return cls(kept.astype(np.float64), solution.x[kept], solution.u[np.minimum(kept, N - 1)])
+
+    @property
+    def horizon(self) -> int:
+        """The number of periods."""
+        return max(round(float(self.periods[-1])) - self.first, 1)
+
+    def stretched(self, factor: float) -> "Path":
+        """The same motion, counted in periods that are `factor` times shorter."""
+        return replace(self, periods=factor * self.periods, first=round(factor * self.first))
+
+    def guess(self) -> Guess:
+        """The states and inputs at every period."""
+        if self.periods[-1] == len(self.periods) - 1 > self.first:
+            return self.x[self.first :], self.u[self.first : -1]
+        every = np.arange(self.first, self.first + self.horizon + 1)
+        x, u = (
+            np.column_stack([np.interp(every, self.periods, column) for column in part.T])
+            for part in (self.x, self.u)
+        )
+        return x, u[:-1]

@@ -1,0 +1,89 @@
+"""A longer period to search with, when the true one is far shorter than the plant's time scales.
+
+To first order, an input that is held for a period is the continuous optimum of half a period
+later. So inputs found with the long period, carried back along their trajectory by half the
+difference of the periods, are those of the short one to second order.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from optihold.errors import ProblemError
+from optihold.runtime.arrays import Array
+from optihold.runtime.nodes import Nodes, finite
+from optihold.runtime.paths import Path
+from optihold.runtime.results import Solution
+from optihold.runtime.sampled import SampledProblem
+
+# The share by which an input may change in a period. The excess cost that is left goes with its
+# fourth power, and the work with its inverse.
+_PACE, _AT_TOLERANCE = 0.15, 1e-4
+# A period that is fewer times longer than the true one saves too little.
+_LEAST_STRETCH = 3
+
+
+def pace_for(tolerance: float) -> float:
+    """The change in a period that leaves an excess cost well below `tolerance`."""
+    return float(_PACE * min(tolerance / _AT_TOLERANCE, 1) ** 0.25)
+
+
+def surrogate_of(problem: SampledProblem, pace: float, longest: float = math.inf) -> SampledProblem:
+    """The problem with the longest period whose linear law keeps to `pace`; perhaps its own."""
+    decay = -math.log(max(float(abs(problem.lqr.eigenvalues).max()), 1e-300))
+    longest = min(longest, problem.h * pace / decay)
+    best, h = problem, _LEAST_STRETCH * problem.h
+    while h <= longest:
+        try:
+            # The integral of the cost is second-order accurate in the period; its samples are not.
+            trial = replace(problem, h=h, steps=2, intersample=True).with_automatic_steps()
+            lag = _gain_change(problem, trial)
+        except ProblemError:
+            break
+        if not lag <= pace / 2:
+            break
+        best, h = trial, h * float(np.clip(0.45 * pace / (lag + 1e-300), 1.3, 4))
+    return best
+
+
+def _gain_change(problem: SampledProblem, other: SampledProblem) -> float:
+    """How far the LQR gains differ, as a share, on states of equal cost."""
+    states, inputs = problem.state_scale, problem.input_scale[:, None]
+    S = problem.lqr.S * np.outer(states, states) + 1e-9 * np.eye(problem.n)
+    change, size = (
+        np.sum(K.T * np.linalg.solve(S, K.T))
+        for K in (gain * states / inputs for gain in (other.lqr.K - problem.lqr.K, problem.lqr.K))
+    )
+    return math.sqrt(change / size) if size > 0 else 0.0
+
+
+def pace_along(problem: SampledProblem, paths: Sequence[Path]) -> float:
+    """The share by which the inputs change in a period, which may be more far from equilibrium."""
+    squares = []
+    for path in paths:
+        u = (path.guess()[1] - problem.u_eq) / problem.input_scale
+        squares.append(np.sum(np.diff(u, axis=0) ** 2) / (np.sum(u**2) + 1e-300))
+    return math.sqrt(np.mean(squares)) if squares else 0.0
+
+
+def retimed(
+    nodes: Nodes, solution: Solution, surrogate: SampledProblem, problem: SampledProblem
+) -> Nodes:
+    """Some nodes of a solution of `surrogate`, with the inputs and gains of `problem`."""
+    back, n, lqr = (1 - problem.h / surrogate.h) / 2, problem.n, surrogate.lqr
+    now, then = nodes.period, np.minimum(nodes.period + 1, len(solution.u) - 1)
+
+    def carried(here: Array, later: Array) -> Array:
+        return here - back * (later - here)
+
+    with np.errstate(all="ignore"):
+        slopes = surrogate.expand(solution.x[now], solution.u[now], nodes.costate).jacobian
+        loop = slopes[..., :n] + slopes[..., n:] @ solution.gain[now]
+        # What second order leaves of the linear part is known, and is taken out.
+        rest = carried(lqr.K, lqr.K @ (lqr.A - lqr.B @ lqr.K)) - problem.lqr.K
+        z = solution.x[now] - problem.x_eq
+        u = carried(nodes.u, solution.u_unsaturated[then]) + z @ rest.T
+        gain = carried(nodes.gain, solution.gain_unsaturated[then] @ loop) + rest
+        return finite(replace(nodes, u=u, gain=gain, weight=nodes.weight * (then > now)))
