@@ -116,8 +116,9 @@ class ContinuousPlant:
     def _variant(self, steps: int, intersample: bool, generated: bool) -> SampledProblem:
         key = steps, intersample, generated
         if key not in self._variants:
-            variant = self.problem.with_objective(intersample).with_steps(steps)
-            self._variants[key] = replace(variant, generated_cost=generated)
+            self._variants[key] = replace(
+                self.problem, steps=steps, intersample=intersample, generated_cost=generated
+            )
         return self._variants[key]
 
 

@@ -67,7 +67,7 @@ class Resolution:
 
     def rounding(self, x: Array, steps: int) -> Array:
         """What rounding alone may change in each state, in a period of `steps` that ends at x."""
-        return self._rounding + (steps + _SPARE_ROUNDINGS) * _EPSILON * np.abs(x)
+        return np.asarray(self._rounding + (steps + _SPARE_ROUNDINGS) * _EPSILON * np.abs(x))
 
     def errors(self, ends: Array, others: Array, steps: int) -> Array:
         """The relative difference of rows of states beyond rounding; NaN if any is not finite."""
@@ -91,7 +91,7 @@ def quadratic_range(problem: SampledProblem) -> Array:
         squares = problem.h * np.sum((Z - centre) @ problem.weights * (Z - centre), axis=1)
         misfit = np.abs(costs.cost / squares - 1).reshape(len(_PROBES), -1).max(axis=1)
     agreeing = _PROBES[misfit < _QUADRATIC_MISFIT]
-    return reach * (float(agreeing[0]) if len(agreeing) else 0.0)
+    return np.asarray(reach * (agreeing[0] if len(agreeing) else 0.0))
 
 
 def _hidden_rounding(problem: SampledProblem) -> Array:

@@ -120,7 +120,7 @@ class Settling:
         value = float(left.mean() if self._noisy else left.max())
         self._looks.append(_Look(self._count, value, misfit))
         rounding = self._plant.resolution.rounding(self._problem.x_eq, int(stretch.steps[-1]))
-        floor = self._noise_floor + (self._drift @ rounding) ** 2
+        floor = self._noise_floor + float(self._drift @ rounding) ** 2
         # A law may keep the state near and still spend much on its input.
         stake = value if self._noisy else max(value, float(costs.sum()))
         tail_is_right = self._noisy or misfit * stake <= _TAIL_ERROR * self._total

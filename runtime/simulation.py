@@ -9,7 +9,7 @@ from typing import Literal, NamedTuple, cast
 import numpy as np
 from numpy.typing import ArrayLike
 
-from optihold.errors import InputError, NumericalError, OptiholdWarning
+from optihold.errors import InputError, OptiholdWarning
 from optihold.limits import MAX_HORIZON, check_limit
 from optihold.runtime.arrays import Array, as_count, as_real, as_vector
 from optihold.runtime.continuous import POINTS, ContinuousPlant, Counts, FinePath, Holds

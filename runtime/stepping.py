@@ -120,9 +120,9 @@ class Stepper:
                 held[...] = _as_input(wanted, len(held), self.periods + len(counts))
             for j, low, high in bounds:
                 if u[j] < low:
-                    u[j] = low
+                    held[j] = low
                 elif u[j] > high:
-                    u[j] = high
+                    held[j] = high
             finite = fine_pass(1, x, u, None, to_end)
             rough_pass(1, x, u, None, to_rough)
             excess = math.hypot(*map(mul, map(sub, end, rough), weights))

@@ -187,7 +187,8 @@ def test_chatter_is_followed_with_bounded_work_and_a_warning(h, start, most_work
         run = problem.simulate(lqr(problem), [start, 0])
     assert ["not settled" in str(each.message) for each in caught] == [True, False]
     assert "relative error" in str(caught[1].message)
-    assert abs(run.u[-1, 0]) < 0.5 and abs(run.x[-1, 1]) < 1e-4  # Friction holds it.
+    assert abs(run.u[-1, 0]) < 0.5
+    assert abs(run.x[-1, 1]) < 1e-4
     assert run.work < most_work
 
 
@@ -206,7 +207,8 @@ def test_a_stiff_wall_is_resolved_in_the_very_period_that_meets_it(start):
 def test_a_start_in_the_empty_tank_on_a_bound_agrees_with_scipy():
     problem = oh.Problem(TANK, Q=1, R=1, h=0.1, input_bounds=(-1, 0.3), parameters={drain: 1})
     run = problem.simulate(lqr(problem), -1.0)
-    assert run.status == "settled" and run.u[0, 0] == 0.3
+    assert run.status == "settled"
+    assert run.u[0, 0] == 0.3
     y = [-1.0, 0.0]
     for held, reached in zip(run.u[:, 0], run.x[1:, 0], strict=True):
 
@@ -222,12 +224,14 @@ def test_a_start_in_the_empty_tank_on_a_bound_agrees_with_scipy():
 def test_no_run_gets_dearer_as_its_start_nears_an_equilibrium_that_is_not_zero(centre):
     problem = pendulum(origin=centre)
     resting = problem.simulate(lqr(problem), [centre + 1, 0, 0], periods=1000)
-    assert resting.status == "settled" and resting.work < 15 * 1000
+    assert resting.status == "settled"
+    assert resting.work < 15 * 1000
     assert abs(resting.x[-1, 0] - centre) < 100 * np.spacing(centre)
     for power in range(3, 15):
         start = centre + 10.0**-power
         run, size = problem.simulate(lqr(problem), [start, 0, 0]), start - centre
-        assert run.status == "settled" and run.work < 4000
+        assert run.status == "settled"
+        assert run.work < 4000
         blur = 1e-6 * size + 30 * np.spacing(centre)
         assert math.sqrt(run.cost / problem.lqr.S[0, 0]) == pytest.approx(size, abs=blur)
 
@@ -236,7 +240,8 @@ def test_rounding_inside_the_equations_does_not_raise_the_step_count():
     problem = oh.Problem(TANK, Q=1, R=1, h=0.1, parameters={growth: 1})
     for power in range(6, 17):
         run = problem.simulate(lqr(problem), 10.0**-power)
-        assert run.status == "settled" and run.work < 1500
+        assert run.status == "settled"
+        assert run.work < 1500
         size = math.sqrt(run.cost / problem.lqr.S[0, 0])
         assert size == pytest.approx(10.0**-power, rel=1e-6, abs=1e-15)
 
