@@ -1,8 +1,7 @@
 """A longer period to search with, when the true one is far shorter than the plant's time scales.
 
-To first order, an input that is held for a period is the continuous optimum of half a period
-later. So inputs found with the long period, carried back along their trajectory by half the
-difference of the periods, are those of the short one to second order.
+To second order in the period, an optimal input is the mean of the continuous optimum over the time
+that it is held. So the inputs of a few long periods tell those of a short one at their start.
 """
 
 import math
@@ -72,18 +71,24 @@ def retimed(
     nodes: Nodes, solution: Solution, surrogate: SampledProblem, problem: SampledProblem
 ) -> Nodes:
     """Some nodes of a solution of `surrogate`, with the inputs and gains of `problem`."""
-    back, n, lqr = (1 - problem.h / surrogate.h) / 2, problem.n, surrogate.lqr
-    now, then = nodes.period, np.minimum(nodes.period + 1, len(solution.u) - 1)
-
-    def carried(here: Array, later: Array) -> Array:
-        return here - back * (later - here)
-
+    ratio, n, lqr = problem.h / surrogate.h, problem.n, surrogate.lqr
+    # Newton's series for a parabola's mean over the short period, from those over three long ones.
+    first, second = (ratio - 1) / 2, (ratio - 1) * (ratio - 2) / 6
+    shares = np.array([1 - first + second, first - 2 * second, second])
+    last = len(solution.u) - 1
+    rows = np.minimum(nodes.period + np.arange(3)[:, None], last)
     with np.errstate(all="ignore"):
-        slopes = surrogate.expand(solution.x[now], solution.u[now], nodes.costate).jacobian
-        loop = slopes[..., :n] + slopes[..., n:] @ solution.gain[now]
-        # What second order leaves of the linear part is known, and is taken out.
-        rest = carried(lqr.K, lqr.K @ (lqr.A - lqr.B @ lqr.K)) - problem.lqr.K
-        z = solution.x[now] - problem.x_eq
-        u = carried(nodes.u, solution.u_unsaturated[then]) + z @ rest.T
-        gain = carried(nodes.gain, solution.gain_unsaturated[then] @ loop) + rest
-        return finite(replace(nodes, u=u, gain=gain, weight=nodes.weight * (then > now)))
+        early = rows[:2].ravel()
+        slopes = surrogate.expand(solution.x[early], solution.u[early], solution.p[early]).jacobian
+        one, two = (slopes[..., :n] + slopes[..., n:] @ solution.gain[early]).reshape(2, -1, n, n)
+        gains, loop = solution.gain_unsaturated[rows], lqr.A - lqr.B @ lqr.K
+        gains[1], gains[2] = gains[1] @ one, gains[2] @ two @ one
+        # What is left of the error in the linear part is known, and is taken out.
+        rest = np.tensordot(shares, [lqr.K, lqr.K @ loop, lqr.K @ loop @ loop], 1) - problem.lqr.K
+        z = solution.x[nodes.period] - problem.x_eq
+        u = np.tensordot(shares, solution.u_unsaturated[rows], 1) + z @ rest.T
+        gain = np.tensordot(shares, gains, 1) + rest
+        # So near the end that no periods follow, a node keeps its correction as it is.
+        late, change = nodes.period + 2 > last, lqr.K - problem.lqr.K
+        u[late], gain[late] = nodes.u[late] + z[late] @ change.T, nodes.gain[late] + change
+        return finite(replace(nodes, u=u, gain=gain))
