@@ -2,7 +2,7 @@
 
 The kernels' Cython wrapper is the same for every plant, so it is translated to C here, once, which
 takes a third off each user's first build. `optihold.codegen.compiler` finds the file by the
-wrapper's digest, and runs Cython itself when there is none.
+wrapper's digest, and runs Cython itself when there is none or it does not compile.
 """
 
 import hashlib

@@ -13,11 +13,13 @@ import re
 import shutil
 import stat
 import tempfile
+import time
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
 
+from optihold.codegen import processes
 from optihold.errors import BuildError
 
 _RECORD = "record.json"
@@ -69,7 +71,7 @@ def clear() -> int:
         with _explaining_failure(item.path.parent), contextlib.suppress(Timeout), item.lock(0):
             removed += name.startswith("module-") and item.path.exists()
             item.remove()
-            item.path.with_suffix(".lock").unlink(missing_ok=True)
+            item.path.with_suffix(".lock").unlink(missing_ok=True)  # Last: see Item.lock.
     return removed
 
 
@@ -107,18 +109,35 @@ class Item:
         return None
 
     @contextlib.contextmanager
-    def lock(self, timeout: float = -1) -> Iterator[None]:
-        """Keep other processes and threads from writing this item."""
+    def lock(self, timeout: float) -> Iterator[None]:
+        """Keep other processes and threads from writing this item, or raise filelock.Timeout.
+
+        `clear` removes lock files, and the lock of a removed file keeps nobody out. So a lock
+        counts only if its name led to one file both before and after it was taken.
+        """
         from filelock import FileLock  # Slow to import, and a warm load has no use for it.
 
-        with FileLock(self.path.with_suffix(".lock"), timeout=timeout, mode=0o600):
-            yield
+        path, deadline = self.path.with_suffix(".lock"), time.monotonic() + timeout
+        while True:
+            # While the file is open, no other can be given its number.
+            with os.fdopen(os.open(path, os.O_RDONLY | os.O_CREAT, 0o600), "rb") as file:
+                left = max(0.0, deadline - time.monotonic())
+                with FileLock(path, timeout=left, mode=0o600):
+                    if _is_at(path, os.fstat(file.fileno())):
+                        yield
+                        return
 
     @contextlib.contextmanager
     def writing(self) -> Iterator[None]:
         """Hold the lock, and turn a full or read-only cache into advice."""
-        with _explaining_failure(self.path.parent), self.lock():
-            yield
+        from filelock import Timeout
+
+        with _explaining_failure(self.path.parent):
+            try:
+                with self.lock(processes.time_limit()):
+                    yield
+            except Timeout:
+                raise processes.out_of_time(f"Another build of {self.path}") from None
 
     @contextlib.contextmanager
     def draft(self) -> Iterator[Path]:
@@ -146,6 +165,13 @@ class Item:
         for path in self.path.parent.glob(f"{self.path.name}*"):
             if _OUR_NAME.fullmatch(path.name) and path.suffix != ".lock":
                 shutil.rmtree(path, ignore_errors=True)
+
+
+def _is_at(path: Path, status: os.stat_result) -> bool:
+    try:
+        return os.path.samestat(path.stat(), status)
+    except FileNotFoundError:
+        return False
 
 
 def _our_paths() -> list[Path]:

@@ -7,18 +7,26 @@ import importlib.util
 import json
 import os
 import shutil
-import subprocess
 import sys
 import sysconfig
 import threading
 from collections.abc import Callable, Mapping
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 from pathlib import Path
 from types import ModuleType
 
 from optihold.atomic import write_atomically
+from optihold.codegen import processes
+from optihold.codegen.arithmetic import check_arithmetic, keeping_modes
 from optihold.codegen.cache import Item, open_cache
-from optihold.codegen.toolchain import Toolchain, digest, find_toolchain, require_python_headers
+from optihold.codegen.toolchain import (
+    Toolchain,
+    digest,
+    find_toolchain,
+    require_python_headers,
+    settings_advice,
+)
 from optihold.errors import BuildError
 
 _HERE = Path(__file__).parent
@@ -119,8 +127,12 @@ def _build(item: Item, sources: Sources, toolchain: Toolchain, label: str) -> Pa
                 with contextlib.suppress(FileNotFoundError):  # Another process may be clearing.
                     shutil.copyfile(file, objects / name)
         _copy_translations(sources, objects)
-        if not _run_setup(draft):
+        with ThreadPoolExecutor(1) as pool:  # Beside the build, so that it adds no wait.
+            arithmetic = pool.submit(check_arithmetic, toolchain, draft)
+            succeeded = _run_setup(draft, label)
+        if not succeeded:
             raise _failure(item.keep_failed(draft), label)
+        arithmetic.result()
         for name, cached in shared.items():
             _store_object(cached, objects / name)
         shutil.rmtree(objects)
@@ -155,17 +167,15 @@ def _store_object(item: Item, file: Path) -> None:
                 item.publish(draft, file.name, file.name)
 
 
-def _run_setup(draft: Path) -> bool:
+def _run_setup(draft: Path, label: str) -> bool:
     """Setuptools changes the folder, the environment and logging, so it gets its own process."""
     with (draft / _LOG).open("wb") as log:
-        done = subprocess.run(
+        done = processes.run(
+            f"Compiling {label}",
             [sys.executable, "-P", "setup.py", "build_ext"],
-            cwd=draft,
-            env=os.environ | {"OPTIHOLD_OBJECTS": _OBJECTS},
-            stdin=subprocess.DEVNULL,
-            stdout=log,
-            stderr=subprocess.STDOUT,
-            check=False,
+            folder=draft,
+            variables={"OPTIHOLD_OBJECTS": _OBJECTS},
+            log=log,
         )
     return done.returncode == 0
 
@@ -175,8 +185,8 @@ def _failure(kept: Path, label: str) -> BuildError:
     telling = [line for line in lines if "error" in line.lower() or ".pyx:" in line]
     excerpt = "\n".join(f"  {line:.300}" for line in telling[:8] or lines[-8:])
     return BuildError(
-        f"Compiling {label} failed:\n{excerpt}\nThe sources and {_LOG} are kept in {kept}. "
-        "Check that CC names a working GCC or Clang, and the flags in OPTIHOLD_CFLAGS."
+        f"Compiling {label} failed:\n{excerpt}\nThe sources and {_LOG} are kept in {kept}."
+        f"{settings_advice()}"
     )
 
 
@@ -185,12 +195,12 @@ def _import(package: str, file: Path) -> ModuleType:
     assert spec is not None
     assert spec.loader is not None
     try:
-        module = importlib.util.module_from_spec(spec)
-        spec.loader.exec_module(module)
+        with keeping_modes():
+            module = importlib.util.module_from_spec(spec)
+            spec.loader.exec_module(module)
     except ImportError as error:
         raise BuildError(
-            f"The compiled module cannot be loaded: {error}. Check that CC and OPTIHOLD_CFLAGS "
-            "suit this Python, and that OPTIHOLD_CACHE is not on a disk mounted noexec."
+            f"The compiled module cannot be loaded: {error}.{settings_advice()}"
         ) from error
     return module
 

@@ -1,5 +1,6 @@
 """The C compiler and flags that the environment asks for, and a fingerprint of what they emit."""
 
+import contextlib
 import functools
 import hashlib
 import json
@@ -17,6 +18,7 @@ from pathlib import Path
 
 from Cython import Shadow
 
+from optihold.codegen import processes
 from optihold.errors import BuildError
 
 _FLAGS = ("-O2", "-fPIC", "-pipe", "-ffp-contract=fast", "-fno-math-errno", "-fvisibility=hidden")
@@ -26,6 +28,7 @@ _WRAPPER_FLAGS = (
     "-O0",
     "-fwrapv",
     "-fno-strict-aliasing",
+    "-Werror=implicit-function-declaration",  # Or it would fail only as the module loads.
     "-DNDEBUG",
     "-DCYTHON_CLINE_IN_TRACEBACK=0",
     "-DCYTHON_COMPRESS_STRINGS=0",
@@ -40,6 +43,7 @@ _UNSAFE_FLAG = re.compile(
 _UNSAFE_MACRO = re.compile(r"__(FAST_MATH|FINITE_MATH_ONLY|ASSOCIATIVE_MATH|RECIPROCAL_MATH)__ 1")
 
 _SEARCH_PATHS = ("CPATH", "C_INCLUDE_PATH", "LIBRARY_PATH", "COMPILER_PATH", "SDKROOT")
+_MOST_RESPONSE_FILES = 64  # They can name one another in a ring.
 
 _GET_A_COMPILER = (
     "Install GCC or Clang (Debian, Ubuntu: apt install gcc; Fedora: dnf install gcc; "
@@ -88,6 +92,7 @@ def find_toolchain() -> Toolchain:
     installation = digest(
         [(str(path.resolve()), path.stat().st_size, path.stat().st_mtime_ns) for path in programs],
         [os.environ.get(name) for name in _SEARCH_PATHS],
+        _response_files([*compiler, *user_flags]),
     )
     return _examine(compiler, user_flags, portable, installation)
 
@@ -103,11 +108,31 @@ def require_python_headers() -> None:
         )
 
 
+def settings_advice() -> str:
+    """A sentence on the compiler settings that are in force, if there are any."""
+    named = [name for name in ("CC", "OPTIHOLD_CFLAGS") if os.environ.get(name, "").strip()]
+    listed = " and ".join(f"{name}={shlex.quote(os.environ[name])}" for name in named)
+    return f" The build used {listed}." if named else ""
+
+
+def _response_files(words: Iterable[str]) -> list[str]:
+    """The text of each @file, so that editing one gives a new build."""
+    pending, texts = list(words), list[str]()
+    while pending and len(texts) < _MOST_RESPONSE_FILES:
+        if (word := pending.pop()).startswith("@") and Path(word[1:]).is_file():
+            with contextlib.suppress(OSError, ValueError):  # The compiler will say what is wrong.
+                texts.append(Path(word[1:]).read_text(errors="replace"))
+                pending += shlex.split(texts[-1])
+    return texts
+
+
 def _words(variable: str) -> tuple[str, ...]:
     try:
-        return tuple(shlex.split(os.environ.get(variable, "")))
+        words = shlex.split(os.environ.get(variable, ""))
     except ValueError as error:
         raise BuildError(f"Cannot read {variable}: {error}. Quote it as for a shell.") from None
+    # Builds run in another folder.
+    return tuple(f"@{Path(w[1:]).absolute()}" if w.startswith("@") else w for w in words)
 
 
 def _find_compiler() -> tuple[str, ...]:
@@ -175,14 +200,7 @@ def _targets(portable: bool) -> list[tuple[str, ...]]:
 
 def _predefine_macros(command: list[str]) -> subprocess.CompletedProcess[str]:
     try:
-        return subprocess.run(
-            [*command, "-dM", "-E", "-x", "c", "-"],
-            input="",
-            capture_output=True,
-            text=True,
-            errors="replace",
-            check=False,
-        )
+        return processes.run("The C compiler", [*command, "-dM", "-E", "-x", "c", os.devnull])
     except OSError as error:
         raise BuildError(
             f"Cannot run the C compiler {command[0]}: {error.strerror}. {_GET_A_COMPILER}"

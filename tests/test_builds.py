@@ -1,5 +1,7 @@
 """Compiling, caching and loading, on a module small enough to build many times."""
 
+import contextlib
+import hashlib
 import json
 import os
 import shlex
@@ -15,11 +17,13 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from pathlib import Path
 
+import filelock
 import pytest
 from Cython import Shadow
 
 from optihold import BuildError
-from optihold.codegen import cache, toolchain
+from optihold.codegen import cache, compiler, toolchain
+from optihold.codegen.arithmetic import check_arithmetic
 from optihold.codegen.compiler import Sources, load_module
 
 WRAPPER = """
@@ -386,3 +390,92 @@ def test_an_export_replaces_an_earlier_one_and_nothing_else(root, tmp_path):
     with pytest.raises(BuildError, match=r"already holds setup\.py"):
         load("2", out=theirs.parent)
     assert (list(theirs.parent.iterdir()), theirs.read_text()) == ([theirs], "mine")
+
+
+@pytest.mark.parametrize(
+    ("cc", "flag", "finding"),
+    [
+        ("gcc", "-fsingle-precision-constant", "rounds constants to single precision"),
+        ("clang", "-funsafe-math-optimizations", "reorders sums.*flushes subnormal"),
+        ("clang", "-fno-honor-nans", "assumes that there is no NaN"),
+    ],
+)
+def test_hidden_flags_are_found_by_their_arithmetic(tmp_path, monkeypatch, cc, flag, finding):
+    if not shutil.which(cc):
+        pytest.skip(f"needs {cc}")
+    monkeypatch.chdir(tmp_path)
+    Path("flags").write_text("-O1")
+    monkeypatch.setenv("CC", cc)
+    monkeypatch.setenv("OPTIHOLD_CFLAGS", "@flags")
+    sound = toolchain.find_toolchain()
+    check_arithmetic(sound, tmp_path)
+    Path("flags").write_text(flag)
+    assert toolchain.find_toolchain().fingerprint != sound.fingerprint
+    with pytest.raises(BuildError, match=finding):
+        check_arithmetic(toolchain.find_toolchain(), tmp_path)
+
+
+def test_a_build_with_wrong_arithmetic_is_neither_loaded_nor_kept(empty, tmp_path, monkeypatch):
+    if not shutil.which("gcc"):
+        pytest.skip("needs gcc")
+    wrapper = script(tmp_path / "cc", 'exec gcc -fsingle-precision-constant "$@"')
+    monkeypatch.setenv("CC", str(wrapper))
+    monkeypatch.delenv("OPTIHOLD_CFLAGS", raising=False)
+    plain = Sources("tiny", {"number.c": "double number(void) { return 0.1; }"})
+    with pytest.raises(BuildError, match="single precision"):
+        load_module("plain", lambda: plain, label="tiny")
+    assert [path.suffix for path in empty.iterdir()] == [".lock"]
+
+
+def test_a_module_cannot_change_how_the_process_rounds(root):
+    setting = "__attribute__((constructor)) static void set(void) { fesetround(FE_TOWARDZERO); }"
+    expression = f"1; }}\n#include <fenv.h>\n{setting}\nint unused(void) {{ return 0"
+    assert python("-c", f"{loader(expression)}one = 1.0; print(one / 10)")[-1] == "0.1"
+
+
+def test_translated_c_that_does_not_compile_is_made_again(empty, tmp_path, monkeypatch):
+    stale = tmp_path / "translated" / f"{hashlib.sha256(WRAPPER.encode()).hexdigest()[:32]}.c"
+    stale.parent.mkdir()
+    stale.write_text("int old(void) { return _PyRemovedFromThisPython(); }")
+    compiler._setup_script()
+    monkeypatch.setattr(compiler, "_HERE", tmp_path)
+    assert load().answer() == 42
+
+
+def test_a_failure_names_only_the_settings_in_force(monkeypatch):
+    monkeypatch.delenv("CC", raising=False)
+    monkeypatch.delenv("OPTIHOLD_CFLAGS", raising=False)
+    assert toolchain.settings_advice() == ""
+    monkeypatch.setenv("OPTIHOLD_CFLAGS", "-O1")
+    assert toolchain.settings_advice() == " The build used OPTIHOLD_CFLAGS=-O1."
+
+
+def test_a_build_that_hangs_is_ended_and_so_is_a_wait_for_one(root, tmp_path, monkeypatch):
+    toolchain.find_toolchain()
+    pipe = tmp_path / "pipe.h"
+    os.mkfifo(pipe)
+    monkeypatch.setenv("OPTIHOLD_BUILD_TIMEOUT", "1")
+    with pytest.raises(BuildError, match=r"limit of 1 s\. OPTIHOLD_BUILD_TIMEOUT"):
+        load(f'\n#include "{pipe}"\n')
+    item = cache.Item(root / f"module-{'0' * 32}")
+    monkeypatch.setenv("OPTIHOLD_BUILD_TIMEOUT", "0.1")
+    with item.lock(0), pytest.raises(BuildError, match="Another build"), item.writing():
+        pass
+
+
+def test_the_lock_of_a_removed_file_lets_nobody_in(tmp_path, monkeypatch):
+    """One builder has opened the lock file when it is cleared away and another builder enters."""
+    item, others, entered = cache.Item(tmp_path / "item"), contextlib.ExitStack(), []
+
+    @contextlib.contextmanager
+    def overtaken(path, **options):
+        monkeypatch.undo()
+        with filelock.FileLock(path, **options):
+            if not entered:
+                path.unlink()
+                entered.append(others.enter_context(item.lock(0)))
+            yield
+
+    monkeypatch.setattr(filelock, "FileLock", overtaken)
+    with others, pytest.raises(filelock.Timeout), item.lock(0):
+        pass

@@ -9,10 +9,12 @@ user's first wait is spent in this script.
 import json
 import os
 import shlex
+import signal
 import subprocess
 import sys
 import sysconfig
 import tempfile
+import threading
 from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
@@ -32,28 +34,48 @@ CYTHON = [
 ]
 
 
-def run(command: list[str]) -> None:
-    """Run a tool and print its command and output in one piece."""
-    done = subprocess.run(command, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, check=False)
+def run(command: list[str], *, may_fail: bool = False) -> bool:
+    """Run a tool and print its command and output in one piece, unless it fails as it may."""
+    done = subprocess.run(
+        command,
+        stdin=subprocess.DEVNULL,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.STDOUT,
+        check=False,
+    )
+    if done.returncode and may_fail:
+        return False
     sys.stdout.buffer.write(os.fsencode(shlex.join(command)) + b"\n" + done.stdout)
     sys.stdout.flush()
     if done.returncode:
         raise SystemExit(f"error: {command[0]} ended with status {done.returncode}")
+    return True
 
 
 def compile_unit(unit: str, objects: Path) -> str:
-    """The object file of a C or Cython unit. Files that are there already are up to date."""
+    """The object file of a C or Cython unit. An object that is there already is up to date."""
     target = objects / f"{unit}.o"
-    if not target.exists():
-        source, includes = unit, ["-I."]
-        if unit.endswith(".pyx"):
-            source = str(objects / f"{unit}.c")
-            includes += sorted({f"-I{sysconfig.get_path(n)}" for n in ("include", "platinclude")})
-            if not Path(source).exists():
-                run([*CYTHON, unit, "-o", source])
-        flags = RECIPE["units"][unit]
-        run([*RECIPE["compiler"], *includes, *flags, "-c", source, "-o", str(target)])
+    if target.exists():
+        return str(target)
+    compiler, flags = [*RECIPE["compiler"], "-I."], [*RECIPE["units"][unit], "-o", str(target)]
+    if not unit.endswith(".pyx"):
+        run([*compiler, *flags, "-c", unit])
+        return str(target)
+    source = objects / f"{unit}.c"
+    includes = sorted({f"-I{sysconfig.get_path(name)}" for name in ("include", "platinclude")})
+    command = [*compiler, *includes, *flags, "-c", str(source)]
+    # C that came with the package may be from a Cython that is too old for this Python.
+    if not (source.exists() and run(command, may_fail=True)):
+        source.unlink(missing_ok=True)
+        run([*CYTHON, unit, "-o", str(source)])
+        run(command)
     return str(target)
+
+
+def end_with_parent() -> None:
+    """Optihold holds our input open, and gives us a process group: no compiler outlives it."""
+    os.read(0, 1)
+    os.killpg(0, signal.SIGKILL)
 
 
 def build_extension(jobs: list[Future[str]], objects: Path) -> None:
@@ -90,6 +112,8 @@ def build_extension(jobs: list[Future[str]], objects: Path) -> None:
 
 def main() -> None:
     os.chdir(HERE)
+    if "OPTIHOLD_OBJECTS" in os.environ and os.getpgrp() == os.getpid():
+        threading.Thread(target=end_with_parent, daemon=True).start()
     workers = os.cpu_count() or 1  # More would only slow the longest unit down.
     with tempfile.TemporaryDirectory(dir=HERE) as scratch, ThreadPoolExecutor(workers) as pool:
         objects = Path(os.environ.get("OPTIHOLD_OBJECTS") or Path(scratch).name)
