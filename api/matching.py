@@ -1,18 +1,21 @@
 """The problem that a stored law was designed for: rebuilding it, and telling it from others."""
 
-from collections.abc import Mapping
+import contextlib
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
 from sympy import Expr
 
 from optihold.codegen import recipe
+from optihold.codegen.parameter_order import recover_order
 from optihold.codegen.plant import Plant
 from optihold.errors import FileFormatError, InputError
 from optihold.problem import Problem
 from optihold.runtime.laws.law import Law
+from optihold.runtime.laws.schema import UnlistedParameters
 
-_OBJECTIVE = ("h", "intersample", "Q", "R", "N", "input_bounds")
+_OBJECTIVE = ("h", "intersample", "input_bounds")
 
 
 def stored_problem(law: Law) -> Problem:
@@ -22,14 +25,21 @@ def stored_problem(law: Law) -> Problem:
             f"The equations of {law.name} are not stored with the law. Pass the plant's file "
             "after the law's."
         )
-    return problem_on(
-        law, *recipe.decode(law.description["recipe"], law.description.get("plant", {}))
-    )
+    with _reading():
+        plant = law.description["plant"] | {"parameters": _parameters_in_order(law)}
+    return _pose(law, *recipe.decode(law.description["recipe"], plant))
 
 
 def problem_on(law: Law, plant: Plant, running_cost: Expr | None) -> Problem:
     """The law's weights, period and bounds, on a plant that must be the law's own."""
-    try:
+    problem = _pose(law, plant, running_cost)
+    with _reading():
+        _check_same_plant(law, problem.sampled.description)
+    return problem
+
+
+def _pose(law: Law, plant: Plant, running_cost: Expr | None) -> Problem:
+    with _reading():
         posed = law.description["problem"]
         cost: dict[str, Any]
         if posed["running_cost"] is None:
@@ -39,7 +49,7 @@ def problem_on(law: Law, plant: Plant, running_cost: Expr | None) -> Problem:
         else:
             cost = {"running_cost": running_cost}
         _check_same_variables(law, plant)
-        problem = Problem(
+        return Problem(
             plant,
             h=law.h,
             steps=None if posed["automatic_steps"] else posed["steps"],
@@ -47,12 +57,23 @@ def problem_on(law: Law, plant: Plant, running_cost: Expr | None) -> Problem:
             input_bounds=(law.lower, law.upper),
             **cost,
         )
-        _check_same_plant(law, problem.sampled.description)
-    except InputError:
+
+
+@contextlib.contextmanager
+def _reading() -> Iterator[None]:
+    try:
+        yield
+    except (InputError, FileFormatError):
         raise
     except (AttributeError, LookupError, TypeError, ValueError) as error:
         raise FileFormatError(f"The law's record of its problem is damaged ({error!r}).") from None
-    return problem
+
+
+def _parameters_in_order(law: Law) -> Mapping[str, float]:
+    values: Mapping[str, float] = law.description["plant"]["parameters"]
+    if isinstance(values, UnlistedParameters) and len(values) > 1:
+        return {name: values[name] for name in recover_order(law.description)}
+    return values
 
 
 def check_same_problem(law: Law, problem: Problem) -> None:
@@ -60,7 +81,8 @@ def check_same_problem(law: Law, problem: Problem) -> None:
     ours = problem.sampled.description
     _check_same_variables(law, problem.plant)
     _check_same_plant(law, ours)
-    for key in _OBJECTIVE:
+    # A running cost is part of the plant's equations, and its weights follow from it.
+    for key in (*_OBJECTIVE, *("QRN" if problem.running_cost is None else ())):
         if ours["problem"][key] != law.description["problem"][key]:
             raise InputError(f"The law was designed with another {key}. Pass its own problem.")
 
@@ -76,12 +98,17 @@ def _check_same_variables(law: Law, plant: Plant) -> None:
 
 def _check_same_plant(law: Law, ours: Mapping[str, Any]) -> None:
     its, plant = law.description, ours["plant"]
-    # A fingerprint may change between releases; a recipe does not, but may be absent.
-    same_recipe = ours["recipe"] is not None and ours["recipe"] == its.get("recipe")
-    if not (same_recipe or plant["fingerprint"] == its["plant"]["fingerprint"]):
+    if not _same_equations(its, ours):
         raise _mismatch(law, "its equations or running cost differ")
-    stored = its["plant"]["parameters"].values()
-    for (name, value), wanted in zip(plant["parameters"].items(), stored, strict=False):
+    stored, values = its["plant"]["parameters"], plant["parameters"]
+    same_text = plant["equations"] == its["plant"]["equations"] and (
+        ours["problem"]["running_cost"] == its["problem"]["running_cost"]
+    )
+    if isinstance(stored, UnlistedParameters) and same_text and stored.keys() == values.keys():
+        expected = [stored[name] for name in values]
+    else:
+        expected = list(_parameters_in_order(law).values())
+    for (name, value), wanted in zip(values.items(), expected, strict=False):
         if value != wanted:
             raise _mismatch(law, f"it has {name} = {value!r}, not {wanted!r}")
     point = [*plant["equilibrium"]["x"], *plant["equilibrium"]["u"]]
@@ -89,6 +116,14 @@ def _check_same_plant(law: Law, ours: Mapping[str, Any]) -> None:
         raise _mismatch(law, "its equilibrium differs")
     if not np.array_equal(plant["periods"], law.periods):
         raise _mismatch(law, "its periodic states differ")
+
+
+def _same_equations(its: Mapping[str, Any], ours: Mapping[str, Any]) -> bool:
+    """A fingerprint depends on the order of terms; a recipe need not, but may be absent."""
+    if ours["plant"]["fingerprint"] == its["plant"]["fingerprint"]:
+        return True
+    recipes = ours["recipe"], its.get("recipe")
+    return None not in recipes and recipe.meaning(recipes[0]) == recipe.meaning(recipes[1])
 
 
 def _mismatch(law: Law, difference: str) -> InputError:

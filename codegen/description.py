@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import TYPE_CHECKING, Any
 
 import sympy as sp
 
+from optihold.codegen.dynamics import Rows
 from optihold.codegen.expressions import as_latex, as_text
 from optihold.codegen.graph import fingerprint
 from optihold.errors import PlantError
@@ -77,26 +78,37 @@ def _assignments(names: Iterable[str], values: Iterable[float], *, zeros: bool =
 
 
 def _left_sides(
-    plant: Plant, rates: list[str], times: Callable[[sp.Expr, str], str]
+    mass: Rows, rates: list[str], times: Callable[[sp.Expr, str], str]
 ) -> Iterator[str]:
-    mass = plant.mass_matrix
-    if mass is None:
+    if not mass:
         yield from rates
-        return
-    for row in mass.tolist():
+    for row in mass:
         terms = zip(row, rates, strict=True)
         yield " + ".join(rate if m == 1 else times(m, rate) for m, rate in terms if m != 0)
 
 
-def _text_equations(plant: Plant, width: int | None = None) -> Iterator[str]:
-    rates = [f"d{name}/dt" for name in plant.state_names]
-    lefts = _left_sides(plant, rates, lambda m, rate: f"({as_text(m, width)})*{rate}")
-    for left, right in zip(lefts, plant.dynamics, strict=True):
+def _mass_rows(plant: Plant) -> Rows:
+    mass = plant.mass_matrix
+    return [] if mass is None else list(mass.tolist())
+
+
+def equation_lines(
+    states: Sequence[str], dynamics: Sequence[sp.Expr], mass: Rows, width: int | None = None
+) -> Iterator[str]:
+    """The equations as text. `mass` is empty for the identity."""
+    rates = [f"d{name}/dt" for name in states]
+    lefts = _left_sides(mass, rates, lambda m, rate: f"({as_text(m, width)})*{rate}")
+    for left, right in zip(lefts, dynamics, strict=True):
         yield f"{left} = {as_text(right, width)}"
+
+
+def _text_equations(plant: Plant, width: int | None = None) -> Iterator[str]:
+    return equation_lines(plant.state_names, plant.dynamics, _mass_rows(plant), width)
 
 
 def _latex_equations(plant: Plant, equals: str) -> Iterator[str]:
     rates = [rf"\frac{{d}}{{dt}} {as_latex(state)}" for state in plant.states]
-    lefts = _left_sides(plant, rates, lambda m, rate: rf"\left({as_latex(m)}\right) {rate}")
+    mass = _mass_rows(plant)
+    lefts = _left_sides(mass, rates, lambda m, rate: rf"\left({as_latex(m)}\right) {rate}")
     for left, right in zip(lefts, plant.dynamics, strict=True):
         yield f"{left} {equals} {as_latex(right)}"

@@ -19,6 +19,8 @@ Table = list[tuple[Any, tuple[int, ...]]]
 
 _PRINTABLE_SIZE = 1500
 _PRINTABLE_DEPTH = 40
+# Their constructors reorder and rewrite the arguments, even when told not to evaluate.
+_SELF_SORTING = (sp.Max, sp.Min, sp.And, sp.Or, sp.Xor)
 
 
 def is_variable(expression: Any) -> bool:
@@ -142,7 +144,12 @@ def unpack(table: Table, rows: Sequence[int]) -> list[sp.Expr]:
     """The expressions that `pack` was given."""
     built: list[sp.Basic] = []
     for head, parts in table:
-        built.append(_as_written(head, [built[part] for part in parts]) if parts else head)
+        arguments = [built[part] for part in parts]
+        if parts and head in _SELF_SORTING:
+            built.append(sp.Basic.__new__(head, *arguments))
+            built[-1]._argset = frozenset(arguments)
+        else:
+            built.append(_as_written(head, arguments) if parts else head)
     return [built[row] for row in rows]
 
 

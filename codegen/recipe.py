@@ -5,12 +5,15 @@ and parameters, `["number", value]`, `["ratio", p, q]`, or the name of a support
 followed by the rows of its arguments.
 """
 
-from collections.abc import Mapping, Sequence
+import contextlib
+import hashlib
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import sympy as sp
 from sympy.functions.elementary.piecewise import ExprCondPair
 
+from optihold.codegen.dynamics import Rows
 from optihold.codegen.expressions import is_variable, unpack, walk
 from optihold.codegen.functions import COMPARISONS, CONNECTIVES, FUNCTIONS
 from optihold.codegen.plant import Plant
@@ -27,6 +30,8 @@ _OPERATIONS = {
         *CONNECTIVES,
     )
 }
+_COMMUTATIVE = ("Add", "Mul", "Max", "Min", "And", "Or", "Xor", "Equality", "Unequality")
+_GROUPS = ("dynamics", "mass_matrix", "running_cost")
 _CONSTANTS = {"true": sp.true, "false": sp.false, "oo": sp.oo, "-oo": -sp.oo, "nan": sp.nan}
 
 
@@ -52,33 +57,67 @@ def encode(plant: Plant, running_cost: sp.Expr | None = None) -> dict[str, Any] 
 
 def decode(recipe: Any, description: Mapping[str, Any]) -> tuple[Plant, sp.Expr | None]:
     """The plant and running cost of a recipe. `description` is the plant's `describe()`."""
-    try:
-        if recipe["version"] != _VERSION or len(recipe["rows"]) > _MOST_ROWS + 1:
-            raise ValueError("unknown version or size")
+    with _reading():
         states, inputs, parameters = (
             [sp.Symbol(name) for name in description[group]]
             for group in ("states", "inputs", "parameters")
         )
-        table = [_entry(row, [*states, *inputs, *parameters]) for row in recipe["rows"]]
-        built = unpack(table, range(len(table)))
-        dynamics, mass, cost = (
-            [built[row] for row in recipe[group]]
-            for group in ("dynamics", "mass_matrix", "running_cost")
-        )
-        n, point = len(states), description["equilibrium"]
+        dynamics, mass, cost = expressions(recipe, [*states, *inputs, *parameters])
+        point = description["equilibrium"]
         plant = Plant(
             states,
             inputs,
             dynamics,
             parameters=dict(zip(parameters, description["parameters"].values(), strict=True)),
             equilibrium=([*map(float, point["x"])], [*map(float, point["u"])]),
-            mass_matrix=[mass[k : k + n] for k in range(0, len(mass), n)] or None,
+            mass_matrix=mass or None,
             name=description["name"],
             periodic={x: p for x, p in zip(states, description["periods"], strict=True) if p},
         )
+    return plant, cost[0] if cost else None
+
+
+def expressions(
+    recipe: Any, variables: Sequence[sp.Expr]
+) -> tuple[list[sp.Expr], Rows, list[sp.Expr]]:
+    """The dynamics, the rows of the mass matrix and the running cost, in these variables."""
+    with _reading():
+        table = [_entry(row, variables) for row in _rows(recipe)]
+        built = unpack(table, range(len(table)))
+        dynamics, mass, cost = ([built[row] for row in recipe[group]] for group in _GROUPS)
+        n = len(dynamics)
+        return dynamics, [mass[k : k + n] for k in range(0, len(mass), n)], cost
+
+
+def meaning(recipe: Any) -> list[list[str]]:
+    """Digests that two recipes share if they differ only in the order of rows, terms and the like.
+
+    SymPy's own order depends on the kind and the names of the symbols.
+    """
+    digests: list[str] = []
+    with _reading():
+        for name, *arguments in _rows(recipe):
+            if name in _OPERATIONS:
+                arguments = [digests[row] for row in arguments]
+                arguments = sorted(arguments) if name in _COMMUTATIVE else arguments
+            digests.append(hashlib.sha256(repr((name, arguments)).encode()).hexdigest())
+        return [[digests[row] for row in recipe[group]] for group in _GROUPS]
+
+
+def _rows(recipe: Any) -> Any:
+    if recipe["version"] != _VERSION or len(recipe["rows"]) > _MOST_ROWS + 1:
+        raise ValueError("unknown version or size")
+    return recipe["rows"]
+
+
+@contextlib.contextmanager
+def _reading() -> Iterator[None]:
+    try:
+        yield
+    except FileFormatError:
+        raise
     except (AttributeError, LookupError, OverflowError, TypeError, ValueError) as error:
         raise FileFormatError(f"The stored equations cannot be read: {error!s:.200}") from None
-    return plant, cost[0] if cost else None
 
 
 def _operands(part: sp.Basic) -> Sequence[sp.Basic]:
@@ -102,7 +141,7 @@ def _row(
     return None
 
 
-def _entry(row: Sequence[Any], variables: Sequence[sp.Symbol]) -> tuple[Any, tuple[int, ...]]:
+def _entry(row: Sequence[Any], variables: Sequence[sp.Expr]) -> tuple[Any, tuple[int, ...]]:
     """A row as `unpack` takes it. SymPy would evaluate a string, so none may reach it."""
     name, *arguments = row
     if not all(type(argument) in (int, float) for argument in arguments):

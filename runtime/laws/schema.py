@@ -21,9 +21,30 @@ Data = Mapping[str, Any]
 _REMEDY = "Check that this is the right file."
 
 
+class UnlistedParameters(dict[str, float]):
+    """Parameters from a file without `parameter_names`. Nothing vouches for their order."""
+
+
 def encode_law(law: Law) -> dict[str, Any]:
     """The law's fields as JSON values."""
-    return dict(_plain(law))
+    data = dict(_plain(law))
+    parameters = law.description.get("plant", {}).get("parameters")
+    if parameters and not isinstance(parameters, UnlistedParameters):
+        data["parameter_names"] = list(parameters)  # JSON's keys have no order.
+    return data
+
+
+def _description(data: Data) -> dict[str, Any]:
+    description = dict(data["description"])
+    if values := description.get("plant", {}).get("parameters"):
+        if "parameter_names" not in data:
+            values = UnlistedParameters(values)
+        elif sorted(names := _texts(data["parameter_names"])) == sorted(values):
+            values = {name: values[name] for name in names}
+        else:
+            raise ValueError("parameter_names does not list the plant's parameters")
+        description["plant"] = description["plant"] | {"parameters": values}
+    return description
 
 
 def _plain(value: Any) -> Any:
@@ -62,7 +83,7 @@ def decode_law(data: Data) -> Law:
         periods=_array(data, "periods", n),
         correction=_correction(data["correction"], n, m),
         value_correction=_correction(data["value_correction"], n, 1),
-        description=dict(data["description"]),
+        description=_description(data),
         region=None if data["region"] is None else region_from(data["region"]),
         validation=None if data["validation"] is None else _validation(data["validation"], n),
         training=None if data["training"] is None else _training(data["training"], n),
