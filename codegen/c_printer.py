@@ -10,7 +10,7 @@ from optihold.codegen.graph import Node, ancestors
 
 _INFIX = {"add": ("+", 1), "sub": ("-", 1), "mul": ("*", 2), "div": ("/", 2)}
 _UNARY, _ATOM = 3, 4
-_FUNCTIONS = {"exchange": "select"}
+_FUNCTIONS = {"exchange": "select", "power": "pow"}
 _TRIGONOMETRIC = ("sin", "cos")
 # A longer expression gets a name of its own, to keep lines readable.
 _LONGEST_INLINED = 44
@@ -35,7 +35,7 @@ def literal(value: float) -> str:
 
 def operation_count(assignments: Sequence[Assignment], known: Mapping[Node, str]) -> int:
     nodes = ancestors((node for _, node in assignments), known.__contains__)
-    free = ("constant", "variable", "neg", "frozen")
+    free = ("constant", "variable", "neg", "frozen", "sloped")
     return sum(node.op not in free and node not in known for node in nodes)
 
 

@@ -26,6 +26,12 @@ def _power_partials(y: Node, a: Node, b: Node) -> tuple[Node, Node]:
     return b * _call("pow", a, b - 1), by_exponent
 
 
+def _fixed_power_partials(y: Node, a: Node, b: Node) -> tuple[Node, Node]:
+    """The exponent stops at 0, so that whole powers have every derivative at a = 0."""
+    lower = _call("exchange", _call("equal", b, a.graph.zero), b, b - 1)
+    return b * _call("power", a, lower), _power_partials(y, a, b)[1]
+
+
 # The partial derivatives of y = op(a) or y = op(a, b).
 _PARTIALS: dict[str, Callable[..., tuple[Node | float, ...]]] = {
     "add": lambda y, a, b: (1, 1),
@@ -38,6 +44,7 @@ _PARTIALS: dict[str, Callable[..., tuple[Node | float, ...]]] = {
     "mod": lambda y, a, b: (1, -_call("floor", (a - y) / b + 0.5)),
     "sqrt": lambda y, a: (0.5 / y,),
     "pow": _power_partials,
+    "power": _fixed_power_partials,
     "exp": lambda y, a: (y,),
     "log": lambda y, a: (1 / a,),
     "sin": lambda y, a: (_call("cos", a),),
@@ -67,6 +74,10 @@ def _links(node: Node) -> list[tuple[Node, Callable[[Node], Node]]]:
             (a, lambda change: graph.select(condition, change, 0.0)),
             (b, lambda change: graph.select(condition, 0.0, change)),
         ]
+    if node.op == "sloped":
+        return [(node.args[1], lambda change: change)]
+    if node.op == "exchange":  # Only between constants, outside the mass matrix's solve.
+        return []
     if node.op == "mul" and node.args[0] is node.args[1]:
         return [(node.args[0], (2 * node.args[0]).__mul__)]
     partials = _PARTIALS[node.op](node, *node.args)
@@ -98,6 +109,21 @@ def gradient(seeds: Sequence[tuple[Node, Node]], variables: Sequence[Node]) -> l
                 if arg in moving:
                     adjoint[arg] = adjoint.get(arg, graph.zero) + link(adjoint[node])
     return [adjoint.get(variable, graph.zero) for variable in variables]
+
+
+def derivative_along(output: Node, changes: dict[Node, Node]) -> Node:
+    """How the output changes when nodes change as given. `changes` keeps what is found."""
+
+    def is_leaf(node: Node) -> bool:
+        return node in changes or not node.args or node.op == "frozen" or node.op in _FLAT
+
+    graph = output.graph
+    for node in ancestors([output], is_leaf):
+        if is_leaf(node) or all(changes[arg].is_zero for arg in node.args):
+            changes.setdefault(node, graph.zero)
+        else:
+            changes[node] = graph.sum(link(changes[arg]) for arg, link in _links(node))
+    return changes[output]
 
 
 def forward_jacobian(outputs: Sequence[Node], variables: Sequence[Node]) -> Sparse:

@@ -12,6 +12,7 @@ from optihold.codegen.c_printer import (
     sparsity,
     table,
 )
+from optihold.codegen.completion import complete
 from optihold.codegen.graph import Node, ancestors
 from optihold.codegen.model import Model
 from optihold.codegen.stage import Stage, assign
@@ -36,7 +37,7 @@ class PlantHeader:
 
     def __init__(self, model: Model) -> None:
         self._model = model
-        self._stage = stage = Stage(model)
+        self._stage = stage = Stage(complete(model))
         self._inline = "OUTLINE" if stage.looped else "INLINE"
         slots = stage.coefficients | stage.held
         self._constants = {node: f"c->{name}" for node, name in slots.items()}

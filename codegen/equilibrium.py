@@ -4,23 +4,28 @@ A residual is judged against the sizes of the terms that make it up, and a chang
 input against that entry's own size.
 """
 
+import contextlib
 from collections.abc import Iterator, Sequence
 from functools import cached_property
 
 import numpy as np
 
+from optihold.codegen.completion import complete
 from optihold.codegen.differentiation import Sparse, gradient, reverse_jacobian
-from optihold.codegen.graph import Node, ancestors, evaluate
+from optihold.codegen.graph import OPERATIONS, Level, Node, ancestors, evaluate
 from optihold.codegen.model import Model
+from optihold.codegen.one_sided import Fault, faults
 from optihold.errors import PlantError
 from optihold.runtime.arrays import Array
 
 LARGEST_REFINEMENT = 0.01
 _ROUNDING = 4e-15  # Of a constant printed with 15 digits.
 _UNNOTICED = 1e-10  # A smaller relative change is made without a warning.
-_NOISE = 1e-10  # What a root finder leaves in place of 0: the one absolute figure here.
+NOISE = 1e-10  # What a root finder leaves in place of 0: the one absolute figure here.
 _ITERATIONS = 100
 _SINGULAR = 1e14
+_SCALES = (1.0, 1e-3, 1e3, 1e6)  # Of the points at which a singular mass matrix is tried again.
+_PIECEWISE = ("select", "abs", "sign", "floor", "mod")
 
 
 class Balance:
@@ -36,58 +41,118 @@ class Balance:
         point = dict(zip(self._variables, z.tolist(), strict=True))
         return np.array(evaluate(nodes, point | self._parameters))
 
+    @cached_property
+    def completed(self) -> Model:
+        """The model as the kernels have it."""
+        return complete(self.model)
+
     def residual(self, z: Array) -> Array:
-        return self.values(self.model.forcing, z)
+        return self.values(self._defined(z).forcing, z)
+
+    def _defined(self, z: Array) -> Model:
+        """The model as written where that will do: stored equilibria depend on its rounding."""
+        return (
+            self.model if np.isfinite(self.values(self.model.outputs, z)).all() else self.completed
+        )
 
     @cached_property
     def _slopes(self) -> Sparse:
         return reverse_jacobian(self.model.forcing, self._variables)
 
+    @cached_property
+    def _completed_slopes(self) -> Sparse:
+        return reverse_jacobian(self.completed.forcing, self._variables)
+
     def jacobian(self, z: Array) -> Array:
         """The slopes, with 0 for any that is not finite."""
+        matrix = self._matrix(self._slopes, z)
+        if not (np.isfinite(matrix).all() and matrix.any(axis=1).all()):
+            plain = np.isfinite(matrix) & (matrix != 0)
+            matrix = np.where(plain, matrix, self._matrix(self._completed_slopes, z))
+        return np.where(np.isfinite(matrix), matrix, 0.0)
+
+    def _matrix(self, slopes: Sparse, z: Array) -> Array:
         matrix = np.zeros((self.n, len(z)))
-        for place, slope in zip(
-            self._slopes, self.values([*self._slopes.values()], z), strict=True
-        ):
-            matrix[place] = slope if np.isfinite(slope) else 0.0
+        for place, slope in zip(slopes, self.values([*slopes.values()], z), strict=True):
+            matrix[place] = slope
         return matrix
+
+    def kinks(self, z: Array) -> dict[tuple[int, int], Fault]:
+        """The entries of the kernels' Jacobian at `z` that are not those of its surroundings."""
+        if not _is_piecewise(self.model.forcing):
+            return {}
+        places, slopes = [*self._completed_slopes], [*self._completed_slopes.values()]
+        return {places[k]: fault for k, fault in self.faults(slopes, z).items()}
+
+    def faults(self, derivatives: Sequence[Node], z: Array) -> dict[int, Fault]:
+        """The derivatives that do not tend to their value at `z`."""
+        return faults(derivatives, z, self.values, self._arithmetic_rounding)
+
+    def _arithmetic_rounding(self, derivative: Node, z: Array) -> float:
+        """That of the chain rule alone: beside a kink, the point's own would explain anything."""
+        written = set(ancestors(self.completed.outputs))
+        nodes = ancestors([derivative], written.__contains__)
+        sizes = dict(zip(nodes, np.abs(self.values(nodes, z)).tolist(), strict=True))
+        for node in (node for node in nodes if node not in written):
+            parts = [sizes[arg] for arg in node.args]
+            if node.op in ("add", "sub", "neg"):
+                sizes[node] = sum(parts)
+            elif node.op in ("mul", "gated_mul", "select"):
+                sizes[node] = float(OPERATIONS[node.op](*parts))
+        return float(_ROUNDING * sizes[derivative])
 
     def unbalanced(self, z: Array) -> list[int]:
         """The equations whose residual is more than rounding can explain."""
-        pairs = enumerate(zip(self.model.forcing, self.residual(z), strict=True))
+        forcing = self._defined(z).forcing
+        pairs = enumerate(zip(forcing, self.values(forcing, z), strict=True))
         return [i for i, (output, value) in pairs if not self._is_noise(output, value, z)]
 
     def _is_noise(self, output: Node, value: float, z: Array) -> bool:
-        """Whether rounding each intermediate value could move the output by its whole `value`."""
-        if value == 0:
-            return True
+        return bool(value == 0 or abs(value) <= self.rounding(output, z))
+
+    def rounding(self, output: Node, z: Array) -> float:
+        """How far rounding each intermediate value could move the output."""
         nodes = ancestors([output])
         slopes = gradient([(output, self.model.graph.one)], nodes)
         values = self.values([*nodes, *slopes], z).reshape(2, -1)
         with np.errstate(all="ignore"):
             effects = np.abs(values[0] * values[1])
-        return bool(abs(value) <= _ROUNDING * effects[np.isfinite(effects)].sum())
+        return float(_ROUNDING * effects[np.isfinite(effects)].sum())
 
     def mass_is_singular(self, z: Array) -> bool:
-        return self.model.mass is not None and _is_singular(self._mass(z))
+        return self.model.mass is not None and _is_singular(self.mass(z))
 
     def mass_is_always_singular(self, z: Array) -> bool:
-        """Whether it is singular at `z` and at scattered points where it is defined."""
-        if not self.mass_is_singular(z):
+        """Whether it is singular at `z` and at scattered points where it is defined.
+
+        Such points speak for all others only if it is analytic, and nothing underflows at them.
+        """
+        entries = [entry for row in self.model.mass or () for entry in row]
+        if not self.mass_is_singular(z) or _is_piecewise(entries):
             return False
-        shifts = np.random.default_rng(0).uniform(0.1, 0.9, (4, len(z)))
-        masses = [self._mass(z + shift * (1 + np.abs(z))) for shift in (*shifts, *-shifts)]
+        shifts = np.random.default_rng(0).uniform(0.1, 0.9, (2, len(z))) * (1 + np.abs(z))
+        points = [z + scale * shift for scale in _SCALES for shift in (*shifts, *-shifts)]
+        tails = [node for node in ancestors(entries) if node.op in ("exp", "erfc")]
+        masses = [self.mass(point) for point in points if self.values(tails, point).all()]
         defined = [mass for mass in masses if np.isfinite(mass).all()]
         return bool(defined) and all(map(_is_singular, defined))
 
-    def _mass(self, z: Array) -> Array:
+    def mass(self, z: Array) -> Array:
         """The mass matrix, with 0 for an entry such as cos(π/2)."""
-        entries = [entry for row in self.model.mass or () for entry in row]
+        if self.model.mass is None:
+            return np.eye(self.n)
+        entries = [entry for row in self._defined(z).mass or () for entry in row]
         values = self.values(entries, z)
         for k in np.flatnonzero(np.abs(values) < 1e-8 * np.abs(values).max(initial=1.0)):
             if self._is_noise(entries[k], values[k], z):
                 values[k] = 0.0
         return values.reshape(self.n, self.n)
+
+
+def _is_piecewise(outputs: Sequence[Node]) -> bool:
+    return any(
+        node.op in _PIECEWISE and node.level > Level.PARAMETER for node in ancestors(outputs)
+    )
 
 
 def _is_singular(matrix: Array) -> bool:
@@ -134,21 +199,55 @@ def _settle(balance: Balance, start: Array, weights: Array) -> Array | None:
     """The equilibrium that Newton's method finds, if it does."""
     with np.errstate(all="ignore"):
         z = _newton(balance, start, weights)
-    cleaned = np.where(np.abs(z) < _ROUNDING * weights, 0.0, z)
-    cleaned = np.where(np.abs(cleaned - start) < _ROUNDING * weights, start, cleaned)
-    return next((point for point in (cleaned, z) if not balance.unbalanced(point)), None)
+    zeroed = np.where(np.abs(z) < _ROUNDING * weights, 0.0, z)
+    kept = np.where(np.abs(zeroed - start) < _ROUNDING * weights, start, zeroed)
+    return next((point for point in (kept, z, zeroed) if not balance.unbalanced(point)), None)
+
+
+def _implied_sizes(balance: Balance, z: Array) -> Array:
+    """A size for each entry from the terms that it meets, and from the plant's fastest rate.
+
+    A velocity at rest so gets the size of its position times that rate, in any units.
+    """
+    n, slopes, mass = balance.n, np.abs(balance.jacobian(z)), balance.mass(z)
+    if not np.isfinite(mass).all() or _is_singular(mass):
+        return np.abs(z)
+    rate = np.abs(np.linalg.eigvals(np.abs(np.linalg.inv(mass)) @ slopes[:, :n])).max()
+    terms = np.array([balance.rounding(f, z) for f in balance.model.forcing]) / _ROUNDING
+    sizes = np.abs(z)
+    for _ in range(n):
+        scales = np.maximum(terms, rate * np.abs(mass) @ sizes[:n])
+        with np.errstate(all="ignore"):
+            reach = scales[:, None] / slopes
+        # Only an entry that is noise beside an equation takes a size from it: the least such.
+        reach = np.where(NOISE * reach > sizes, reach, np.inf).min(axis=0)
+        sizes = np.where(np.isfinite(reach) & (sizes == np.abs(z)), reach, sizes)
+    return sizes
+
+
+def _allowances(balance: Balance, given: Array) -> Iterator[Array]:
+    """Ever wider units for a change. Zeros are usually meant exactly, so they move last."""
+    yield np.abs(given)
+    loose = _natural_sizes(balance, given, np.abs(balance.jacobian(given)) @ np.abs(given))
+    yield loose
+    yield np.maximum(loose, NOISE / LARGEST_REFINEMENT)
+    sizes = np.maximum(_implied_sizes(balance, given), 1.0)
+    yield np.maximum(loose, sizes * NOISE / LARGEST_REFINEMENT)
 
 
 def refine(balance: Balance, given: Array) -> tuple[Array, bool]:
     """The equilibrium at or next to `given`, and whether the difference is worth a warning."""
     if not balance.unbalanced(given):
         return given, False
-    # Zeros are usually meant exactly, so they move only when nothing else will do.
-    loose = _natural_sizes(balance, given, np.abs(balance.jacobian(given)) @ np.abs(given))
-    for weights in (np.abs(given), loose, np.maximum(loose, _NOISE / LARGEST_REFINEMENT)):
+    for weights in _allowances(balance, given):
         z = _settle(balance, given, weights)
         if z is not None and np.all(np.abs(z - given) <= LARGEST_REFINEMENT * weights):
             return z, bool(np.any(np.abs(z - given) > _UNNOTICED * weights))
+    # Newton's method is slow to reach a multiple root, such as that of v·|v|.
+    zeroed = np.where(np.abs(given) <= NOISE, 0.0, given)
+    if (zeroed != given).any():
+        with contextlib.suppress(PlantError):
+            return refine(balance, zeroed)
     raise PlantError(
         f"{describe_point(balance, given)} is not an equilibrium, and no point within "
         f"{LARGEST_REFINEMENT:.0%} of it is.\n{_residuals(balance, given)}\n"
@@ -184,7 +283,7 @@ def trim(balance: Balance, guess: Array, free: Sequence[int]) -> Array:
 def _starts(guess: Array, mask: Array) -> Iterator[Array]:
     """The guess, then others: at u = 0 a thrust u² has no slope to follow."""
     yield guess
-    for shift in (1.0, -1.0, 1e3, 1e-3):
+    for shift in (1.0, -1.0, 1e3, 1e-3, -1e3, 1e6, -1e6, 1e-6, 1e9):
         yield guess + mask * shift * np.where(guess == 0, 1.0, 0.5 * np.abs(guess))
 
 

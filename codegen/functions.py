@@ -78,6 +78,15 @@ def _extreme(wins: Callable[[Node, Node], Node], *values: Node) -> Node:
     return reduce(pair, values)
 
 
+def extreme_sides(node: Node) -> tuple[Node, Node] | None:
+    """The two arguments, if the node is a Max or a Min."""
+    if node.op != "select" or node.args[2].op != "select":
+        return None
+    (first, a, _), (second, b, _) = node.args, node.args[2].args
+    opposed = first.op == second.op == "less" and first.args == second.args[::-1]
+    return (a, b) if opposed and {a, b} == set(first.args) else None
+
+
 def _heaviside(a: Node, at_zero: Node | float = 0.5) -> Node:
     select = a.graph.select
     return select(_greater(a, 0.0), 1.0, select(_less(a, 0.0), 0.0, call("sign", a) + at_zero))
@@ -94,6 +103,12 @@ def _sinc(a: Node) -> Node:
 def _side(a: Node) -> Node:
     """1 from zero up and -1 below. Unlike a select, it leaves 0·∞ further on as NaN."""
     return call("sign", call("sign", a) + 0.5)
+
+
+def is_side(node: Node) -> bool:
+    """Whether `_side` made it, to choose between two forms of one smooth function."""
+    terms = node.args[0].args if node.op == "sign" and node.args[0].op == "add" else ()
+    return bool(terms) and terms[0].value == 0.5 and terms[1].op == "sign"
 
 
 def scaled_exp_sum(rest: Node, weight: Node, a: Node) -> tuple[Node, Node, Node]:

@@ -39,6 +39,7 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
     "select": lambda condition, a, b: a if condition else b,
     "exchange": lambda condition, a, b: a if condition else b,
     "frozen": lambda a: a,
+    "sloped": lambda a, b: a,  # With the derivatives of b.
     "positive": lambda a, floor: a if a > floor else np.nan,
     "less": np.less,
     "less_equal": np.less_equal,
@@ -52,6 +53,7 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
     "mod": np.mod,
     "sqrt": np.sqrt,
     "pow": np.power,
+    "power": np.power,  # With an exponent that depends on the parameters alone.
     "exp": np.exp,
     "log": np.log,
     "sin": np.sin,
@@ -255,6 +257,13 @@ class Graph:
 
 def _position(node: Node) -> tuple[Level, int]:
     return node.level, node.index
+
+
+def rebuilt(node: Node, args: Sequence[Node]) -> Node:
+    """The same operation on other arguments, with no reordering that would change its rounding."""
+    if tuple(args) == node.args:
+        return node
+    return node.graph.select(*args) if node.op == "select" else node.graph.apply(node.op, *args)
 
 
 def ancestors(

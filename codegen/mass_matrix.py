@@ -2,31 +2,26 @@
 
 from collections.abc import Sequence
 
-import numpy as np
-
-from optihold.codegen.graph import Node, evaluate
+from optihold.codegen.graph import Node
 from optihold.codegen.model import Model
 
 Matrix = Sequence[Sequence[Node]]
 
 # A pivot this small beside the terms that it was summed from is rounding noise.
 _SINGULAR = 1e-14
-_PROBES = 12
 
 
 def solve(model: Model, columns: Matrix) -> list[list[Node]]:
     """mass⁻¹ times each column. Where the matrix is singular, the result is not finite."""
     assert model.mass is not None
     graph, n = model.graph, len(model.mass)
-    signs = _definite_signs(model, model.mass)
     rows = [[*model.mass[i], *(column[i] for column in columns)] for i in range(n)]
     sizes = [[graph.apply("abs", entry) for entry in row[:n]] for row in rows]
     reciprocals = []
     for k in range(n):
-        if signs is None:
-            _raise_largest_pivot(rows, sizes, k)
+        _raise_largest_pivot(rows, sizes, k)
         pivot = rows[k][k]
-        sign = graph.apply("sign", pivot) if signs is None else graph.node(signs[k])
+        sign = graph.apply("sign", pivot)
         reciprocals.append(sign / graph.apply("positive", sign * pivot, _SINGULAR * sizes[k][k]))
         for i in range(k + 1, n):
             factor = rows[i][k] * reciprocals[k]
@@ -63,27 +58,3 @@ def _choose(swap: Node, a: Node, b: Node) -> Node:
     if swap.is_constant or a is b:
         return swap.graph.select(swap, a, b)
     return swap.graph.apply("exchange", swap, a, b)
-
-
-def _definite_signs(model: Model, mass: Matrix) -> list[float] | None:
-    """Row signs that make the matrix symmetric positive definite at every probe, if any do.
-
-    Such a matrix, as in mechanics, needs no pivoting. Should it lose definiteness somewhere after
-    all, a pivot changes sign and gives NaN, never a wrong number.
-    """
-    random = np.random.default_rng(0)
-    n = len(mass)
-    signs = None
-    for _ in range(_PROBES):
-        point = {leaf: 3 * random.standard_normal() for leaf in (*model.states, *model.inputs)}
-        point |= {leaf: random.uniform(0.5, 1.5) for leaf in model.parameters}
-        matrix = np.reshape(evaluate([entry for row in mass for entry in row], point), (n, n))
-        if not np.isfinite(matrix).all():
-            return None
-        signs = np.sign(np.diag(matrix)) if signs is None else signs
-        matrix = signs[:, None] * matrix
-        if not np.allclose(matrix, matrix.T, rtol=1e-9, atol=1e-12 * np.abs(matrix).max()):
-            return None
-        if np.linalg.eigvalsh(matrix)[0] <= 0:
-            return None
-    return None if signs is None else [float(sign) for sign in signs]

@@ -12,6 +12,7 @@ import numpy as np
 import sympy as sp
 
 from optihold.codegen import description
+from optihold.codegen.assumptions import warn_if_broken
 from optihold.codegen.definition import Definition, define, read_entries, read_periods, read_point
 from optihold.codegen.equations import SensitivityEquations, sensitivity_equations
 from optihold.codegen.equilibrium import Balance, describe_point, refine, trim
@@ -19,6 +20,7 @@ from optihold.codegen.graph import Graph, Level, evaluate
 from optihold.codegen.lowering import lower
 from optihold.codegen.mechanics import is_method
 from optihold.codegen.model import Model
+from optihold.codegen.one_sided import Fault
 from optihold.codegen.variables import as_list, as_number, name_of, position
 from optihold.errors import OptiholdWarning, PlantError
 from optihold.runtime.arrays import Array, as_vector
@@ -208,6 +210,7 @@ class Plant:
 
     def _check(self) -> None:
         """Refuse what no use of the plant could get round."""
+        warn_if_broken("The parameter", self._definition.parameters, self._values)
         balance, z = self._balance(), self._nominal()
         if not np.isfinite(z).all():
             raise PlantError(f"The equilibrium {describe_point(balance, z)} is not finite.")
@@ -249,7 +252,26 @@ class Plant:
             listed = ", ".join(f"{s} from {a:.12g} to {b:.12g}" for s, a, b in moves if a != b)
             message = f"The equilibrium of {self.name} was not exact. It was refined: {listed}."
             warnings.warn(message, OptiholdWarning, stacklevel=3)
+        warn_if_broken("The equilibrium", (*self.states, *self.inputs), z.tolist())
+        _warn_of_kinks(balance, z)
         return z
+
+
+def _warn_of_kinks(balance: Balance, z: Array) -> None:
+    """The LQR gain and every trajectory's tail rest on the slopes at the equilibrium."""
+    findings = {
+        Fault.SIDES_DIFFER: "differs between the sides of the equilibrium",
+        Fault.ISOLATED: "at the equilibrium itself is not that of the points around it",
+        Fault.UNBOUNDED: "grows without bound towards the equilibrium",
+    }
+    for (i, j), fault in list(balance.kinks(z).items())[:1]:
+        names = balance.model.names
+        warnings.warn(
+            f"The slope in {names[j]} of the equation for {names[i]} {findings[fault]}, so the "
+            "linearisation and LQR do not describe the plant near it. Smooth that term.",
+            OptiholdWarning,
+            stacklevel=4,
+        )
 
 
 def _as_mapping(parameters: Any) -> Mapping[Any, Any]:

@@ -22,20 +22,20 @@ def rates(plant, point):
     return np.linalg.solve(mass, evaluate(model.forcing, values))
 
 
-def compiled(expressions, **options):
+def compiled(expressions, parameters=None, **options):
     """A function from points (k, 2) to an array (k, expression, order).
 
     The state x stands still and y is the input, so one RK4 step of length 1 from zero takes each
     further state to its right-hand side.
     """
     count = len(expressions)
-    plant = oh.Plant([x, *sp.symbols(f"e:{count}")], [y], [0, *expressions])
+    plant = oh.Plant([x, *sp.symbols(f"e:{count}")], [y], [0, *expressions], parameters=parameters)
     kernels = oh.build(plant)
 
-    def at(points):
+    def at(points, **more):
         points = np.array(points, dtype=float)
         starts = np.pad(points[:, :1], ((0, 0), (0, count)))
-        flow = kernels.flow(starts, points[:, 1:], h=1.0, steps=1, order=2, **options)
+        flow = kernels.flow(starts, points[:, 1:], h=1.0, steps=1, order=2, **options, **more)
         slopes = [flow.dx[..., 0], flow.du[..., 0]]
         curvatures = [flow.dxx[..., 0, 0], flow.dux[..., 0, 0], flow.duu[..., 0, 0]]
         return np.stack([flow.x, *slopes, *curvatures], axis=-1)[:, 1:]

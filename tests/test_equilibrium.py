@@ -1,6 +1,7 @@
 """Checking, refining and trimming equilibria."""
 
 import pickle
+import warnings
 
 import numpy as np
 import pytest
@@ -151,3 +152,51 @@ def test_trim_moves_only_the_states_that_are_free():
 def test_trim_balances_equations_of_very_different_sizes():
     plant = Plant([x, v], [u, w], [1e9 * (u + w - x), 1e-9 * (sp.exp(u - w) - v)])
     assert_allclose(plant.trim([3, np.e]).equilibrium[1], [2, 1])
+
+
+def test_a_root_finders_noise_is_accepted():
+    a, b, c, d = sp.symbols("a b c d")
+    spring = -50 * b * (1 - 0.3 / sp.sqrt(b**2 + (a + 1) ** 2))
+    random = np.random.default_rng(0)
+    scattered = random.normal(size=(12, 5)) * 10.0 ** random.integers(-45, -11, (12, 5))
+    points = [[0, 2e-38, 0, 0, 0], *scattered, *(scattered * (random.random((12, 5)) < 0.5))]
+    for drag in (d, d * sp.Abs(d) + spring * (1 - b**2)):
+        for z in points:
+            dynamics = [c, d, u - a, spring - drag]
+            plant = Plant([a, b, c, d], [u], dynamics, equilibrium=(z[:4], z[4:]))
+            with warnings.catch_warnings(action="ignore", category=OptiholdWarning):
+                assert_allclose(np.concatenate(plant.equilibrium), 0, atol=1e-10)
+            assert_allclose(residual(plant), 0, atol=1e-25)
+
+
+@pytest.mark.parametrize("metre", [1e-3, 1.0, 1e3])
+@pytest.mark.parametrize("origin", [0, 6.778e6])
+def test_an_orbit_is_judged_alike_in_any_units_and_about_any_origin(metre, origin):
+    radius, mu = x / metre + origin, 3.986e14
+    dynamics = [v, metre * (radius * w**2 - mu / radius**2), u - 2 * v / metre * w / radius]
+
+    def equilibrium(speed):
+        point = [(6.778e6 - origin) * metre, speed * metre, np.sqrt(mu / 6.778e6**3)]
+        return Plant([x, v, w], [u], dynamics, equilibrium=(point, [0])).equilibrium[0]
+
+    with warnings.catch_warnings(action="ignore", category=OptiholdWarning):
+        assert equilibrium(1e-9)[1] == 0
+    with pytest.raises(PlantError, match="not an equilibrium"):
+        equilibrium(1e-3)
+
+
+def test_values_that_break_an_assumption_are_named():
+    k, level = sp.symbols("k level", positive=True)
+    plant = Plant([x], [u], [u - sp.Abs(k) * x], parameters={k: 2})
+    with pytest.warns(OptiholdWarning, match="parameter k = -2 breaks .* positive=True"):
+        plant.with_parameters({k: -2})
+    n = sp.Function("n", integer=True)(sp.Symbol("t"))
+    with pytest.warns(OptiholdWarning, match="n = 0.5 breaks .* integer=True"):
+        Plant([x], [u], [u - sp.cos(2 * sp.pi * n) * x], parameters={n: 0.5})
+    gain = sp.IndexedBase("gain", nonnegative=True)[0]
+    with pytest.warns(OptiholdWarning, match="nonnegative=True"):
+        Plant([x], [u], [u - gain * x], parameters={gain: -1})
+    tank = Plant([level], [u], [u - sp.Abs(level)], equilibrium=([1], None))
+    assert tank.equilibrium[1] == [1]
+    with pytest.warns(OptiholdWarning, match="equilibrium level = -1 breaks"):
+        _ = tank.trim([-1]).equilibrium

@@ -187,6 +187,13 @@ INLINE lane lane_gated_mul(lane a, lane b)
     return lane_select(lane_either(lane_equal(a, zero), lane_equal(b, zero)), zero, a * b);
 }
 
+/* a. Its derivatives are taken from b, such as the mean of its two sides at a kink. */
+INLINE lane lane_sloped(lane a, lane b)
+{
+    (void)b;
+    return a;
+}
+
 /* a, or NaN unless it is above the floor. */
 INLINE lane lane_positive(lane a, lane floor)
 {
