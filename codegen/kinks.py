@@ -38,6 +38,8 @@ def with_sides(output: Node, variables: Sequence[Node], *, is_cost: bool = False
     rules, meeting = _classify(nodes)
     if is_cost and rules[output] == _Rule.MEAN:
         meeting.add(output)
+    if not meeting and not is_cost:
+        return output
     sides = [_Side(variables, sign, second_order=is_cost) for sign in (1.0, -1.0)]
     new: dict[Node, Node] = {}
     for node in ancestors([output], meeting.__contains__):
