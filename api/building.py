@@ -12,9 +12,13 @@ from sympy import Basic, Expr, MatrixBase
 from optihold.codegen import recipe
 from optihold.codegen.expressions import Table, pack, unpack
 from optihold.codegen.generator import model_fingerprint, plant_module, support_module
+from optihold.codegen.model import Model
+from optihold.codegen.nonsmooth_terms import find_kinks
 from optihold.codegen.plant import Plant
+from optihold.codegen.rounding import rounding_errors
 from optihold.codegen.variables import name_of
 from optihold.errors import InputError
+from optihold.runtime.arrays import Array
 from optihold.runtime.assumptions import Assumption, Assumptions
 from optihold.runtime.kernels import Kernels
 
@@ -28,7 +32,13 @@ def build(
     the importable module.
     """
     plant = as_plant(plant)
-    module = plant_module(plant.model(running_cost), plant.name, None if out is None else Path(out))
+    return _kernels(
+        plant, running_cost, plant.model(running_cost), None if out is None else Path(out)
+    )
+
+
+def _kernels(plant: Plant, running_cost: Expr | None, model: Model, out: Path | None) -> Kernels:
+    module = plant_module(model, plant.name, out)
     parameters = dict(zip(plant.parameter_names, plant.parameters.values(), strict=True))
     groups = (plant.states, plant.inputs, plant.parameters)
     return Kernels(
@@ -51,6 +61,15 @@ class Equations:
 
     def build(self) -> Kernels:
         return build(self.plant, running_cost=self.running_cost)
+
+    def build_at_equilibrium(self) -> tuple[Kernels, Array, float]:
+        """The kernels, and how much dx/dt and the running cost round near the equilibrium."""
+        plant, model = self.plant, self.plant.model(self.running_cost)
+        point = [*plant.equilibrium[0], *plant.equilibrium[1], *plant.parameters.values()]
+        return _kernels(plant, self.running_cost, model, None), *rounding_errors(model, point)
+
+    def kinks(self) -> Iterator[tuple[str, str, str, bool]]:
+        return find_kinks(self.plant, self.running_cost)
 
     def describe(self) -> dict[str, Any]:
         plant, cost = self.plant, self.running_cost

@@ -141,8 +141,9 @@ class Problem:
         """The problem as the runtime sees it. Reading this builds the kernels."""
         plant, cost = self._plant, self._running_cost
         equations = Equations(plant, cost)
+        kernels, rate_rounding, cost_rounding = equations.build_at_equilibrium()
         fixed = SampledProblem(
-            kernels=equations.build(),
+            kernels=kernels,
             h=self._h,
             steps=self._steps or 2,
             intersample=self._intersample,
@@ -156,6 +157,9 @@ class Problem:
             state_names=plant.state_names,
             input_names=plant.input_names,
             describe=equations.describe,
+            rate_rounding=rate_rounding,
+            cost_rounding=cost_rounding,
+            find_kinks=equations.kinks,
         )
         return fixed if self._steps else fixed.with_automatic_steps()
 

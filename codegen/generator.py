@@ -11,7 +11,7 @@ from optihold.codegen.graph import fingerprint
 from optihold.codegen.model import Model
 
 _HERE = Path(__file__).parent
-_WRAPPER = ("optihold.h", "hamiltonian.h")
+_WRAPPER = ("optihold.h", "reflection.h", "hamiltonian.h")
 _SHARED = ("optihold.h", "lanes.h", "period.h")
 _PERIOD = (
     "lane_math.h",
@@ -23,17 +23,27 @@ _PERIOD = (
     "rk4.h",
 )
 _SOLVER = (
-    "solver_state.h",
+    "tuning.h",
+    "vectors.h",
+    "arena.h",
+    "problem.h",
+    "trajectory.h",
+    "budget.h",
+    "linearisation.h",
     "riccati.h",
     "bounded_step.h",
-    "horizon.h",
     "line_search.h",
     "newton.h",
-    "integration_error.h",
-    "descent.h",
+    "probes.h",
+    "slow_tail.h",
+    "horizon.h",
+    "ddp.h",
     "guesses.h",
+    "continuation.h",
+    "integration_error.h",
     "search.h",
     "step_count.h",
+    "solution.h",
 )
 # The time that -O2 takes grows faster than a function's length.
 _MOST_OPERATIONS_AT_O2 = 20_000

@@ -8,7 +8,6 @@ from numpy.typing import ArrayLike
 from optihold.errors import ConvergenceError, InputError
 from optihold.limits import check_limit
 from optihold.runtime.arrays import Array, as_count, as_vector
-from optihold.runtime.multiple_shooting import horizon_limit
 from optihold.runtime.sampled import SampledProblem
 
 
@@ -128,7 +127,7 @@ def step_backward(
     """
     x = as_vector(x_end, problem.n, "x_end")
     periods = as_count(periods, "periods")
-    check_limit("periods", periods, horizon_limit(problem), "Step back in parts, passing p_end.")
+    check_limit("periods", periods, problem.horizon_limit, "Step back in parts, passing p_end.")
     p = None if p_end is None else as_vector(p_end, problem.n, "p_end") * problem.state_scale
     stepper = Stepper(problem)
     sweep = stepper.run(stepper.scaled(x), periods, p_end=p)

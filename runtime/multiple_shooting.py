@@ -1,99 +1,91 @@
 """Calling the compiled Newton solver of codegen/csrc/solver.c, and reading what it says."""
 
-from enum import IntEnum
-from typing import Any
+import dataclasses
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from optihold.errors import ConvergenceError
-from optihold.limits import MAX_HORIZON, MAX_WORKSPACE_BYTES
+from optihold.runtime import failures, multilevel
 from optihold.runtime.arrays import Array
+from optihold.runtime.multilevel import Nodes
 from optihold.runtime.native import most_steps
 from optihold.runtime.options import Options
 from optihold.runtime.results import Solution
 from optihold.runtime.sampled import SampledProblem
 from optihold.runtime.threads import Cancelled
 
+# The default for each attempt: more solve harder starts, and take longer to give up.
 _MAX_ITERATIONS = 300
-_MAX_HORIZON = 20_000
+# The same trade for the horizon: the longer of these periods and these time constants.
+_HORIZON_PERIODS, _HORIZON_TIME_CONSTANTS = 20_000, 200
+# The tolerance of a coarse search: tighter ranks optima better than its long period deserves.
+_COARSE_TOLERANCE = 1e-5
+# Up to this main time constant in periods, a start that coarse periods fail on is searched in full.
+_LONGEST_FULL_SEARCH = 1000
 
 
-class Summary(IntEnum):
-    """The columns of a solve's summary."""
+class Rows(NamedTuple):
+    """Results for many starts. `summary` has a column for each name of OH_SUMMARY in optihold.h."""
 
-    STATUS = 0
-    PERIODS = 1
-    STEPS = 2
-    ITERATIONS = 3
-    COST = 4
-    SECOND_ORDER = 5
-    TAIL_ERROR = 6
-    INTEGRATION_ERROR = 7
-    LOCAL_OPTIMA = 8
-    WORK = 9
+    u0: Array
+    summary: dict[str, Array]
+    reasons: dict[int, str]
 
 
-_TRY_MORE = 'Try method="auto" with more effort, a guess, or a nearer start.'
-# By status, in the order of optihold.h.
-_REASONS = (
-    "",
-    "The plant or its derivatives are not finite on the way from this start: it leaves a "
-    "function's domain, meets a singular mass matrix or overflows. Check the start.",
-    "Newton's method stalled: no step lowers the cost and the gaps between periods. The start may "
-    f"be unreachable. {_TRY_MORE}",
-    "Newton's method did not converge within its iterations ({iterations} in all). The start may "
-    f"be unreachable. Raise max_iterations. {_TRY_MORE}",
-    "The trajectory does not settle within max_horizon periods. Raise that, lengthen h, or weight "
-    "the slow states more.",
-    "The start looks unreachable: ever longer horizons did not bring the plant to its equilibrium. "
-    "Widen the input bounds if there are any, lower R, or choose a nearer start.",
-    "Every stationary trajectory found is a saddle point, not a minimum: the second-order "
-    f"condition fails. {_TRY_MORE}",
-    "The plant is too stiff for RK4 on the way from this start: it needs about steps={steps}. "
-    "Pass that or steps=None, or shorten h.",
-    "The solver ran out of memory. Lower max_horizon or steps.",
-    "The solve was cancelled.",
-)
-_NO_PROGRESS = (2, 3)
-_KINKS = (
-    " The plant has kinks or jumps, and an optimum on one defeats Newton's method: give a "
-    "saturated input as input_bounds, and round a jump off with tanh."
-)
+class _Attempt(NamedTuple):
+    """One compiled search: its summary, and its arrays or else the reason for none."""
+
+    summary: dict[str, float]
+    arrays: dict[str, Array]
+    reason: str
 
 
-def reason(problem: SampledProblem, summary: Array) -> str:
-    """Why a solve failed; empty if it did not."""
-    steps, iterations = int(summary[Summary.STEPS]), int(summary[Summary.ITERATIONS])
-    status = int(summary[Summary.STATUS])
-    text = _REASONS[status].format(steps=steps, iterations=iterations)
-    return text + _KINKS if status in _NO_PROGRESS and not problem.kernels.module.SMOOTH else text
+def most_periods(problem: SampledProblem, options: Options) -> int:
+    """The horizon past which a solve gives up."""
+    default = max(_HORIZON_PERIODS, int(_HORIZON_TIME_CONSTANTS * problem.time_scales.awaited))
+    return min(options.max_horizon or default, problem.horizon_limit)
 
 
-def horizon_limit(problem: SampledProblem) -> int:
-    """The most periods whose derivatives and policies fit the workspace limit."""
-    return min(MAX_HORIZON, MAX_WORKSPACE_BYTES // (48 * (problem.n + problem.m + 3) ** 2))
-
-
-def _settings(problem: SampledProblem, options: Options) -> tuple[Any, ...]:
-    effort = 1 if options.effort is None else options.effort
-    return (
-        options.tolerance,
-        options.max_iterations or _MAX_ITERATIONS,
-        min(options.max_horizon or _MAX_HORIZON, horizon_limit(problem)),
-        most_steps(problem.kernels.module) if problem.adaptive else 0,
-        effort if options.method == "auto" else 0,
-        int(options.seed) % 2**64,
-    )
+def _settings(problem: SampledProblem, options: Options, *, refining: bool) -> dict[str, Any]:
+    searching = options.method == "auto" and not refining
+    return {
+        "tolerance": options.tolerance,
+        "effort": (1 if options.effort is None else options.effort) if searching else 0,
+        "max_iterations": options.max_iterations or _MAX_ITERATIONS,
+        "max_horizon": most_periods(problem, options),
+        "max_steps": most_steps(problem.kernels.module) if problem.adaptive else 0,
+        "only_from_guess": refining,
+        "seed": int(options.seed) % 2**64,
+    }
 
 
 def solve_rows(
     problem: SampledProblem, starts: Array, options: Options, cancelled: Cancelled
-) -> tuple[Array, Array]:
+) -> Rows:
     """The summary and the first input for each start."""
-    summaries, u0 = np.empty((len(starts), len(Summary))), np.empty((len(starts), problem.m))
-    with problem.compiled_solver() as solver:
-        solver.solve(starts, None, summaries, u0, *_settings(problem, options), cancelled)
-    return summaries, u0
+    names, count = problem.kernels.module.SUMMARY, len(starts)
+    summaries, u0 = np.zeros((count, len(names))), np.full((count, problem.m), np.nan)
+    reasons: dict[int, str] = {}
+    if problem.coarse_levels:
+        for row, start in enumerate(starts):
+            if cancelled:
+                break
+            found = _solve(problem, start, options, None, cancelled)
+            summaries[row] = [found.summary[name] for name in names]
+            if found.reason:
+                reasons[row] = found.reason
+            else:
+                u0[row] = found.arrays["u"][0]
+    else:
+        settings = _settings(problem, options, refining=False)
+        with problem.compiled_solver() as solver:
+            solver.solve(starts, None, None, settings, summaries, u0, cancelled)
+        for row in np.flatnonzero(summaries[:, names.index("status")]).tolist():
+            summary = dict(zip(names, summaries[row], strict=True))
+            reasons[row] = failures.reason(problem, options, settings, summary)
+    return Rows(u0, dict(zip(names, summaries.T, strict=True)), reasons)
 
 
 def solve_one(
@@ -103,43 +95,97 @@ def solve_one(
     guess: tuple[Array, Array] | None,
     cancelled: Cancelled,
 ) -> Solution:
-    n, m = problem.n, problem.m
-    nodes = None if guess is None else np.hstack([guess[0], np.vstack([guess[1], problem.u_eq])])
-    summary = np.empty(len(Summary))
-    with problem.compiled_solver() as solver:
-        solver.solve(x0[None], nodes, summary, np.empty(m), *_settings(problem, options), cancelled)
-        told = summary.tolist()
-        status, N = told[Summary.STATUS], int(told[Summary.PERIODS])
-        if status == 0:
-            block = np.empty((N + 1) * (2 * n + 1) + 2 * N * m * (n + 1) + 2)
-            solver.trajectory(block)
-    if status != 0:
-        raise ConvergenceError(reason(problem, summary), work=told[Summary.WORK])
-
-    parts, first = [], 0
-    for rows, width in ((N + 1, n), (N, m), (N + 1, n), (N + 1, 1), (N, m * n), (N, m), (N, m * n)):
-        parts.append(block[first : first + rows * width].reshape(rows, width))
-        first += rows * width
-    x, u, p, to_go, gain, free_u, free_gain = parts
-    end = x[-1] - problem.x_eq
+    nodes = None
+    if guess is not None:
+        nodes = Nodes(np.hstack([guess[0], np.vstack([guess[1], problem.u_eq])]), None)
+    told, arrays, reason = _solve(problem, x0, options, nodes, cancelled)
+    if reason:
+        raise ConvergenceError(reason, work=told["work"])
     return Solution(
-        x=x,
-        u=u,
-        p=p,
-        cost=told[Summary.COST],
-        state_cost=float(block[-2] + end.dot(problem.lqr.S_state).dot(end)),
-        cost_to_go=to_go[:, 0],
-        gain=gain.reshape(N, m, n),
-        u_unsaturated=free_u,
-        gain_unsaturated=free_gain.reshape(N, m, n),
-        iterations=int(told[Summary.ITERATIONS]),
-        residual=float(block[-1]),
-        second_order=bool(told[Summary.SECOND_ORDER]),
-        tail_error=told[Summary.TAIL_ERROR],
-        integration_error=told[Summary.INTEGRATION_ERROR],
+        x=arrays["x"],
+        u=arrays["u"],
+        p=arrays["p"],
+        cost=told["cost"],
+        state_cost=told["state_cost"],
+        cost_to_go=arrays["cost_to_go"],
+        gain=arrays["gain"],
+        u_unsaturated=arrays["u_unsaturated"],
+        gain_unsaturated=arrays["gain_unsaturated"],
+        iterations=int(told["iterations"]),
+        residual=told["residual"],
+        second_order=bool(told["second_order"]),
+        tail_error=told["tail_error"],
+        integration_error=told["integration_error"],
         h=problem.h,
-        steps=int(told[Summary.STEPS]),
+        steps=int(told["steps"]),
         method=options.method,
-        local_optima=int(told[Summary.LOCAL_OPTIMA]),
-        work=told[Summary.WORK],
+        local_optima=int(told["local_optima"]),
+        work=told["work"],
     )
+
+
+def _solve(
+    problem: SampledProblem, x0: Array, options: Options, guess: Nodes | None, cancelled: Cancelled
+) -> _Attempt:
+    """The first attempt on the problem's own period that succeeds, with the work of them all."""
+    if not problem.coarse_levels:
+        return _attempt(problem, x0, options, guess, cancelled)
+    iterations = work = optima = 0.0
+    for found, is_coarse in _by_levels(problem, x0, options, guess, cancelled):
+        iterations, work = iterations + found.summary["iterations"], work + found.summary["work"]
+        optima = max(optima, found.summary["local_optima"])
+        if cancelled or not (found.reason or is_coarse):
+            break
+    totals = {"iterations": iterations, "work": work, "local_optima": optima}
+    reason = found.reason or ("The solve was cancelled." if is_coarse else "")
+    return _Attempt(found.summary | totals, found.arrays, reason)
+
+
+def _by_levels(
+    problem: SampledProblem, x0: Array, options: Options, guess: Nodes | None, cancelled: Cancelled
+) -> Iterator[tuple[_Attempt, bool]]:
+    """Searches with inputs held for many periods, each refined on the problem's own period."""
+    if guess is not None and (options.method != "auto" or options.effort == 0):
+        yield _attempt(problem, x0, options, guess, cancelled, refining=True), False
+    longest = most_periods(problem, options)
+    for hold, coarse in problem.coarse_levels:
+        loose = dataclasses.replace(
+            options,
+            tolerance=max(options.tolerance, _COARSE_TOLERANCE),
+            max_horizon=max(1, longest // hold),
+        )
+        thinned = None if guess is None else multilevel.coarsened(guess, hold)
+        found = _attempt(coarse, x0, loose, thinned, cancelled, hold_of=(problem, options))
+        yield found, True
+        if not found.reason:
+            nodes = multilevel.refined(found.arrays, hold, longest)
+            yield _attempt(problem, x0, options, nodes, cancelled, refining=True), False
+    if problem.time_scales.main <= _LONGEST_FULL_SEARCH:
+        yield _attempt(problem, x0, options, guess, cancelled), False
+
+
+def _attempt(
+    problem: SampledProblem,
+    x0: Array,
+    options: Options,
+    guess: Nodes | None,
+    cancelled: Cancelled,
+    *,
+    refining: bool = False,
+    hold_of: tuple[SampledProblem, Options] | None = None,
+) -> _Attempt:
+    """`hold_of` is what the user posed, if `problem` is a coarse level of that."""
+    names, settings = problem.kernels.module.SUMMARY, _settings(problem, options, refining=refining)
+    told, (z, p) = np.empty(len(names)), guess or (None, None)
+    with problem.compiled_solver() as solver:
+        solver.solve(x0[None], z, p, settings, told, np.empty(problem.m), cancelled)
+        arrays = {} if told[names.index("status")] else solver.solution(np.empty, told)
+    summary = dict(zip(names, told.tolist(), strict=True))
+    if arrays:
+        return _Attempt(summary, arrays, "")
+    if hold_of is None:
+        return _Attempt(summary, {}, failures.reason(problem, options, settings, summary))
+    hold = round(problem.h / hold_of[0].h)
+    scaled = {"periods": summary["periods"] * hold, "steps": -(-summary["steps"] // hold)}
+    reason = failures.reason(*hold_of, _settings(*hold_of, refining=False), summary | scaled)
+    return _Attempt(summary, {}, f"{reason} The search held each input for {hold:,} periods.")

@@ -1,45 +1,95 @@
 """What the compiled solver needs to know of the LQR law: an oh_regulator of optihold.h."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from optihold.runtime.arrays import Array
 from optihold.runtime.linear import Linearisation
 from optihold.runtime.riccati import LQR
+from optihold.runtime.time_scales import TimeScales
+
+# Main time constants after which only slow modes are left. More would count some of them in.
+_TRANSIENT = 16
+# Residuals are cubic at least, so they die three times as fast as the slowest mode.
+_PROBED_TIME_CONSTANTS = 1.5
+_PROBE_GROUP = 4
+# Keeps S invertible where the cost does not see a state.
+_RIDGE = 1e-14
 
 
 class Regulator(NamedTuple):
-    """`scale` has a size for each state and input; `arguments` go to the module's Solver."""
+    """`scale` has a size for each state and input; `fields` go to the module's Solver."""
 
     scale: Array
-    arguments: tuple[Array | float, ...]
+    fields: dict[str, Any]
+
+
+class Rounding(NamedTuple):
+    """What the plant's arithmetic may add to each state in a period, and to its cost."""
+
+    states: Array
+    cost: float
 
 
 def make_regulator(
-    lqr: LQR, linear: Linearisation, u_eq: Array, bounds: tuple[Array, Array]
+    lqr: LQR,
+    linear: Linearisation,
+    times: TimeScales,
+    rounding: Rounding,
+    u_eq: Array,
+    bounds: tuple[Array, Array],
 ) -> Regulator:
-    n = len(lqr.S)
+    n, closed_loop = len(lqr.S), lqr.A - lqr.B @ lqr.K
+    probed = max(n, _PROBED_TIME_CONSTANTS * (1 + times.slowest))
+    maps = [np.eye(n), closed_loop]
+    while len(maps) < _PROBE_GROUP * math.ceil((2 + math.log2(probed)) / _PROBE_GROUP):
+        maps.append(maps[-1] @ maps[-1])
+
+    soon = transient = lqr.S
+    if times.slowest > times.main:
+        later = maps[1 + math.ceil(math.log2(_TRANSIENT * times.main))]
+        soon = lqr.S - later.T @ lqr.S @ later
+        # Nearly the projection on the main modes: each power takes more of the slow ones out.
+        projection = np.linalg.matrix_power(np.eye(n) - later, 3)
+        transient = projection.T @ lqr.S @ projection
     # A state that the linearised cost does not see is sized by how far the inputs move it.
-    seen = (linear.sight > 0) & (np.diag(lqr.S) > 0)
-    of_states = np.where(seen, np.diag(lqr.S), linear.state_scale**-2.0)
+    seen = (linear.observed > 0) & (np.diag(soon) > 0)
+    of_states = np.where(seen, np.diag(soon), linear.state_scale**-2.0)
     of_inputs = np.diag(linear.sampled.weights[n:, n:] + lqr.B.T @ lqr.S @ lqr.B)
     metric = np.concatenate([of_states, of_inputs])
-    scale = metric**-0.5
 
-    # On xᵀSx ≤ c, |K_j x|² is at most c · K_j S⁻¹ K_jᵀ, and xᵀSx only falls along the loop.
-    S, K = lqr.S * np.outer(scale[:n], scale[:n]), lqr.K * scale[:n]
-    spread = np.sum(K.T * np.linalg.solve(S + 1e-14 * np.eye(n), K.T), axis=0)
+    arrays = {
+        "S": lqr.S,
+        "S_state": lqr.S_state,
+        "S_transient": transient,
+        "K": lqr.K,
+        "closed_loop": closed_loop,
+        "probe_maps": np.array(maps),
+        "metric": metric,
+        "lower": bounds[0],
+        "upper": bounds[1],
+        "rounding": rounding.states,
+    }
     margin = np.minimum(u_eq - bounds[0], bounds[1] - u_eq)
-    with np.errstate(divide="ignore"):
-        unsaturated_level = float(np.min(margin**2 / np.abs(spread)))
+    numbers = {
+        "probes": len(maps),
+        "cost_rounding": rounding.cost,
+        "unsaturated_level": _unsaturated_level(lqr, of_states**-0.5, margin),
+        "main_periods": times.main,
+        "slowest_periods": times.slowest,
+        "awaited_periods": times.awaited,
+        "slow_modes_oscillate": times.slow_modes_oscillate,
+    }
+    contiguous = {name: np.ascontiguousarray(array) for name, array in arrays.items()}
+    return Regulator(metric**-0.5, contiguous | numbers)
 
-    closed_loop = lqr.A - lqr.B @ lqr.K
-    # Residuals are cubic at least, so they die three times as fast as the slowest mode.
-    settling = max(n, 1.5 / lqr.stability_margin)
-    maps = [np.eye(n), closed_loop]
-    while len(maps) < 4 * math.ceil((2 + math.log2(settling)) / 4):
-        maps.append(maps[-1] @ maps[-1])
-    arrays = map(np.ascontiguousarray, (lqr.S, lqr.K, closed_loop, metric, *bounds))
-    return Regulator(scale, (*arrays, unsaturated_level, np.array(maps)))
+
+def _unsaturated_level(lqr: LQR, scale: Array, margin: Array) -> float:
+    """On xᵀSx ≤ c, |K_j x|² is at most c · K_j S⁻¹ K_jᵀ, and xᵀSx only falls along the loop."""
+    S, K = lqr.S * np.outer(scale, scale), lqr.K * scale
+    ridge = _RIDGE * np.diag(np.maximum(np.diag(S), 1))
+    spread = np.sum(K.T * np.linalg.solve(S + ridge, K.T), axis=0)
+    with np.errstate(divide="ignore"):
+        return float(np.min(margin**2 / np.abs(spread)))

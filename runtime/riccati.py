@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,7 +10,12 @@ from scipy import linalg
 
 from optihold.errors import ProblemError
 from optihold.runtime.arrays import Array
-from optihold.runtime.linear import STABILITY_MARGIN, Linearisation, LinearPeriod, describe_mode
+from optihold.runtime.linear import Linearisation, LinearPeriod, decay, describe_mode, least_decay
+
+# Kleinman's iteration stops at this relative change of the gain, since it converges quadratically.
+_KLEINMAN_CHANGE, _KLEINMAN_ITERATIONS = 1e-9, 40
+# A loop's series is summed when its map is this small, or else after 2 to this power periods.
+_NEGLIGIBLE_MAP, _DOUBLINGS = 1e-10, 56
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,35 +46,81 @@ def solve_riccati(
 ) -> LQR:
     """The stabilising solution. `state_weights` is the states' part of `period.weights`."""
     states, inputs = linear.state_scale, linear.input_scale
-    scaled, n = period.scaled(states, inputs), len(states)
-    W = scaled.weights
-    try:
-        with warnings.catch_warnings(action="ignore", category=linalg.LinAlgWarning):
-            S = linalg.solve_discrete_are(scaled.A, scaled.B, W[:n, :n], W[n:, n:], s=W[:n, n:])
-        K = _gain(scaled, np.asarray(S, dtype=np.float64))
-        modes, vectors = linalg.eig(scaled.A - scaled.B @ K)
-    except (linalg.LinAlgError, ValueError) as error:
-        raise ProblemError(
-            "The Riccati equation has no stabilising solution within rounding: the sampled plant "
-            "is very nearly not stabilisable or not detectable. Change h, or the weights."
-        ) from error
-    slowest = int(np.argmax(np.abs(modes)))
-    if abs(modes[slowest]) > 1 - STABILITY_MARGIN:
-        raise ProblemError(
-            "The optimal linear law has no stability margin: "
-            f"{describe_mode(modes[slowest], vectors[:, slowest], names)} is barely stabilisable "
-            "or barely detectable. Weight those states more, add an input, or change h."
-        )
-    for _ in range(2):  # Kleinman's iteration restores the digits that the Schur method lost.
+    scaled = period.scaled(states, inputs)
+    K = _stabilising_gain(scaled, names)
+    for count in range(_KLEINMAN_ITERATIONS):  # It restores the digits that Schur's method lost.
         S = policy_cost(scaled, K)
-        K = _gain(scaled, S)
-    state_part = LinearPeriod(period.A, period.B, state_weights).scaled(states, inputs)
+        K, before = _gain(scaled, S), K
+        if count and np.all(
+            np.abs(K - before) <= _KLEINMAN_CHANGE * np.abs(K).max(axis=1)[:, None]
+        ):
+            break
+    modes = 1 + _checked_changes(scaled, K, names)
+    state_part = replace(period, weights=state_weights).scaled(states, inputs)
     unscale = np.outer(states, states)
     arrays = S / unscale, inputs[:, None] * K / states, period.A, period.B, modes
     lqr = LQR(*arrays, policy_cost(state_part, K) / unscale)
     for array in vars(lqr).values():
         array.setflags(write=False)
     return lqr
+
+
+def _stabilising_gain(period: LinearPeriod, names: Sequence[str]) -> Array:
+    """A gain near the optimal one, by the first of two Schur methods that gives one."""
+    refusal = ProblemError(
+        "The Riccati equation has no stabilising solution within rounding: the sampled plant "
+        "is very nearly not stabilisable or not detectable. Change h, or the weights."
+    )
+    for method in (_discrete_solution, _cayley_solution):
+        try:
+            with warnings.catch_warnings(action="ignore", category=linalg.LinAlgWarning):
+                K = _gain(period, method(period))
+            _checked_changes(period, K, names)
+        except ProblemError as error:
+            refusal = error
+        except (linalg.LinAlgError, ValueError):
+            continue
+        else:
+            return K
+    raise refusal
+
+
+def _discrete_solution(period: LinearPeriod) -> Array:
+    n, W = len(period.A), period.weights
+    S = linalg.solve_discrete_are(period.A, period.B, W[:n, :n], W[n:, n:], s=W[:n, n:])
+    return np.asarray(S, dtype=np.float64)
+
+
+def _cayley_solution(period: LinearPeriod) -> Array:
+    """The same as a continuous problem, in which modes very near the unit circle stay apart.
+
+    With the midpoint m of x and x⁺, the value changes by 2 mᵀS (x⁺ − x) in a period.
+    """
+    n, m = period.B.shape
+    from_midpoint = np.eye(n + m)
+    from_midpoint[:n] = linalg.solve(
+        np.eye(n) + period.change / 2, np.hstack([np.eye(n), -period.B / 2])
+    )
+    F = np.hstack([period.change, period.B]) @ from_midpoint
+    W = from_midpoint.T @ period.weights @ from_midpoint
+    W = (W + W.T) / 2
+    S = linalg.solve_continuous_are(F[:, :n], F[:, n:], W[:n, :n], W[n:, n:], s=W[:n, n:])
+    return np.asarray(S, dtype=np.float64)
+
+
+def _checked_changes(
+    period: LinearPeriod, K: Array, names: Sequence[str]
+) -> NDArray[np.complex128]:
+    """The closed loop's eigenvalues less 1, if all its modes decay."""
+    changes, vectors = linalg.eig(period.change - period.B @ K)
+    slowest = int(np.argmin(decay(changes)))
+    if decay(changes)[slowest] < least_decay(changes):
+        raise ProblemError(
+            "The optimal linear law has no stability margin: "
+            f"{describe_mode(1 + changes[slowest], vectors[:, slowest], names)} is barely "
+            "stabilisable or barely detectable. Weight those states more, add an input, or change h."
+        )
+    return np.asarray(changes, dtype=np.complex128)
 
 
 def _gain(period: LinearPeriod, S: Array) -> Array:
@@ -84,12 +135,13 @@ def policy_cost(period: LinearPeriod, K: Array) -> Array:
     The series is summed by doubling. Its terms are all semidefinite, so unlike a Schur solver it
     keeps small entries accurate beside large ones.
     """
-    closed = period.A - period.B @ K
-    both = np.vstack([np.eye(len(closed)), -K])
+    change, identity = period.change - period.B @ K, np.eye(len(period.A))
+    both = np.vstack([identity, -K])
     total: Array = both.T @ period.weights @ both
     with np.errstate(over="ignore", invalid="ignore"):
-        for _ in range(48):
-            total, closed = total + closed.T @ total @ closed, closed @ closed
-            if not np.abs(closed).max() > 1e-20:
+        for _ in range(_DOUBLINGS):
+            closed = identity + change
+            total, change = total + closed.T @ total @ closed, 2 * change + change @ change
+            if not np.abs(closed).max() > _NEGLIGIBLE_MAP:
                 return (total + total.T) / 2
     return np.full_like(total, np.inf)

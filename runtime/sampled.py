@@ -3,25 +3,48 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager, suppress
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from optihold import limits
 from optihold.errors import ProblemError
-from optihold.runtime import step_count
+from optihold.runtime import multilevel, step_count
 from optihold.runtime.arrays import Array, as_count
 from optihold.runtime.kernels import Kernels, as_simpson_steps
 from optihold.runtime.linear import Linearisation, LinearPeriod, check_structure, linearise
 from optihold.runtime.native import CostKind, Output, Period, most_steps
-from optihold.runtime.regulator import Regulator, make_regulator
+from optihold.runtime.regulator import Regulator, Rounding, make_regulator
 from optihold.runtime.riccati import LQR, solve_riccati
+from optihold.runtime.time_scales import TimeScales, time_scales
 
 _OUTCOME = (Output.NEXT, Output.COST)
 _EXPANSION = tuple(kind for kind in Output if kind not in (Output.GRID, Output.TENSOR))
+_EPSILON = float(np.finfo(float).eps)
+_TINY = float(np.finfo(float).tiny) ** 0.5
+# Roundings that one step may leave in an entry of the flow's Jacobian.
+_ROUNDINGS_A_STEP = 8
+# An Euler step this many times h long keeps the digits of a slow mode beside the identity.
+_LONG_STEP = 2.0**16
+# A node's derivatives, policies and copies take at most this many bytes for each entry of a square.
+_BYTES_AN_ENTRY = 32
+# An idle solver that holds more memory is let go; a smaller one spares the next solve its pages.
+_MOST_IDLE_BYTES = 2**28
+# The accuracy of a coarse level's step count: it only has to rank optima, and to give a guess.
+_COARSE_ACCURACY = 1e-3
+
+
+class Kink(NamedTuple):
+    """A term that is not smooth. `kind` is "jump", "kink" or "switch"."""
+
+    place: str
+    term: str
+    kind: str
+    in_input: bool
 
 
 class Outcome(NamedTuple):
@@ -52,6 +75,9 @@ class SampledProblem:
         periods: the period of each state that is an angle, else 0.
         adaptive: whether solvers may raise `steps` for a start that needs it.
         describe: gives the plant and the cost as JSON-able data.
+        rate_rounding, cost_rounding: the absolute errors of dx/dt and of a generated cost, near
+            the equilibrium.
+        find_kinks: gives the fields of each `Kink`.
     """
 
     kernels: Kernels
@@ -69,6 +95,9 @@ class SampledProblem:
     input_names: tuple[str, ...]
     describe: Callable[[], dict[str, Any]]
     adaptive: bool = False
+    rate_rounding: Array | float = 0.0
+    cost_rounding: float = 0.0
+    find_kinks: Callable[[], Iterable[tuple[str, str, str, bool]]] = tuple
 
     @property
     def n(self) -> int:
@@ -113,9 +142,9 @@ class SampledProblem:
             return self
         return dataclasses.replace(self, steps=steps, adaptive=False)
 
-    def with_automatic_steps(self) -> SampledProblem:
+    def with_automatic_steps(self, accuracy: float = step_count.AUTOMATIC) -> SampledProblem:
         """The same problem with the count that its equilibrium needs, free to rise."""
-        steps = step_count.steps_for(step_count.AUTOMATIC, self.steps, *self._step_trial())
+        steps = step_count.steps_for(accuracy, self.steps, *self._step_trial())
         return dataclasses.replace(self, steps=steps, adaptive=True)
 
     def with_objective(self, intersample: bool) -> SampledProblem:
@@ -129,12 +158,41 @@ class SampledProblem:
     def lqr(self) -> LQR:
         """The linear optimum of the RK4 map. Reading it checks that the problem is well posed."""
         step_count.check_steps(self.steps, *self._step_trial())
-        period, n = self._linear_period(self._period), self.n
+        period, n = self._linear_period(self._period, self.steps), self.n
         state_weights = np.zeros_like(self.weights)
         state_weights[:n, :n] = self.weights[:n, :n]
         of_states = self._make_period(self.steps, CostKind.QUADRATIC, state_weights)
-        state_part = self._linear_period(of_states).weights
+        state_part = self._linear_period(of_states, self.steps).weights
         return solve_riccati(period, state_part, self._linearisation, self.state_names)
+
+    @cached_property
+    def kinks(self) -> list[Kink]:
+        return [Kink(*fields) for fields in self.find_kinks()]
+
+    @cached_property
+    def time_scales(self) -> TimeScales:
+        linear = self._linearisation
+        balanced = linear.continuous.scaled(linear.state_scale, linear.input_scale)
+        return time_scales(self.lqr.eigenvalues, np.linalg.eigvals(balanced.A).astype(complex))
+
+    @property
+    def horizon_limit(self) -> int:
+        """The most periods whose derivatives and policies fit the limits."""
+        of_a_node = _BYTES_AN_ENTRY * (self.n + self.m + 3) ** 2
+        return min(limits.MAX_HORIZON, limits.MAX_HORIZON_BYTES // of_a_node)
+
+    @cached_property
+    def coarse_levels(self) -> list[tuple[int, SampledProblem]]:
+        """Under fast sampling: the problem with inputs held for many periods, and how many."""
+        levels = []
+        for hold in multilevel.holds(self.time_scales.longest_hold):
+            # The integral matches a sum over short periods far better than one sample does.
+            held = dataclasses.replace(self, h=hold * self.h, steps=2, intersample=True)
+            with suppress(ProblemError):
+                held = held.with_automatic_steps(_COARSE_ACCURACY)
+                held.lqr  # noqa: B018  Reading it checks that this period hides no mode.
+                levels.append((hold, held))
+        return levels
 
     @property
     def state_scale(self) -> Array:
@@ -145,6 +203,12 @@ class SampledProblem:
     def input_scale(self) -> Array:
         """For each input, a departure from the optimum for one period that costs about 1."""
         return self._regulator.scale[self.n :]
+
+    @property
+    def rounding_size(self) -> float:
+        """What the plant's rounding may add up to along the loop, in units of `state_scale`."""
+        of_a_period = np.abs(self._regulator.fields["rounding"] / self.state_scale).max()
+        return float(_ROUNDINGS_A_STEP * self.time_scales.main * of_a_period + _TINY)
 
     @property
     def native(self) -> Any:
@@ -190,9 +254,10 @@ class SampledProblem:
         try:
             solver = self._idle_solvers.pop()
         except IndexError:
-            solver = self.kernels.module.Solver(self.native, *self._regulator.arguments)
+            solver = self.kernels.module.Solver(self.native, self._regulator.fields)
         yield solver
-        self._idle_solvers.append(solver)
+        if solver.bytes_held() <= _MOST_IDLE_BYTES:
+            self._idle_solvers.append(solver)
 
     @cached_property
     def _idle_solvers(self) -> list[Any]:
@@ -215,38 +280,52 @@ class SampledProblem:
             weights=weights,
         )
 
-    def _linear_period(self, period: Period) -> LinearPeriod:
+    def _linear_period(self, period: Period, steps: int) -> LinearPeriod:
         wanted = (Output.DX, Output.DU, Output.GAUSS_NEWTON)
         A, B, hessian = period.evaluate(self.x_eq[None], self.u_eq[None], None, wanted)[0]
-        return LinearPeriod(A[0], B[0], hessian[0] / 2)
+        rounding = _ROUNDINGS_A_STEP * steps * _EPSILON
+        exact = self._linearisation.sampled
+        return LinearPeriod(A[0], B[0], hessian[0] / 2).with_digits_of(exact, rounding)
 
     @cached_property
     def _linearisation(self) -> Linearisation:
         n = self.n
         euler = np.empty((n, n + self.m))
-        self.native.euler_jacobian(self.x_eq, self.u_eq, euler)
-        if not np.isfinite(euler).all():
+        for length in (_LONG_STEP, 1.0):  # The long one can carry rounding out of the domain.
+            step = Period(self.kernels.module, length * self.h, 1, self.kernels.parameter_values())
+            step.setup.euler_jacobian(self.x_eq, self.u_eq, euler)
+            if np.isfinite(euler).all():
+                break
+        else:
             name = self.state_names[int(np.argmin(np.isfinite(euler).all(axis=1)))]
             raise ProblemError(
                 f"The equation of {name} has no finite derivative at the equilibrium. "
                 "Smooth the term that is singular there, or choose another equilibrium."
             )
-        continuous = LinearPeriod(euler[:, :n] - np.eye(n), euler[:, n:], self.h * self.weights)
+        A = (euler[:, :n] - np.eye(n)) / length
+        continuous = LinearPeriod(A, euler[:, n:] / length, self.h * self.weights)
         linear = linearise(continuous, self.intersample)
         check_structure(linear, self.state_names, self.h)
         return linear
 
     def _step_trial(self) -> tuple[int, step_count.Judge]:
         def sample(steps: int) -> LinearPeriod:
-            return self._linear_period(self._make_period(steps, CostKind.QUADRATIC, self.weights))
+            period = self._make_period(steps, CostKind.QUADRATIC, self.weights)
+            return self._linear_period(period, steps)
 
         judge = step_count.Judge(self._linearisation, self.state_names, sample)
         return most_steps(self.kernels.module), judge
 
     @cached_property
     def _regulator(self) -> Regulator:
-        bounds = self.lower, self.upper
-        return make_regulator(self.lqr, self._linearisation, self.u_eq, bounds)
+        lqr, bounds = self.lqr, (self.lower, self.upper)
+        drift = np.abs(self.advance(self.x_eq[None], self.u_eq[None]).x[0] - self.x_eq)
+        made = np.full(self.n, self.h) * self.rate_rounding
+        spread = np.abs(lqr.A) @ (made + _EPSILON * np.abs(self.x_eq))
+        rounding = Rounding(drift + np.maximum(made, spread), self.h * self.cost_rounding)
+        return make_regulator(
+            lqr, self._linearisation, self.time_scales, rounding, self.u_eq, bounds
+        )
 
     def __getstate__(self) -> dict[str, Any]:
         return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}

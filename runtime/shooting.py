@@ -13,13 +13,12 @@ from numpy.typing import ArrayLike
 from optihold.errors import ConvergenceError
 from optihold.runtime.arrays import Array, as_vector
 from optihold.runtime.backward import Stepper, Sweep
-from optihold.runtime.multiple_shooting import horizon_limit
+from optihold.runtime.multiple_shooting import most_periods
 from optihold.runtime.options import Options
 from optihold.runtime.results import Solution
 from optihold.runtime.sampled import SampledProblem
 
 _MAX_ITERATIONS = 1000
-_MAX_HORIZON = 20_000
 _MAX_UPDATES = 60  # towards one target
 _MAX_HALVINGS = 20
 _STAGES = 24
@@ -48,11 +47,12 @@ class _Shooting:
         self.target = self.stepper.scaled(x0)
         self.tolerance = options.tolerance
         self.max_iterations = options.max_iterations or _MAX_ITERATIONS
-        self.max_horizon = min(options.max_horizon or _MAX_HORIZON, horizon_limit(problem))
+        self.max_horizon = most_periods(problem, options)
         lqr, scale = problem.lqr, problem.state_scale
         self.closed_loop = (lqr.A - lqr.B @ lqr.K) * scale / scale[:, None]
         # What rounding leaves of a state near the equilibrium.
-        self.resolution = 64 * np.finfo(float).eps * (1 + np.abs(problem.x_eq / scale).max())
+        self.resolution = 64 * np.finfo(float).eps * np.abs(problem.x_eq / scale).max()
+        self.resolution += problem.rounding_size
         self.iterations = 0
         self.iterates: list[tuple[Array, Array]] = []
         self.obstacle = ""

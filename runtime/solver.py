@@ -11,7 +11,6 @@ from optihold.errors import ConvergenceError, InputError
 from optihold.limits import check_limit
 from optihold.runtime import doubts, multiple_shooting
 from optihold.runtime.arrays import Array, as_real
-from optihold.runtime.multiple_shooting import Summary
 from optihold.runtime.options import Options as Options
 from optihold.runtime.results import BatchSolution, Failure, Solution
 from optihold.runtime.sampled import SampledProblem
@@ -61,15 +60,17 @@ class LocalSolver:
 
         def compiled(rows: slice, cancelled: Cancelled) -> None:
             starts = np.ascontiguousarray(problem.wrap(X0[rows]), dtype=np.float64)
-            summaries, u0[rows] = multiple_shooting.solve_rows(problem, starts, options, cancelled)
+            u0[rows], told, why = multiple_shooting.solve_rows(problem, starts, options, cancelled)
             if cancelled:
                 return
-            cost[rows], work[rows] = summaries[:, Summary.COST], summaries[:, Summary.WORK]
-            iterations[rows] = summaries[:, Summary.ITERATIONS]
-            errors[rows] = summaries[:, Summary.INTEGRATION_ERROR]
-            for i in np.flatnonzero(summaries[:, Summary.STATUS]):
-                reasons[rows.start + i] = multiple_shooting.reason(problem, summaries[i])
-                errors[rows.start + i] = np.nan
+            cost[rows], work[rows], iterations[rows] = (
+                told["cost"],
+                told["work"],
+                told["iterations"],
+            )
+            errors[rows] = told["integration_error"]
+            for row, reason in why.items():
+                reasons[rows.start + row] = reason
 
         def one_by_one(rows: slice, cancelled: Cancelled) -> None:
             for i in range(rows.start, rows.stop):
@@ -202,6 +203,5 @@ def as_guess(problem: SampledProblem, guess: Solution | Guess) -> Guess:
             f"The guess has shapes {x.shape} and {u.shape}. "
             f"Pass x of shape (N+1, {problem.n}) and u of shape (N, {problem.m}), with N ≥ 1."
         )
-    limit = multiple_shooting.horizon_limit(problem)
-    check_limit("The guess's horizon", len(u), limit, "Pass its first part.")
+    check_limit("The guess's horizon", len(u), problem.horizon_limit, "Pass its first part.")
     return x, u

@@ -40,16 +40,15 @@ static void expand_periods(const oh_setup *setup, size_t n, size_t m)
 static void solve(const oh_setup *setup, size_t m)
 {
     oh_regulator regulator;
-    const double **parts[] = {&regulator.S,      &regulator.K,     &regulator.closed_loop,
-                              &regulator.metric, &regulator.lower, &regulator.upper};
-    for (size_t i = 0; i < sizeof parts / sizeof *parts; i++) *parts[i] = array();
-    regulator.unsaturated_level = number();
-    regulator.probe_maps = array();
-    regulator.probes = (int)number();
+#define READ_ARRAY(name, entries) regulator.name = array();
+#define READ_NUMBER(type, name) regulator.name = (type)number();
+    OH_REGULATOR_ARRAYS(READ_ARRAY) OH_REGULATOR_NUMBERS(READ_NUMBER)
     const oh_options options = {.tolerance = 1e-8, .max_iterations = 100, .max_horizon = 1000};
-    double summary[OH_SUMMARY], u0[m];
-    oh_solve(oh_solver_new(setup, &regulator), &options, array(), NULL, 0, summary, u0);
-    report(summary + OH_TOTAL_COST, 1);
+    oh_summary summary;
+    double u0[m];
+    oh_solve(oh_solver_new(setup, &regulator), &options, (oh_interrupt){0}, array(), &(oh_guess){0},
+             &summary, u0);
+    report(&summary.cost, 1);
 }
 
 int main(void)

@@ -42,12 +42,10 @@ def test_arm_gives_the_numbers_of_this_machine(tmp_path, flags, lanes):
     random = np.random.default_rng(0)
     x, u, p = (random.normal(size=(count, width)) for width in (3, 2, 3))
     setup = [problem.h, problem.steps, [], np.zeros(5), problem.weights]
-    regulator = problem._regulator.arguments
+    regulator = problem._regulator.fields.values()  # In the order of optihold.h.
     start = [0, 0, np.pi]
 
-    output = emulate(
-        tmp_path, flags, [*setup, count, x, u, p, *regulator, len(regulator[-1]), start]
-    )
+    output = emulate(tmp_path, flags, [*setup, count, x, u, p, *regulator, start])
 
     here = problem.expand(x, u, p)
     first = [here.x, here.jacobian[..., :3], here.jacobian[..., 3:], here.gradient]

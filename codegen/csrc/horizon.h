@@ -1,187 +1,271 @@
-/* Where a trajectory may end.
- *
- * After the last node the cost is taken to be x' S x. Its error is the sum, along the LQR closed
- * loop, of the Bellman residual  cost(x, -K x) + V(phi(x, -K x)) - V(x)  with V = x' S x.
- * Probes after 0, 1, 2, 4, 8, ... periods estimate that sum.
- */
+/* The infinite horizon: Newton's method, with periods added until the terminal cost is accurate. */
 #ifndef OPTIHOLD_HORIZON_H
 #define OPTIHOLD_HORIZON_H
 
-#include "solver_state.h"
+#include "newton.h"
+#include "slow_tail.h"
 
-#define MAX_PROBES 24
+/* Asks the owner of the memory for more. Each call returns whether there is room. */
+typedef struct {
+    int (*for_periods)(void *owner, int periods); /* keeps what the nodes hold */
+    int (*for_slow_tail)(void *owner);
+    void *owner;
+} memory_source;
+
+/* Evidence that ever longer horizons bring the plant no nearer to its equilibrium. */
+typedef struct {
+    double end_value, gain; /* x' S x where the horizon last doubled, and its fall by then */
+    int idle_doublings;
+} approach;
 
 typedef struct {
-    double value;                /* x' S x */
-    double error, signed_error;  /* the sums of the residuals' sizes, and of the residuals */
-    double residual[MAX_PROBES]; /* their sizes */
-} tail;
+    newton *core;
+    memory_source memory;
+    int most_periods;
+    int is_long_enough; /* as last found, at an end that has hardly moved since */
+    double error;       /* of the terminal cost, relative to the cost */
+    approach approach;
+    slow_tail slow_tail;
+    probe_scratch scratch;
+} horizon;
 
-INLINE double probe_time(int j) { return j ? 1 << (j - 1) : 0; }
+#define NO_APPROACH_YET ((approach){.end_value = INFINITY})
 
-/* The trapezoidal rule in log(time), after two single periods. */
-INLINE double probe_weight(int j) { return j < 2 ? 1 + 0.1 * j : 0.693147 * probe_time(j); }
-
-/* Fill in z with the state at a deviation and its LQR input. */
-OUTLINE void regulate(const oh_solver *s, const double *deviation, double *restrict z)
+RARE void note_doubling(approach *it, double end_value)
 {
-    EACH_STATE(i) z[i] = s->centre[i] + deviation[i];
-    multiply(s->regulator.K, NU, deviation, z + NX);
-    EACH_INPUT(j) z[NX + j] = within_bounds(s, j, s->centre[NX + j] - z[NX + j]);
+    const double gain = isfinite(it->end_value) ? it->end_value - end_value : 0;
+    const int is_idle = end_value > NO_PROGRESS * it->end_value
+                        && !(it->gain > 0 && gain > PROGRESS_GROWTH * it->gain);
+    *it = (approach){end_value, gain, is_idle ? it->idle_doublings + 1 : 0};
 }
 
-OUTLINE void place_probes(const oh_solver *s, const double *x, double z[MAX_PROBES][NZ])
+INLINE int reserve(horizon *it, int periods)
 {
-    double end[NX], deviation[NX];
-    EACH_STATE(i) end[i] = x[i] - s->centre[i];
-    for (int j = 0; j < s->regulator.probes; j++) {
-        multiply(s->regulator.probe_maps + j * NX * NX, NX, end, deviation);
-        regulate(s, deviation, z[j]);
-    }
+    return it->memory.for_periods(it->memory.owner, periods);
 }
 
-OUTLINE tail probe_tail(const oh_solver *s, const double *x)
+/* How long the linear loop needs for its main modes. */
+INLINE double settling_periods(const problem *of)
 {
-    const int probes = s->regulator.probes;
-    double z[MAX_PROBES][NZ], p[NX];
-    outcome outcomes[MAX_PROBES];
-    tail result = {linear_value(s, x, p)};
-    place_probes(s, x, z);
-    oh_period_outcomes(s->period, s->steps, probes, z[0], outcomes);
-    for (int j = 0; j < probes; j++) {
-        const double after = linear_value(s, outcomes[j].next, p);
-        const double residual = outcomes[j].cost + after - linear_value(s, z[j], p);
-        double rounding = 0;
-        for (int i = 0; i < NX; i++) rounding += 4 * DBL_EPSILON * s->steps * fabs(p[i] * z[j][i]);
-        if (fabs(residual) <= rounding) continue;
-        result.residual[j] = isfinite(residual) ? fabs(residual) : INFINITY;
-        result.error += probe_weight(j) * result.residual[j];
-        result.signed_error += probe_weight(j) * residual;
-    }
-    return result;
+    return larger(GUESS_LEAST_PERIODS, GUESS_TIME_CONSTANTS * of->regulator.main_periods);
 }
 
-/* The periods after which the residuals still to come add up to `allowed`. */
-OUTLINE double periods_to_settle(const oh_solver *s, const tail *t, double allowed)
+/* Continue the iterate by one period of the linear loop, from the deviation of its last node. */
+OUTLINE double append_linear_period(newton *core, double *deviation)
 {
-    double later = 0;
-    for (int j = s->regulator.probes - 1; j >= 0; j--) {
-        const double from_here = later + probe_weight(j) * t->residual[j];
-        if (from_here > allowed) {
-            const double gap = probe_time(j + 1) - probe_time(j);
-            if (!(later > 0 && isfinite(from_here))) return probe_time(j + 1);
-            return probe_time(j) + gap * log(from_here / allowed) / log(from_here / later);
-        }
-        later = from_here;
-    }
-    return 0;
-}
-
-/* Add the residuals' sum to the end cost of s->now, to first order about its last node. */
-RARE void correct_end_cost(oh_solver *s, double sum)
-{
-    path *at = &s->now;
-    const double *end = at->z[at->periods];
-    double z[MAX_PROBES][NZ], after[NX], before[NX], slope[NZ];
-    outcome outcomes[4];
-    place_probes(s, end, z);
-    for (int j = 0; j < s->regulator.probes; j++) {
-        if (j % 4 == 0) oh_period_expansions(s->period, 4, z[j], NULL, outcomes, s->probes, NULL);
-        const expansion *probe = s->probes + j % 4;
-        linear_value(s, outcomes[j % 4].next, after);
-        linear_value(s, z[j], before);
-        memcpy(slope, probe->gradient, sizeof slope);
-        for (int i = 0; i < NX; i++)
-            for (int a = 0; a < NZ; a++) slope[a] += after[i] * probe->jacobian[i][a];
-        for (int i = 0; i < NX; i++) {
-            double along_loop = slope[i] - before[i];
-            for (int a = 0; a < NU; a++) along_loop -= slope[NX + a] * s->regulator.K[a * NX + i];
-            const double *map = s->regulator.probe_maps + (j * NX + i) * NX;
-            for (int a = 0; a < NX; a++) at->tail_slope[a] += probe_weight(j) * along_loop * map[a];
-        }
-    }
-    at->tail_offset = sum;
-    EACH_STATE(i) at->tail_offset -= at->tail_slope[i] * (end[i] - s->centre[i]);
-}
-
-/* How many periods s->now lacks, or 0. Records the tail's error, and corrects a slow one. */
-OUTLINE int missing_periods(oh_solver *s, double tolerance, double negligible_cost)
-{
-    path *at = &s->now;
-    const int N = at->periods;
-    const tail t = probe_tail(s, at->z[N]);
-    const double cost = fabs(at->cost) + negligible_cost, allowed = 0.1 * tolerance * cost;
-    const int may_saturate = t.value > s->regulator.unsaturated_level;
-    forget_tail(at);
-    at->tail_error = t.error > 0 ? t.error / cost : 0;
-    if (t.error <= allowed && !may_saturate) return 0;
-
-    const double long_time = 2 * larger(s->natural_periods, 32);
-    double peak = 0, slow_peak = 0, slow_error = 0;
-    for (int j = 0; j < s->regulator.probes; j++) {
-        peak = larger(peak, t.residual[j]);
-        if (probe_time(j) < long_time) continue;
-        slow_peak = larger(slow_peak, t.residual[j]);
-        slow_error += probe_weight(j) * t.residual[j];
-    }
-    double wanted = periods_to_settle(s, &t, 0.5 * allowed);
-    /* A mode many times slower than the rest is not worth waiting for. Its residuals vary
-     * smoothly, so their sum can go into the end cost, which leaves an error of second order. */
-    if (slow_error > larger(long_time * slow_peak, 0.5 * allowed) && t.error < 0.1 * t.value) {
-        const double left = t.error * (t.error / t.value + 0.002);
-        const double slow_allowed = smaller(100 * tolerance, 1e-4) * cost;
-        const int is_alone = peak <= larger(2 * slow_peak, 3 * allowed);
-        const int is_smooth = fabs(t.signed_error) > 0.9 * t.error - 10 * allowed;
-        if (is_alone && is_smooth && left <= slow_allowed && !may_saturate) {
-            if (t.error <= 30 * allowed) return 0;
-            correct_end_cost(s, t.signed_error);
-            at->tail_error = left / cost;
-            return 0;
-        }
-        const double fallen = t.error * pow(0.8 * slow_allowed / left, 0.7);
-        if (is_smooth || !is_alone) wanted = larger(N / 3, periods_to_settle(s, &t, fallen));
-    }
-    if (may_saturate) wanted = larger(wanted, N / 2);
-    /* Far from the equilibrium the linear loop says little, so grow in stages. */
-    const double most = (t.value < 0.01 * cost ? 8 : 1) * larger(N, 8);
-    return (int)smaller(most, larger(wanted + 1, N / 16));
-}
-
-/* Continue s->now by one period of the linear closed loop, from the deviation of its last node. */
-OUTLINE double append_linear_period(oh_solver *s, double *deviation)
-{
-    const int k = s->now.periods++;
+    const problem *of = core->problem;
+    trajectory *at = &core->iterate;
+    const int k = at->periods++;
     double next[NX];
-    regulate(s, deviation, s->now.z[k]);
-    multiply(s->regulator.closed_loop, NX, deviation, next);
-    EACH_STATE(i) deviation[i] = next[i], s->now.z[k + 1][i] = s->centre[i] + next[i];
-    EACH_INPUT(j) s->now.z[k + 1][NX + j] = s->centre[NX + j];
-    return linear_value(s, s->now.z[k + 1], s->now.p[k + 1]);
+    regulate(of, deviation, at->z[k]);
+    multiply(of->regulator.closed_loop, NX, deviation, next);
+    EACH_STATE(i) deviation[i] = next[i], at->z[k + 1][i] = of->centre[i] + next[i];
+    EACH_INPUT(j) at->z[k + 1][NX + j] = of->centre[NX + j];
+    return linear_value(of, at->z[k + 1], at->p[k + 1]);
 }
 
-INLINE void last_deviation(const oh_solver *s, double *deviation)
+INLINE const double *last_state(const newton *core)
 {
-    EACH_STATE(i) deviation[i] = s->now.z[s->now.periods][i] - s->centre[i];
+    return core->iterate.z[core->iterate.periods];
 }
 
-/* Append the linear closed loop until most of its cost is spent. Returns 0 when out of memory. */
-OUTLINE int append_linear_approach(oh_solver *s)
+INLINE void last_deviation(const newton *core, double *deviation)
 {
-    const int first = s->now.periods;
-    const double initial = linear_value(s, s->now.z[first], s->now.p[first]);
+    EACH_STATE(i) deviation[i] = last_state(core)[i] - core->problem->centre[i];
+}
+
+/* Append the linear loop until most of its cost is spent. Returns 0 when out of memory. */
+OUTLINE int append_linear_approach(horizon *it)
+{
+    newton *core = it->core;
+    const problem *of = core->problem;
+    const int first = core->iterate.periods;
+    const int most = (int)smaller(NODE_GROUP * ceil(settling_periods(of) / NODE_GROUP),
+                                  it->most_periods - first);
+    const double initial = linear_value(of, last_state(core), core->iterate.p[first]);
     double deviation[NX], earlier = initial;
-    last_deviation(s, deviation);
-    const int most = (int)smaller(1024, s->options->max_horizon - first);
-    for (int count = 1, review = 16; count <= most; count++) {
-        if (s->now.periods + 1 >= s->capacity && !reserve(s, s->now.periods + 1)) return 0;
-        const double value = append_linear_period(s, deviation);
-        if (s->now.periods % 4) continue; /* A part-filled group of lanes costs as much. */
-        if (value <= 1e-3 * initial) break;
-        if (count < review) continue;
-        if (value > 0.8 * earlier && value < 0.1 * initial) break; /* Only a slow mode is left. */
+    last_deviation(core, deviation);
+    if (!reserve(it, first + most)) return 0;
+    for (int count = 1, review = GUESS_REVIEW_PERIODS; count <= most; count++) {
+        const double value = append_linear_period(core, deviation);
+        if (core->iterate.periods % NODE_GROUP) continue;
+        if (value <= GUESS_COST_LEFT * initial) break;
+        if (count < review || !has_slow_modes(of)) continue;
+        if (value > GUESS_SLOW_DECAY * earlier && value < GUESS_SLOW_SHARE * initial) break;
         earlier = value, review += review / 2;
     }
     return 1;
+}
+
+/* The residuals that outlast the main modes. */
+typedef struct {
+    double error;
+    int are_alone; /* whether those of the main modes are over */
+} slow_residuals;
+
+RARE slow_residuals find_slow_residuals(const problem *of, const tail_estimate *tail, double allowed)
+{
+    const double from = larger(SLOW_FROM_PERIODS, settling_periods(of));
+    double peak = 0, slow_peak = 0, error = 0;
+    for (int j = 0; j < of->regulator.probes; j++) {
+        peak = larger(peak, tail->residual[j]);
+        if (probe_time(j) < from) continue;
+        slow_peak = larger(slow_peak, tail->residual[j]);
+        error += probe_weight(j) * tail->residual[j];
+    }
+    return (slow_residuals){error, peak <= larger(SLOW_ALONE * slow_peak, SLOW_NEGLIGIBLE * allowed)};
+}
+
+/* Put what the slow modes still cost into the terminal cost, so as not to wait for them.
+ * Returns OH_CONVERGED if that worked. */
+RARE int price_slow_modes(horizon *it, const tail_estimate *tail, double allowed, int may_saturate)
+{
+    newton *core = it->core;
+    const problem *of = core->problem;
+    const double cost = larger(fabs(core->line_search.terms.cost), cost_scale(core));
+    const double slow_allowed = smaller(SLOW_TOLERANCES * core->run.tolerance, SLOW_SHARE) * cost;
+    if (!may_saturate && tail->error <= SLOW_UNCORRECTED * allowed) return OH_CONVERGED;
+    if (of->regulator.slow_modes_oscillate) /* Probes and long stages would alias them. */
+        return !may_saturate && tail->error <= slow_allowed ? OH_CONVERGED : OH_STALLED;
+
+    /* Residuals that are small and smooth need only be summed. That is wrong to second order. */
+    const double left = tail->error * (tail->error / tail->value + PROBE_QUADRATURE);
+    const int is_smooth = fabs(tail->signed_error) > SLOW_ONE_SIGN * tail->error - slow_allowed;
+    if (!may_saturate && is_smooth && left <= slow_allowed
+        && tail->error < SLOW_NEARLY_LINEAR * tail->value) {
+        core->terminal =
+            corrected_terminal_cost(of, last_state(core), tail->signed_error, &it->scratch);
+        it->error = (fabs(tail->signed_error) > SLOW_ONE_SIGN * tail->error ? left : tail->error) / cost;
+        return OH_CONVERGED;
+    }
+    const int can_wait = of->regulator.awaited_periods >= of->regulator.slowest_periods;
+    if (can_wait && core->run.tolerance < SLOW_FINEST_TOLERANCE) return OH_STALLED;
+    if (!it->memory.for_slow_tail(it->memory.owner)) return OH_OUT_OF_MEMORY;
+    if (!solve_slow_tail(&it->slow_tail, of, last_state(core), slow_allowed, core->account,
+                         &core->terminal))
+        return OH_STALLED;
+    it->error = it->slow_tail.error / cost;
+    return OH_CONVERGED;
+}
+
+/* Choose the terminal cost for the iterate's end. Returns how many periods it lacks for that to
+ * be accurate, or -1 when out of memory. */
+OUTLINE int missing_periods(horizon *it)
+{
+    newton *core = it->core;
+    const problem *of = core->problem;
+    const int N = core->iterate.periods;
+    const tail_estimate tail = probe_tail(of, last_state(core));
+    const double allowed = TAIL_TOLERANCES * core->run.tolerance * cost_scale(core);
+    const double level = of->regulator.unsaturated_level;
+    const int may_saturate = tail.value > level;
+    core->terminal = lqr_terminal_cost(of);
+    it->error = tail.error / larger(fabs(core->line_search.terms.cost), cost_scale(core));
+    if (tail.error <= allowed && !may_saturate) return 0;
+
+    double wanted = periods_to_settle(of, &tail, TAIL_AIM * allowed);
+    if (has_slow_modes(of)) {
+        const slow_residuals slow = find_slow_residuals(of, &tail, allowed);
+        const int is_slow_to_leave_bounds =
+            may_saturate && transient_value(of, last_state(core)) < TAIL_AIM * level;
+        if (slow.error > TAIL_AIM * allowed || is_slow_to_leave_bounds) {
+            const int status =
+                slow.are_alone ? price_slow_modes(it, &tail, allowed, may_saturate) : CONTINUE;
+            if (status == OH_CONVERGED) return 0;
+            if (status == OH_OUT_OF_MEMORY) return -1;
+            wanted = status == CONTINUE ? N / SLOW_WAIT_GROWTH : smaller(wanted, N);
+        }
+    }
+    if (may_saturate) wanted = larger(wanted, N / 2);
+    /* Far from the equilibrium the linear loop says little, so grow in stages. */
+    const double growth = tail.value < NEAR_END_SHARE * cost_scale(core) ? NEAR_END_GROWTH : 1;
+    const double most = smaller(growth * larger(N, LEAST_EXTENSION_CAP), it->most_periods);
+    return (int)smaller(most, larger(wanted + 1, N / LEAST_GROWTH));
+}
+
+INLINE int has_solved_tail(const horizon *it) { return it->core->terminal.S == it->slow_tail.S; }
+
+/* Add the periods that the tail calls for. Returns OH_CONVERGED when it calls for none. */
+OUTLINE int lengthen(horizon *it)
+{
+    newton *core = it->core;
+    const int N = core->iterate.periods, was_corrected = core->terminal.is_corrected;
+    const int missing = missing_periods(it);
+    if (missing < 0) return OH_OUT_OF_MEMORY;
+    if (!missing) {
+        if (was_corrected || core->terminal.is_corrected) remeasure(core);
+        return OH_CONVERGED;
+    }
+    double deviation[NX];
+    if (missing >= N)
+        note_doubling(&it->approach, linear_value(core->problem, last_state(core), deviation));
+    if (it->approach.idle_doublings > IDLE_DOUBLINGS) return OH_NO_APPROACH;
+    if (N >= it->most_periods) return OH_HORIZON_LIMIT;
+    const int periods = (int)smaller(it->most_periods, ROUND_UP(N + missing, NODE_GROUP));
+    if (!reserve(it, periods)) return OH_OUT_OF_MEMORY;
+    last_deviation(core, deviation);
+    while (core->iterate.periods < periods) append_linear_period(core, deviation);
+    return newton_resume(core, N, core->run.known) ? CONTINUE : OH_NOT_FINITE;
+}
+
+/* The last step is found. Accept it, unless the horizon or the terminal cost must change. */
+INLINE int review_at_end(horizon *it)
+{
+    const newton *core = it->core;
+    if (has_solved_tail(it))
+        it->is_long_enough = is_near_anchor(&it->slow_tail, core->problem, last_state(core));
+    if (it->is_long_enough) return OH_CONVERGED;
+    const int was_corrected = core->terminal.is_corrected, status = lengthen(it);
+    if (status != OH_CONVERGED) return status;
+    it->is_long_enough = 1;
+    /* The step did not know of a new terminal cost. */
+    return was_corrected || core->terminal.is_corrected ? CONTINUE : OH_CONVERGED;
+}
+
+/* Periods that are added early converge along with the rest. */
+INLINE int review_on_the_way(horizon *it)
+{
+    const newton *core = it->core;
+    const double size = core->run.step.size;
+    it->is_long_enough &= size < LOCAL_SIZE;
+    if (core->line_search.length < 1 || size > EXTENSION_SIZE || it->is_long_enough) return CONTINUE;
+    if (has_solved_tail(it)) return CONTINUE; /* It is dear, and is solved again at the end. */
+    const int status = lengthen(it);
+    it->is_long_enough =
+        status == OH_CONVERGED && size < SETTLED_SIZE && core->run.hessian.curvature_share == 1;
+    return status == OH_CONVERGED ? CONTINUE : status;
+}
+
+INLINE int is_heading_for(const newton *core, const trajectory *known)
+{
+    const direction *step = &core->run.step;
+    return known && step->size < DUPLICATE_SIZE
+           && squared_separation(core->problem, &core->iterate, known)
+                  < square(DUPLICATE_DISTANCE) * step->squared_extent;
+}
+
+/* Solve from the core's iterate, giving up if it heads for `known`, which may be NULL.
+ * OH_CONVERGED leaves the core as newton_direction does. */
+OUTLINE int solve_infinite_horizon(horizon *it, double tolerance, int iterations, warmth guess,
+                                   const trajectory *known)
+{
+    newton *core = it->core;
+    it->is_long_enough = 0, it->approach = NO_APPROACH_YET;
+    core->terminal = lqr_terminal_cost(core->problem);
+    int status = newton_begin(core, tolerance, guess) ? CONTINUE : OH_NOT_FINITE;
+    while (status == CONTINUE) {
+        status = iterations-- > 0 ? begin_iteration(core->account) : OH_ITERATION_LIMIT;
+        if (status == CONTINUE) status = newton_direction(core);
+        if (status == LEFT_SADDLE) {
+            it->is_long_enough = 0, status = CONTINUE;
+        } else if (status == OH_CONVERGED) {
+            status = review_at_end(it);
+        } else if (status == CONTINUE) {
+            status = is_heading_for(core, known) ? REDUNDANT : newton_advance(core);
+            if (status == CONTINUE) status = review_on_the_way(it);
+        }
+    }
+    return status;
 }
 
 #endif

@@ -11,11 +11,12 @@ from cpython.buffer cimport (
 )
 from cpython.exc cimport PyErr_Occurred
 from cpython.pycapsule cimport PyCapsule_GetPointer, PyCapsule_New
+from libc.stdint cimport uint64_t
 from libc.stdlib cimport free, malloc
 from libc.string cimport strcmp
 
 cdef extern from "optihold.h" nogil:
-    enum: OH_OUTPUTS, OH_SUMMARY, OH_STATUS, OH_PERIODS, OH_INTERRUPTED
+    enum: OH_OUTPUTS, OH_MAX_PROBES, OH_CONVERGED, OH_INTERRUPTED
     ctypedef struct oh_dimensions:
         int states, inputs, parameters, lanes, has_running_cost, smooth, tape_bytes
     ctypedef struct oh_setup:
@@ -25,21 +26,20 @@ cdef extern from "optihold.h" nogil:
         const double *centre
         const double *weights
     ctypedef struct oh_regulator:
-        const double *S
-        const double *K
-        const double *closed_loop
-        const double *metric
-        const double *lower
-        const double *upper
-        const double *probe_maps
-        double unsaturated_level
-        int probes
+        pass
     ctypedef struct oh_options:
-        double tolerance, effort
-        int max_iterations, max_horizon, max_steps
-        unsigned long long seed
-        int (*interrupted)(void *) noexcept nogil
-        void *interrupt_context
+        pass
+    ctypedef struct oh_solution:
+        pass
+    ctypedef struct oh_summary:
+        double status, periods
+    ctypedef struct oh_interrupt:
+        int (*is_raised)(void *) noexcept nogil
+        void *context
+    ctypedef struct oh_guess:
+        int periods
+        const double *z
+        const double *p
     ctypedef struct oh_period
     ctypedef struct oh_solver
     oh_dimensions oh_sizes()
@@ -51,11 +51,25 @@ cdef extern from "optihold.h" nogil:
                           double *, double *)
     oh_solver *oh_solver_new(const oh_setup *, const oh_regulator *)
     void oh_solver_free(oh_solver *)
-    void oh_solve(oh_solver *, const oh_options *, const double *, const double *, int, double *,
-                  double *)
-    void oh_trajectory(oh_solver *, double *)
+    size_t oh_solver_bytes(oh_solver *)
+    void oh_solve(oh_solver *, const oh_options *, oh_interrupt, const double *, const oh_guess *,
+                  oh_summary *, double *)
+    void oh_write_solution(oh_solver *, const oh_solution *, oh_summary *)
     double oh_tail_error(oh_solver *, const double *)
-    double oh_integration_error(oh_solver *, int, const double *, const double *)
+    double oh_integration_error(oh_solver *, const oh_guess *)
+
+cdef extern from "reflection.h":
+    enum: OH_MOST_FIELDS, OH_double, OH_int, OH_uint64_t
+    const char *OH_STATUS_NAMES
+    const char *OH_SUMMARY_NAMES
+    ctypedef struct oh_field:
+        const char *name
+        size_t offset
+        int type
+        size_t shape[3]
+    void oh_regulator_fields(oh_field *, size_t, size_t, size_t)
+    void oh_options_fields(oh_field *)
+    void oh_solution_fields(oh_field *, size_t, size_t, size_t)
 
 cdef extern from "hamiltonian.h":
     ctypedef struct oh_hamiltonian:
@@ -68,7 +82,9 @@ cdef oh_dimensions sizes = oh_sizes()
 cdef Py_ssize_t n = sizes.states, m = sizes.inputs, nz = n + m
 STATES, INPUTS, PARAMETERS = n, m, sizes.parameters
 LANES, HAS_RUNNING_COST, TAPE_BYTES = sizes.lanes, sizes.has_running_cost, sizes.tape_bytes
-SMOOTH = sizes.smooth
+SMOOTH, MAX_PROBES = sizes.smooth, OH_MAX_PROBES
+STATUSES, SUMMARY = OH_STATUS_NAMES.decode().split(), OH_SUMMARY_NAMES.decode().split()
+cdef Py_ssize_t summary_size = sizeof(oh_summary) // sizeof(double)
 
 
 cdef double *address(array, Py_ssize_t count, int flags=0) except? NULL:
@@ -83,6 +99,25 @@ cdef double *address(array, Py_ssize_t count, int flags=0) except? NULL:
     if not fits:
         raise ValueError("An array has the wrong length, or is not float64.")
     return start
+
+
+cdef int fill(void *record, const oh_field *field, dict values) except -1:
+    """Set each member of a struct from the value of its name. The caller keeps arrays alive."""
+    cdef char *member
+    cdef size_t count
+    while field.name:
+        member, value = <char *> record + field.offset, values[field.name.decode()]
+        if field.type == OH_double:
+            (<double *> member)[0] = value
+        elif field.type == OH_int:
+            (<int *> member)[0] = value
+        elif field.type == OH_uint64_t:
+            (<uint64_t *> member)[0] = value
+        else:
+            count = field.shape[0] * max(field.shape[1], 1) * max(field.shape[2], 1)
+            (<double **> member)[0] = address(value, count)
+        field += 1
+    return 0
 
 
 cdef void free_hamiltonian(capsule) noexcept:
@@ -179,6 +214,14 @@ cdef int raise_pending() except -1:
     return -1 if PyErr_Occurred() else 0
 
 
+cdef oh_guess as_guess(z, p) except *:
+    cdef oh_guess guess
+    guess.periods = 0 if z is None else len(z) - 1
+    guess.z = address(z, (guess.periods + 1) * nz)
+    guess.p = address(p, (guess.periods + 1) * n)
+    return guess
+
+
 @cython.final
 @cython.no_gc
 cdef class Solver:
@@ -188,15 +231,14 @@ cdef class Solver:
     cdef object arrays
     cdef Py_ssize_t periods  # Of the last solve, if it converged.
 
-    def __cinit__(self, Setup setup not None, S, K, closed_loop, metric, lower, upper,
-                  double unsaturated_level, probe_maps):
+    def __cinit__(self, Setup setup not None, dict regulator not None):
         cdef oh_regulator it
-        self.arrays = (setup, S, K, closed_loop, metric, lower, upper, probe_maps)
-        it.S, it.K = address(S, n * n), address(K, m * n)
-        it.closed_loop, it.metric = address(closed_loop, n * n), address(metric, nz)
-        it.lower, it.upper = address(lower, m), address(upper, m)
-        it.unsaturated_level, it.probes = unsaturated_level, len(probe_maps)
-        it.probe_maps = address(probe_maps, it.probes * n * n)
+        cdef oh_field fields[OH_MOST_FIELDS]
+        if not 0 < regulator["probes"] <= OH_MAX_PROBES or regulator["probes"] % 4:
+            raise ValueError("The number of probes is not supported.")
+        self.arrays = (setup, regulator.copy())
+        oh_regulator_fields(fields, n, m, regulator["probes"])
+        fill(&it, fields, regulator)
         self.c = oh_solver_new(&setup.c, &it)
         if self.c == NULL:
             raise MemoryError
@@ -204,39 +246,56 @@ cdef class Solver:
     def __dealloc__(self):
         oh_solver_free(self.c)
 
-    def solve(self, starts, guess, summaries, first_inputs, double tolerance, int max_iterations,
-              int max_horizon, int max_steps, double effort, unsigned long long seed,
+    def bytes_held(self):
+        return oh_solver_bytes(self.c)
+
+    def solve(self, starts, z, p, dict settings not None, summaries, first_inputs,
               list cancelled not None):
         """oh_solve for each row of `starts`, until Ctrl-C or until `cancelled` has an item."""
         cdef oh_options options
-        options.tolerance, options.effort, options.seed = tolerance, effort, seed
-        options.max_iterations, options.max_horizon = max_iterations, max_horizon
-        options.max_steps = max_steps
-        options.interrupted, options.interrupt_context = interrupted, <void *> cancelled
-        cdef Py_ssize_t k, count = len(starts), nodes = 1 if guess is None else len(guess)
+        cdef oh_field fields[OH_MOST_FIELDS]
+        oh_options_fields(fields)
+        fill(&options, fields, settings)
+        cdef oh_interrupt interrupt
+        interrupt.is_raised, interrupt.context = interrupted, <void *> cancelled
+        cdef oh_guess guess = as_guess(z, p)
+        cdef Py_ssize_t k, count = len(starts)
         cdef double *x0 = address(starts, count * n)
-        cdef double *z = address(guess, nodes * nz)
-        cdef double *summary = address(summaries, count * OH_SUMMARY, PyBUF_WRITABLE)
+        cdef oh_summary *told = <oh_summary *> address(
+            summaries, count * summary_size, PyBUF_WRITABLE)
         cdef double *u0 = address(first_inputs, count * m, PyBUF_WRITABLE)
         with nogil:
             for k in range(count):
-                oh_solve(self.c, &options, x0 + k * n, z, nodes - 1, summary, u0 + k * m)
-                self.periods = <int> summary[<int> OH_PERIODS] * (summary[<int> OH_STATUS] == 0)
-                if <int> summary[<int> OH_STATUS] == OH_INTERRUPTED:
+                oh_solve(self.c, &options, interrupt, x0 + k * n, &guess, told + k, u0 + k * m)
+                self.periods = <int> told[k].periods * (<int> told[k].status == OH_CONVERGED)
+                if <int> told[k].status == OH_INTERRUPTED:
                     break
-                summary += <int> OH_SUMMARY
         raise_pending()
 
-    def trajectory(self, out):
-        cdef Py_ssize_t N = self.periods, count = (N + 1) * (2 * n + 1) + 2 * N * m * (n + 1) + 2
-        cdef double *start = address(out, count if N else -1, PyBUF_WRITABLE)
-        oh_trajectory(self.c, start)
+    def solution(self, empty, summary):
+        """The last solve's arrays by name, each made by `empty(shape)`. Completes its summary."""
+        cdef oh_solution out
+        cdef oh_field fields[OH_MOST_FIELDS]
+        cdef oh_field *field = fields
+        cdef int axis
+        if not self.periods:
+            raise ValueError("The last solve did not converge.")
+        oh_solution_fields(fields, n, m, self.periods)
+        arrays = {}
+        while field.name:
+            shape = [field.shape[axis] for axis in range(3) if field.shape[axis]]
+            arrays[field.name.decode()] = empty(shape)
+            field += 1
+        fill(&out, fields, arrays)
+        cdef oh_summary *told = <oh_summary *> address(summary, summary_size, PyBUF_WRITABLE)
+        with nogil:
+            oh_write_solution(self.c, &out, told)
+        return arrays
 
     def tail_error(self, x):
         return oh_tail_error(self.c, address(x, n))
 
-    def integration_error(self, z, p):
-        cdef Py_ssize_t nodes = len(z)
+    def integration_error(self, z not None, p not None):
+        cdef oh_guess along = as_guess(z, p)
         self.periods = 0
-        cdef double *costates = address(p, nodes * n)
-        return oh_integration_error(self.c, nodes - 1, address(z, nodes * nz), costates)
+        return oh_integration_error(self.c, &along)

@@ -1,171 +1,239 @@
-/* Newton's method on all the nodes of the Hamiltonian system, from the guess in s->now. */
+/* The solver's core: Newton's method on all the nodes of a fixed horizon.
+ *
+ * It takes no memory of its own. Ask newton_lay_out for the size, place it, fill in `start` and
+ * `iterate`, and then
+ *     newton_begin;  while newton_direction gives CONTINUE: newton_advance;  newton_finish.
+ */
 #ifndef OPTIHOLD_NEWTON_H
 #define OPTIHOLD_NEWTON_H
 
 #include "bounded_step.h"
-#include "horizon.h"
 #include "line_search.h"
 
 /* Whether a guess's costates are good enough for the true Hessian. */
-enum { COLD, WARM };
+typedef enum { COLD, WARM } warmth;
+
+/* What one run of the method carries between its iterations. */
+typedef struct {
+    double tolerance, regularisation;
+    double partial_share; /* the last share of the curvature below 1 that gave a convex model */
+    hessian_model hessian; /* of the present step */
+    direction step;
+    double residual; /* the relative correction that will be left after it */
+    derivatives known;
+    int short_steps_left, saddle_escapes;
+    int second_order; /* whether the exact Hessian has shown a minimum */
+} newton_run;
+
+typedef struct {
+    const problem *problem;
+    budget *account;
+    double start[NX];
+    trajectory iterate;
+    terminal_cost terminal;
+    linearisation linearisation;
+    riccati riccati;
+    line_search line_search;
+    newton_run run;
+} newton;
+
+RARE void newton_lay_out(newton *it, arena *from)
+{
+    trajectory_lay_out(&it->iterate, from);
+    linearisation_lay_out(&it->linearisation, it->problem, from);
+    riccati_lay_out(&it->riccati, it->problem->bounded, from);
+    line_search_lay_out(&it->line_search, from);
+}
+
+INLINE subproblem subproblem_of(const newton *it)
+{
+    return (subproblem){it->problem, it->start, &it->iterate, &it->linearisation, &it->terminal};
+}
+
+INLINE double cost_scale(const newton *it) { return it->line_search.terms.cost_scale; }
+
+INLINE void evaluate(newton *it, int first, derivatives wanted)
+{
+    linearise(&it->linearisation, it->problem, &it->iterate, first, wanted, it->account);
+}
+
+/* Take in a change of the iterate's outcomes or terminal cost. Returns whether all is finite. */
+OUTLINE int remeasure(newton *it)
+{
+    const subproblem sub = subproblem_of(it);
+    it->line_search.terms = measure_merit(&sub);
+    return isfinite(merit_value(it->line_search.terms, 1));
+}
+
+/* Take in a change of the iterate from period `first` on. Returns whether it is finite. */
+OUTLINE int newton_resume(newton *it, int first, derivatives wanted)
+{
+    evaluate(it, first, it->run.known = wanted);
+    it->run.step.size = 1; /* The steps so far say nothing of the new nodes. */
+    return remeasure(it);
+}
+
+INLINE int newton_begin(newton *it, double tolerance, warmth guess)
+{
+    it->run = (newton_run){.tolerance = tolerance};
+    it->run.short_steps_left = guess == WARM ? SHORT_STEPS_WARM : SHORT_STEPS_COLD;
+    it->line_search.penalty = 0, it->line_search.length = 1;
+    return newton_resume(it, 0, guess == WARM ? HESSIANS : JACOBIANS);
+}
+
+OUTLINE int find_step(newton *it, hessian_model with)
+{
+    const subproblem sub = subproblem_of(it);
+    return solve_programme(&(bounded_programme){&it->riccati, &sub, with, cost_scale(it), it->account});
+}
 
 /* Find the step with as much of the true curvature as leaves the model convex. */
-OUTLINE int find_convex_step(oh_solver *s, newton_run *run, model *with)
+OUTLINE int find_convex_step(newton *it)
 {
-    *with = (model){run->has_curvature, run->damping};
-    for (int tries = 0; tries < 16; tries++) {
-        if (find_step(s, *with)) {
-            if (run->has_curvature && with->blend < 1) run->blend = with->blend;
+    newton_run *run = &it->run;
+    run->hessian = (hessian_model){run->known == HESSIANS, run->regularisation};
+    double *share = &run->hessian.curvature_share, *regularisation = &run->hessian.regularisation;
+    for (int tries = 0; tries < CONVEXIFYING_SWEEPS; tries++) {
+        if (find_step(it, run->hessian)) {
+            if (run->known == HESSIANS && *share < 1) run->partial_share = *share;
             return 1;
         }
-        if (with->blend == 1) with->blend = smaller(0.9, 0.5 + 0.5 * run->blend);
-        else if (with->blend > 0.5) with->blend = 2 * with->blend - 1;
-        else if (with->blend > 0) with->blend = with->blend > 0.4 ? 0.25 : 0;
-        else with->damping = larger(1e-4, 10 * with->damping);
+        /* First halfway back to the share that served last, then twice as far from 1 each time. */
+        if (*share == 1) *share = smaller(MOST_PARTIAL_CURVATURE, (1 + run->partial_share) / 2);
+        else if (2 * *share > 1) *share = 2 * *share - 1;
+        else if (*share > 0) *share = *share > PARTIAL_CURVATURE_FROM ? LEAST_PARTIAL_CURVATURE : 0;
+        else *regularisation = larger(FIRST_REGULARISATION, INDEFINITE_GROWTH * *regularisation);
     }
     return 0;
 }
 
-/* At a stationary point that the exact sweep rejects, slide off along the negative curvature. */
-RARE int leave_saddle(oh_solver *s, newton_run *run)
+/* The squared norm of a step that rounding could cause. What each period adds to the states
+ * builds up for as long as the closed loop remembers it. */
+INLINE double squared_noise(const problem *of, int periods)
 {
-    if (run->escapes++ == 6) return OH_SADDLE;
-    follow_negative_curvature(s);
-    memcpy(s->step.p, s->now.p, (size_t)(s->now.periods + 1) * sizeof *s->now.p);
-    const double reach = 0.02 * run->escapes * run->escapes;
-    take_step(s, reach * sqrt(run->extent / survey_step(s).squared), &s->now);
-    run->size = 1, run->tail_is_settled = 0;
-    return refresh(s, run, 0, 2) ? CONTINUE : OH_SADDLE;
+    const double memory = ROUNDING_MARGIN * smaller(periods, 1 + of->regulator.slowest_periods);
+    double of_a_node = square(memory) * of->squared_rounding + DBL_MIN;
+    for (int i = 0; i < NZ; i++)
+        of_a_node += of->metric[i] * square(STORAGE_ROUNDING * of->centre[i]);
+    return periods * of_a_node;
 }
 
-/* Add the periods that the tail calls for. Returns OH_CONVERGED when it calls for none. */
-OUTLINE int lengthen(oh_solver *s, newton_run *run)
+OUTLINE direction measure_direction(const newton *it)
 {
-    const int N = s->now.periods, limit = s->options->max_horizon;
-    const int corrected = s->now.tail_offset != 0;
-    const int missing = missing_periods(s, run->tolerance, run->rounding / run->tolerance);
-    if (!missing) {
-        if (corrected || s->now.tail_offset != 0) run->parts = measure(s, &s->now);
-        return OH_CONVERGED;
-    }
-    double deviation[NX];
-    if (missing >= N) {
-        const double value = linear_value(s, s->now.z[N], deviation);
-        const int no_nearer = value > 0.98 * run->end_value;
-        run->fruitless_extensions = no_nearer ? run->fruitless_extensions + 1 : 0;
-        run->end_value = value;
-    }
-    if (run->fruitless_extensions > 4) return OH_UNREACHABLE;
-    if (N >= limit) return OH_HORIZON_LIMIT;
-    const int periods = (int)smaller(limit, ROUND_UP(N + missing, 4));
-    if (!reserve(s, periods)) return OH_OUT_OF_MEMORY;
-    last_deviation(s, deviation);
-    while (s->now.periods < periods) append_linear_period(s, deviation);
-    run->size = 1; /* The steps so far say nothing of the new nodes. */
-    return refresh(s, run, N, 1 + run->has_curvature) ? CONTINUE : OH_NOT_FINITE;
+    const subproblem sub = subproblem_of(it);
+    direction step = {measure_step(&it->riccati, &sub)};
+    step.squared_noise = squared_noise(it->problem, it->iterate.periods);
+    step.squared_extent = squared_extent(it->problem, &it->iterate) + step.squared_noise;
+    step.size = sqrt(step.measures.squared_norm / step.squared_extent);
+    return step;
 }
 
-/* Take a last full step, unless this is a saddle or the horizon is too short. */
-OUTLINE int conclude(oh_solver *s, newton_run *run, model with, step_survey step, double residual)
+/* What is left to correct after the step. Where the sizes have begun to square, it can be
+ * predicted; that spares an iteration whose only use is to confirm it. */
+INLINE double predict_residual(const newton *it, double last_size)
 {
-    s->now.second_order = with.blend == 1;
-    if (with.blend < 1) {
-        if (s->bounded) read_sides(s);
-        s->now.second_order = sweep(s, EXACT);
-        /* With a NaN pivot there is no second derivative to judge by. */
-        if (!s->now.second_order && s->indefinite_pivot <= 0) return leave_saddle(s, run);
-        if (!find_step(s, with)) return OH_STALLED;
-    }
-    if (!run->tail_is_settled) {
-        const int status = lengthen(s, run);
-        if (status != OH_CONVERGED) return status;
-        run->tail_is_settled = 1;
-        if (s->now.tail_offset != 0) return CONTINUE; /* The step did not know of it. */
-    }
-    s->now.residual = residual;
-    /* The quadratic model's minimum, which is right to third order in the step. */
-    s->now.cost = run->parts.cost + 0.5 * (step.cost_slope + step.multiplied_defect);
-    return OH_CONVERGED;
+    const double size = it->run.step.size;
+    const int is_exact = it->run.hessian.curvature_share == 1 && it->problem->smooth
+                         && !it->linearisation.starts_on_edge;
+    if (!is_exact || it->line_search.length < 1 || last_size > QUADRATIC_RATE_SIZE) return size;
+    return smaller(size, PREDICTION_MARGIN * size * size * larger(1, size / square(last_size)));
 }
 
-RARE int is_near_best(const oh_solver *s, double extent)
+INLINE int is_stationary(newton *it, double last_size)
 {
-    double sum = 0;
-    for (int k = 0; k < s->now.periods && k < s->best.periods; k++) {
-        for (int i = 0; i < NZ; i++) {
-            const double gap = s->now.z[k][i] - s->best.z[k][i];
-            sum += s->metric[i] * gap * gap;
-        }
-    }
-    return sum < 4e-4 * extent;
+    newton_run *run = &it->run;
+    if (run->known != HESSIANS || run->hessian.regularisation > 0) return 0;
+    const double size = run->step.size;
+    const int exact = run->hessian.curvature_share == 1, stagnant = size > STAGNATION * last_size;
+    run->residual = predict_residual(it, last_size);
+    const int at_noise = run->step.measures.squared_norm <= run->step.squared_noise
+                         || (exact && stagnant && larger(size, last_size) < UNCHECKED_SIZE);
+    const int near_saddle = !exact && size < SADDLE_SIZE && !it->problem->bounded
+                            && it->riccati.indefinite.pivot <= 0;
+    /* About an optimum on a kink the steps do not shrink, but they promise next to nothing. */
+    const double negligible = smaller(KINK_TOLERANCES * run->tolerance, KINK_SHARE) * cost_scale(it);
+    const int at_kink = !it->problem->smooth && stagnant && size < LOCAL_SIZE
+                        && fabs(predicted_change(run->step.measures)) < negligible;
+    return run->residual <= run->tolerance || at_noise || near_saddle || at_kink;
 }
 
-/* What is left to correct after a step of this size. Where the sizes have begun to square, it can
- * be foreseen, with a margin of ten; that spares an iteration whose only use is to confirm it. */
-INLINE double residual_after(const oh_solver *s, const newton_run *run, double last_size)
+/* Beside CONTINUE and the statuses: the iterate has left a saddle point, and has no step yet. */
+enum { LEFT_SADDLE = -3 };
+
+RARE int leave_saddle(newton *it)
 {
-    const double size = run->size;
-    if (!s->smooth || run->length < 1 || last_size > 0.1) return size;
-    return smaller(size, 10 * size * size * larger(1, size / (last_size * last_size)));
+    if (it->run.saddle_escapes++ == SADDLE_ESCAPES) return OH_SADDLE;
+    const subproblem sub = subproblem_of(it);
+    follow_negative_curvature(&it->riccati, &sub);
+    const double size = SADDLE_REACH * square(it->run.saddle_escapes);
+    const double norm = measure_step(&it->riccati, &sub).squared_norm;
+    take_step(&it->riccati, it->problem, &it->iterate,
+              size * sqrt(it->run.step.squared_extent / norm), &it->iterate);
+    return newton_resume(it, 0, HESSIANS) ? LEFT_SADDLE : OH_SADDLE;
 }
 
-OUTLINE int iterate(oh_solver *s, newton_run *run)
+/* At a stationary point whose step came from a convexified model, ask the exact one. */
+RARE int test_second_order(newton *it)
 {
-    model with;
-    if (!find_convex_step(s, run, &with)) return OH_NOT_FINITE;
-    const step_survey step = survey_step(s);
-    const double last_size = run->size, tolerance = run->tolerance;
-    run->rounding = s->squared_resolution * s->now.periods;
-    run->extent = squared_extent(s, &s->now) + run->rounding / (tolerance * tolerance);
-    const double size = run->size = sqrt(step.squared / run->extent);
-    if (!isfinite(size + step.cost_slope + step.multiplied_defect)) return OH_NOT_FINITE;
+    const subproblem sub = subproblem_of(it);
+    read_active_set(&it->riccati, &sub);
+    it->run.second_order = sweep(&it->riccati, &sub, EXACT_HESSIAN, NULL);
+    /* With a NaN pivot there is no second derivative to judge by. */
+    if (!it->run.second_order && it->riccati.indefinite.pivot <= 0) return leave_saddle(it);
+    return find_step(it, it->run.hessian) ? OH_CONVERGED : OH_STALLED;
+}
 
-    if (run->has_curvature && with.damping == 0) {
-        const int exact = with.blend == 1;
-        const double residual = exact ? residual_after(s, run, last_size) : size;
-        const int at_noise = exact && larger(size, last_size) < 1e-6 && size > 0.5 * last_size;
-        const int near_saddle = !exact && size < 1e-4 && !s->bounded && s->indefinite_pivot <= 0;
-        /* About an optimum on a kink the steps do not shrink, but they promise next to nothing. */
-        const double promise = 0.5 * (step.cost_slope + step.multiplied_defect);
-        const int at_kink = !s->smooth && size < 1e-3 && size > 0.5 * last_size
-                            && fabs(promise) < smaller(30 * tolerance, 1e-4) * run->parts.cost;
-        if (residual <= tolerance || at_noise || near_saddle || at_kink)
-            return conclude(s, run, with, step, residual);
-    }
-    if (s->best.periods && size < 0.1 && is_near_best(s, run->extent)) return OUTDONE;
+/* Find the next step. OH_CONVERGED means that it is the last; CONTINUE that more will follow. */
+OUTLINE int newton_direction(newton *it)
+{
+    newton_run *run = &it->run;
+    const double last_size = run->step.size;
+    if (!find_convex_step(it)) return OH_NOT_FINITE;
+    run->step = measure_direction(it);
+    if (!isfinite(run->step.size + predicted_change(run->step.measures))) return OH_NOT_FINITE;
+    if (!is_stationary(it, last_size)) return CONTINUE;
+    run->second_order = run->hessian.curvature_share == 1;
+    return run->second_order ? OH_CONVERGED : test_second_order(it);
+}
 
+/* Move along the step, and adapt the regularisation as Levenberg and Marquardt do. */
+OUTLINE int newton_advance(newton *it)
+{
+    newton_run *run = &it->run;
+    const subproblem sub = subproblem_of(it);
+    const double size = run->step.size;
     /* Far from a solution the costates are poor, and Gauss-Newton is both cheaper and better. */
-    run->length = search_line(s, run, step, size < 0.5 || s->iterations > 3 ? 2 : 1);
-    const double least_damping = 1e-3 * fabs(run->parts.cost) / run->extent;
-    if (run->length < 0.1) {
-        if (--run->patience < 0) return OH_STALLED;
-        if (size > 1e-3)
-            run->damping = larger(least_damping, (run->length > 0 ? 4 : 100) * run->damping);
-    } else if (run->length == 1) {
-        run->damping = run->damping > 0.1 * least_damping && size > 1e-3 ? 0.2 * run->damping : 0;
-    }
+    const int is_near = size < CURVATURE_SIZE || it->account->iterations > GAUSS_NEWTON_ITERATIONS;
+    const derivatives wanted = is_near ? HESSIANS : JACOBIANS;
+    if (backtrack(&it->line_search, &sub, &it->riccati, &run->step, &it->iterate,
+                  &it->linearisation, wanted, it->account))
+        run->known = wanted;
+    else
+        evaluate(it, 0, run->known);
 
-    /* Periods that are added early converge along with the rest. */
-    run->tail_is_settled &= size < 1e-3;
-    if (run->length < 1 || size > 0.3 || run->tail_is_settled) return CONTINUE;
-    const int status = lengthen(s, run);
-    run->tail_is_settled = status == OH_CONVERGED && size < 5e-3 && with.blend == 1;
-    return status == OH_CONVERGED ? CONTINUE : status;
+    const double length = it->line_search.length, now = run->regularisation;
+    const double least = LEAST_REGULARISATION * cost_scale(it) / run->step.squared_extent;
+    if (length < SHORT_LENGTH) {
+        if (--run->short_steps_left < 0) return OH_STALLED;
+        const double growth = length > 0 ? SHORT_STEP_GROWTH : FAILED_STEP_GROWTH;
+        if (size > LOCAL_SIZE) run->regularisation = larger(least, growth * now);
+    } else if (length == 1) {
+        const int is_needed = now > REGULARISATION_CUTOFF * least && size > LOCAL_SIZE;
+        run->regularisation = is_needed ? REGULARISATION_DECAY * now : 0;
+    }
+    return CONTINUE;
 }
 
-/* On OH_CONVERGED, s->now + s->step is the solution and s->now holds its cost. */
-OUTLINE int newton(oh_solver *s, double tolerance, int iteration_limit, int warmth)
+/* After OH_CONVERGED: the cost of the solution. */
+INLINE double optimal_cost(const newton *it)
 {
-    newton_run run = {.tolerance = tolerance, .length = 1, .size = 1, .end_value = INFINITY};
-    run.patience = warmth == WARM ? 24 : 6; /* Short steps to put up with. */
-    forget_tail(&s->now);
-    if (!refresh(s, &run, 0, warmth == WARM ? 2 : 1)) return OH_NOT_FINITE;
-    for (int count = 0; count < iteration_limit && s->work_left > 0; count++) {
-        if (!begin_iteration(s)) return OH_INTERRUPTED;
-        const int status = iterate(s, &run);
-        if (status != CONTINUE) return status;
-    }
-    return run.fruitless_extensions > 1 ? OH_UNREACHABLE : OH_ITERATION_LIMIT;
+    return it->line_search.terms.cost + predicted_change(it->run.step.measures);
+}
+
+/* After OH_CONVERGED: take the last step, which leaves the linearisation behind. */
+INLINE void newton_finish(newton *it)
+{
+    take_step(&it->riccati, it->problem, &it->iterate, 1, &it->iterate);
 }
 
 #endif

@@ -6,6 +6,7 @@
 #define OPTIHOLD_H
 
 #include <stddef.h>
+#include <stdint.h>
 
 typedef struct {
     int states, inputs, parameters, lanes;
@@ -62,56 +63,96 @@ void oh_euler_jacobian(oh_period *period, const double *x, const double *u, doub
 int oh_hamiltonian_at(void *period, const double *z, const double *p, double *next, double *cost,
                       double *jacobian, double *gradient, double *hessian);
 
-/* ---- The optimal control problem ---- */
+/* ---- The optimal control problem ----
+ *
+ * What Python shares is listed once, in the macros below. Each gives both the C declaration and a
+ * table of names, from which kernels.pyx reads and fills the structs.
+ */
 
-/* The problem near its equilibrium, in deviations. */
+#define OH_MAX_PROBES 48
+
+/* The problem near its equilibrium, in deviations: X(name, entries). Probes come in fours. */
+#define OH_REGULATOR_ARRAYS(X)                                                                     \
+    X(S, n * n)                   /* LQR costs x' S x, */                                          \
+    X(S_state, n * n)             /* of which the states cost this much, */                        \
+    X(S_transient, n * n)         /* and x's part in the main modes would cost this */             \
+    X(K, m * n)                   /* its input is -K x */                                          \
+    X(closed_loop, n * n)         /* and its next state this times x */                            \
+    X(probe_maps, probes * n * n) /* closed_loop to the powers 0, 1, 2, 4, 8, ... */               \
+    X(metric, n + m)              /* weights that make squared deviations comparable */            \
+    X(lower, m)                   /* input bounds, not deviations; infinite where absent */        \
+    X(upper, m)                                                                                    \
+    X(rounding, n)                /* what the plant's own arithmetic adds to a period's states */
+
+/* X(type, name) */
+#define OH_REGULATOR_NUMBERS(X)                                                                    \
+    X(int, probes)                                                                                 \
+    X(double, cost_rounding)      /* the same as `rounding`, for a period's cost */                \
+    X(double, unsaturated_level)  /* below this x' S x, LQR never meets a bound */                 \
+    X(double, main_periods)       /* the longest time constant of the modes that are waited for */ \
+    X(double, slowest_periods)    /* and of all modes */                                           \
+    X(double, awaited_periods)    /* and of those that can be waited for if need be */             \
+    X(int, slow_modes_oscillate)
+
+#define OH_OPTIONS(X)                                                                              \
+    X(double, tolerance)                                                                           \
+    X(double, effort)       /* scales the number of restarts; 0 for none */                        \
+    X(int, max_iterations)  /* for each attempt */                                                 \
+    X(int, max_horizon)                                                                            \
+    X(int, max_steps)       /* the count is raised up to this as accuracy needs; 0 keeps it */     \
+    X(int, only_from_guess) /* whether to give up when the guess fails */                          \
+    X(uint64_t, seed)
+
+/* Of several failures, the later one here says more. */
+#define OH_STATUSES(X)                                                                             \
+    X(CONVERGED) X(NOT_FINITE) X(STALLED) X(ITERATION_LIMIT) X(WORK_LIMIT) X(HORIZON_LIMIT)        \
+    X(NO_APPROACH) X(SADDLE) X(TOO_STIFF) X(OUT_OF_MEMORY) X(INTERRUPTED)
+
+/* The numbers that sum up one solve, all doubles. The errors are relative. */
+#define OH_SUMMARY(X)                                                                              \
+    X(status)                                                                                      \
+    X(failures)   /* bit s is set if an attempt ended with status s */                             \
+    X(periods)    /* of the solution, or else of the longest attempt */                            \
+    X(steps)      /* used; with OH_TOO_STIFF, needed */                                            \
+    X(iterations)                                                                                  \
+    X(work)       /* integrator steps over all attempts; less for those without derivatives */     \
+    X(local_optima)                                                                                \
+    X(cost)                                                                                        \
+    X(state_cost) /* left to oh_write_solution */                                                  \
+    X(second_order) X(residual) X(tail_error) X(integration_error)
+
+/* The arrays of a solution over N periods: X(name, shape), with 0 for an axis that is absent. */
+#define OH_SOLUTION_ARRAYS(X)                                                                      \
+    X(x, N + 1, n, 0) X(u, N, m, 0) X(p, N + 1, n, 0) X(cost_to_go, N + 1, 0, 0)                   \
+    X(gain, N, m, n) X(u_unsaturated, N, m, 0) X(gain_unsaturated, N, m, n)
+
+#define OH_AS_NUMBER(type, name) type name;
+#define OH_AS_DOUBLE(name) double name;
+#define OH_AS_INPUT(name, entries) const double *name;
+#define OH_AS_OUTPUT(name, ...) double *name;
+#define OH_AS_ENUMERATOR(name) OH_##name,
+
 typedef struct {
-    const double *S, *K, *closed_loop; /* cost x' S x, input -K x, next state closed_loop x */
-    const double *metric;              /* (n+m) weights that make squared deviations comparable */
-    const double *lower, *upper;       /* input bounds, not deviations; infinite where absent */
-    double unsaturated_level;          /* below this x' S x, LQR never meets a bound */
-    int probes;
-    const double *probe_maps; /* (probes, n, n): closed_loop to the powers 0, 1, 2, 4, 8, ... */
+    OH_REGULATOR_ARRAYS(OH_AS_INPUT)
+    OH_REGULATOR_NUMBERS(OH_AS_NUMBER)
 } oh_regulator;
 
+typedef struct { OH_OPTIONS(OH_AS_NUMBER) } oh_options;
+typedef struct { OH_SUMMARY(OH_AS_DOUBLE) } oh_summary;
+typedef struct { OH_SOLUTION_ARRAYS(OH_AS_OUTPUT) } oh_solution;
+enum { OH_STATUSES(OH_AS_ENUMERATOR) };
+
+/* Polled every few milliseconds, unless `is_raised` is NULL. */
 typedef struct {
-    double tolerance;
-    int max_iterations; /* for each attempt */
-    int max_horizon;
-    int max_steps; /* RK4 steps are raised up to this as accuracy needs; 0 keeps the setup's */
-    double effort; /* scales the number of restarts; 0 for none */
-    unsigned long long seed;
-    int (*interrupted)(void *); /* polled every few milliseconds */
-    void *interrupt_context;
-} oh_options;
+    int (*is_raised)(void *context);
+    void *context;
+} oh_interrupt;
 
-enum {
-    OH_CONVERGED,
-    OH_NOT_FINITE,
-    OH_STALLED,
-    OH_ITERATION_LIMIT,
-    OH_HORIZON_LIMIT,
-    OH_UNREACHABLE,
-    OH_SADDLE,
-    OH_TOO_STIFF,
-    OH_OUT_OF_MEMORY,
-    OH_INTERRUPTED
-};
-
-/* The numbers that sum up one solve. The errors are relative to the cost. */
-enum {
-    OH_STATUS,
-    OH_PERIODS,
-    OH_STEPS, /* used; with OH_TOO_STIFF, needed */
-    OH_ITERATIONS,
-    OH_TOTAL_COST,
-    OH_SECOND_ORDER,
-    OH_TAIL_ERROR,
-    OH_INTEGRATION_ERROR,
-    OH_LOCAL_OPTIMA,
-    OH_WORK, /* integrator steps over all attempts; one without derivatives counts a quarter */
-    OH_SUMMARY
-};
+/* periods + 1 rows of z, and of p unless that is NULL. There is none when `periods` is 0. */
+typedef struct {
+    int periods;
+    const double *z, *p;
+} oh_guess;
 
 typedef struct oh_solver oh_solver;
 
@@ -119,20 +160,20 @@ typedef struct oh_solver oh_solver;
 oh_solver *oh_solver_new(const oh_setup *setup, const oh_regulator *regulator);
 void oh_solver_free(oh_solver *solver);
 
-/* Solve from x0. The guess has guess_periods + 1 rows of z, and is absent when that count is 0.
- * Writes the summary, and the first input (NaN on failure). */
-void oh_solve(oh_solver *solver, const oh_options *options, const double *x0, const double *guess,
-              int guess_periods, double summary[OH_SUMMARY], double *u0);
+/* The memory that it holds for nodes, which only grows. */
+size_t oh_solver_bytes(oh_solver *solver);
 
-/* After a solve that converged, write one after another, for its N periods: x (N+1, n), u (N, m),
- * p (N+1, n), the cost to go (N+1), du/dx (N, m, n), the unsaturated u (N, m) and du/dx (N, m, n),
- * the state part of the N periods' cost (1) and the relative size of the last correction (1). */
-void oh_trajectory(oh_solver *solver, double *out);
+/* Solve from x0. Writes the summary, and the first input (NaN on failure). */
+void oh_solve(oh_solver *solver, const oh_options *options, oh_interrupt interrupt,
+              const double *x0, const oh_guess *guess, oh_summary *summary, double *u0);
+
+/* After a solve that converged: fill the arrays, and complete its summary. */
+void oh_write_solution(oh_solver *solver, const oh_solution *out, oh_summary *summary);
 
 /* An estimate of the error in x' S x as the cost to go from x. */
 double oh_tail_error(oh_solver *solver, const double *x);
 
-/* An estimate of what RK4 adds to the cost of a trajectory: periods + 1 rows of z and of p. */
-double oh_integration_error(oh_solver *solver, int periods, const double *z, const double *p);
+/* An estimate of what the integrator adds to the cost of a trajectory, which needs its p. */
+double oh_integration_error(oh_solver *solver, const oh_guess *along);
 
 #endif

@@ -1,181 +1,321 @@
-/* Attempts at one start, keeping the cheapest local optimum in s->best. */
+/* Multistart: attempts at one start, keeping the cheapest local optimum. */
 #ifndef OPTIHOLD_SEARCH_H
 #define OPTIHOLD_SEARCH_H
 
-#include "descent.h"
-#include "guesses.h"
+#include "continuation.h"
 #include "integration_error.h"
 
-#define REMEMBERED 32
-
+/* A solved trajectory; there is none while its `periods` is 0. Errors are relative. */
 typedef struct {
-    int failure; /* the most telling reason so far */
+    trajectory trajectory;
+    terminal_cost terminal;
+    double terminal_S[NX * NX]; /* where the terminal cost has one of its own */
+    double cost, cost_scale, residual, tail_error, integration_error;
+    int second_order;
+    int is_linear; /* whether it is LQR's, and no kernel was asked for it */
+} optimum;
+
+/* What the attempts have met. */
+typedef struct {
+    unsigned failures; /* bit s is set if one ended with status s */
+    int longest;       /* horizon of those that failed */
     int optima;
-    double costs[REMEMBERED];
+    double costs[REMEMBERED_OPTIMA];
 } findings;
 
-INLINE int must_stop(int status) { return status == OH_OUT_OF_MEMORY || status == OH_INTERRUPTED; }
+typedef struct {
+    const oh_options *options;
+    horizon *horizon;
+    ddp ddp;
+    continuation continuation;
+    random_stream random;
+    optimum best;
+    findings found;
+} search;
 
-/* Each attempt may do the work of max_iterations on a long horizon, which bounds its time. */
-INLINE void grant_work(oh_solver *s) { s->work_left = 2000.0 * s->options->max_iterations; }
-
-/* Move the start out from the equilibrium in stages, along a line bent by `bend`. */
-RARE int continue_outward(oh_solver *s, const double *bend)
+RARE void search_lay_out(search *it, arena *from)
 {
-    const int known_periods = s->best.periods;
-    double target[NX], reached = 0, stride = 0.125;
-    int status = OH_STALLED;
-    memcpy(target, s->start, sizeof target);
-    s->best.periods = 0; /* It belongs to another start. */
-    const int last_iteration = s->iterations + s->options->max_iterations / 2 + 1;
-    while (reached < 1 && stride > 1e-3 && s->iterations < last_iteration && s->work_left > 0) {
-        const double t = smaller(1, reached + stride);
-        for (int i = 0; i < NX; i++) {
-            const double aside = bend ? t * bend[i] : 0;
-            s->start[i] = target[i] + (1 - t) * (s->centre[i] - target[i] + aside);
-        }
-        if (reached > 0) copy_path(&s->now, &s->anchor);
-        else if (!guess_linear(s)) status = OH_OUT_OF_MEMORY;
-        /* Where short strides fail, the branch has folded, and the jump to another takes time. */
-        const int limit = (int)smaller(s->options->max_iterations, stride > 0.02 ? 25 : 100);
-        const int before = s->iterations;
-        if (!must_stop(status)) status = newton(s, 10 * ROUGH, limit, reached > 0 ? WARM : COLD);
-        if (must_stop(status)) break;
-        if (status == OH_CONVERGED) {
-            if (t < 1) take_step(s, 1, &s->now);
-            copy_path(&s->anchor, &s->now);
-            reached = t;
-            stride *= s->iterations - before <= 4 ? 2 : 1.2;
-        } else {
-            stride = (t - reached) / 3;
-        }
-    }
-    memcpy(s->start, target, sizeof target);
-    s->best.periods = known_periods;
-    return reached < 1 && status == OH_CONVERGED ? OH_ITERATION_LIMIT : status;
+    ddp_lay_out(&it->ddp, from);
+    continuation_lay_out(&it->continuation, from);
+    trajectory_lay_out(&it->best.trajectory, from);
 }
 
-RARE void remember(findings *found, double cost)
+INLINE const trajectory *best_trajectory(const search *it)
 {
+    return it->best.trajectory.periods ? &it->best.trajectory : NULL;
+}
+
+INLINE int has_resolved_optimum(const search *it)
+{
+    return best_trajectory(it) && it->best.integration_error <= UNRESOLVED_ERROR;
+}
+
+/* Solve from the core's iterate, within the allowance of a new attempt. */
+OUTLINE int attempt(search *it, warmth guess)
+{
+    const oh_options *options = it->options;
+    const newton *core = it->horizon->core;
+    begin_attempt(core->account, core->problem, options->max_iterations);
+    return solve_infinite_horizon(it->horizon, options->tolerance, options->max_iterations, guess,
+                                  best_trajectory(it));
+}
+
+/* How far two costs like the iterate's may differ at this tolerance, and still be one. */
+OUTLINE double cost_margin(const search *it, double tolerance)
+{
+    const newton *core = it->horizon->core;
+    const double cost = fabs(core->line_search.terms.cost);
+    const double of_tails = core->terminal.is_corrected || it->best.terminal.is_corrected
+                                ? it->horizon->error + it->best.tail_error : 0;
+    return tolerance * cost_scale(core) + (COST_ROUNDING + of_tails) * cost
+           + cost_uncertainty(core->problem, core->start);
+}
+
+RARE void count_optimum(search *it, double cost)
+{
+    findings *found = &it->found;
+    const double margin = found->optima ? cost_margin(it, RESTART_TOLERANCE) : 0;
     for (int i = 0; i < found->optima; i++)
-        if (fabs(found->costs[i] - cost) <= ROUGH * fabs(cost)) return;
-    if (found->optima < REMEMBERED) found->costs[found->optima++] = cost;
+        if (fabs(found->costs[i] - cost) <= margin) return;
+    if (found->optima < REMEMBERED_OPTIMA) found->costs[found->optima++] = cost;
 }
 
-/* Take in the end of an attempt, which solved s->now to `tolerance` if it converged. */
-OUTLINE int consider(oh_solver *s, findings *found, int status, double tolerance)
+RARE void record_failure(search *it, int status)
 {
-    const int has_rival = has_answer(s);
-    if (status == OH_CONVERGED && has_rival && s->now.cost > s->best.cost * (1 + tolerance)) {
-        remember(found, s->now.cost);
+    const horizon *reached = it->horizon;
+    if (status == REDUNDANT) return;
+    it->found.failures |= 1u << status;
+    if (reached->approach.idle_doublings >= IDLE_EVIDENCE) it->found.failures |= 1u << OH_NO_APPROACH;
+    it->found.longest = (int)larger(it->found.longest, reached->core->iterate.periods);
+}
+
+OUTLINE void keep_as_best(search *it, double integration_error)
+{
+    newton *core = it->horizon->core;
+    optimum *best = &it->best;
+    best->cost = optimal_cost(core), best->cost_scale = cost_scale(core);
+    best->residual = core->run.residual, best->second_order = core->run.second_order;
+    best->tail_error = it->horizon->error, best->integration_error = integration_error;
+    best->terminal = core->terminal, best->is_linear = 0;
+    if (has_solved_tail(it->horizon))
+        best->terminal.S = memcpy(best->terminal_S, core->terminal.S, sizeof best->terminal_S);
+    newton_finish(core);
+    copy_trajectory(&best->trajectory, &core->iterate);
+}
+
+/* Take in the end of an attempt, which solved the iterate to `tolerance` if it converged.
+ * One that may beat the best is first solved to the full tolerance. */
+OUTLINE int record_attempt(search *it, int status, double tolerance)
+{
+    newton *core = it->horizon->core;
+    const int has_rival = has_resolved_optimum(it);
+    if (status == OH_CONVERGED && has_rival
+        && optimal_cost(core) > it->best.cost + cost_margin(it, tolerance)) {
+        count_optimum(it, optimal_cost(core));
         return status;
     }
-    if (status == OH_CONVERGED && tolerance > s->options->tolerance) {
-        grant_work(s);
-        take_step(s, 1, &s->now);
-        status = newton(s, s->options->tolerance, s->options->max_iterations, WARM);
+    if (status == OH_CONVERGED && tolerance > it->options->tolerance) {
+        newton_finish(core);
+        status = attempt(it, WARM);
     }
     if (status != OH_CONVERGED) {
-        if (status > found->failure) found->failure = status;
+        record_failure(it, status);
         return status;
     }
-    const double error = s->options->max_steps ? integration_error(s) : quick_integration_error(s);
-    s->now.integration_error = error > 0 ? error / (fabs(s->now.cost) + DBL_MIN) : 0;
-    remember(found, s->now.cost);
+    const double error = (it->options->max_steps ? integration_error(core)
+                                                 : quick_integration_error(core)) / cost_scale(core);
+    count_optimum(it, optimal_cost(core));
     /* Mirror images tie, and rounding must not choose between them. */
-    const int cheaper = s->now.cost < s->best.cost * (1 - s->options->tolerance);
-    if (!s->best.periods || (is_resolved(&s->now) == has_rival ? cheaper : !has_rival)) {
-        take_step(s, 1, &s->now);
-        copy_path(&s->best, &s->now);
+    if (!best_trajectory(it)
+        || ((error <= UNRESOLVED_ERROR) == has_rival
+                ? optimal_cost(core) < it->best.cost - cost_margin(it, it->options->tolerance)
+                : !has_rival))
+        keep_as_best(it, error);
+    return status;
+}
+
+/* Where a restart's guess comes from, and which method takes it. */
+typedef enum {
+    RANDOM_NEWTON, RANDOM_DDP, LINE_NEWTON, VARIATION_DDP, SPLICE_NEWTON, BENT_CONTINUATION
+} restart_kind;
+
+/* This mix found most optima in trials. */
+static const char RESTART_CYCLE[] = {
+    RANDOM_NEWTON, LINE_NEWTON, RANDOM_NEWTON,     RANDOM_DDP,
+    RANDOM_NEWTON, RANDOM_DDP,  VARIATION_DDP,     RANDOM_DDP,
+    SPLICE_NEWTON, RANDOM_DDP,  SPLICE_NEWTON,     RANDOM_DDP,
+    SPLICE_NEWTON, RANDOM_DDP,  BENT_CONTINUATION, SPLICE_NEWTON,
+};
+
+RARE int restart_by_ddp(search *it, int has_defects)
+{
+    const int limit = it->options->max_iterations;
+    const double to_beat = has_resolved_optimum(it) ? it->best.cost : INFINITY;
+    const int status = run_ddp(&it->ddp, has_defects, limit, to_beat);
+    if (status != OH_CONVERGED) return status;
+    return solve_infinite_horizon(it->horizon, RESTART_TOLERANCE, limit, WARM, best_trajectory(it));
+}
+
+/* One randomised attempt to RESTART_TOLERANCE, from a guess that lasts about `periods`. */
+RARE int restart(search *it, restart_kind kind, int periods)
+{
+    horizon *nodes = it->horizon;
+    const newton *core = nodes->core;
+    const trajectory *best = best_trajectory(it);
+    random_stream *random = &it->random;
+    int ready;
+    if (kind == BENT_CONTINUATION) {
+        double bend[NX];
+        if (!guess_linear(nodes)) return OH_OUT_OF_MEMORY;
+        random_shift(core, random, MOST_SWAY, bend);
+        return continue_outward(&it->continuation, bend, it->options->max_iterations);
+    }
+    if (kind == VARIATION_DDP && best) {
+        const int delay = 2 * uniform(random) < 1 ? 0 : periods / 2;
+        const double sway = log_uniform(random, LEAST_SWAY, MOST_VARIATION);
+        ready = guess_variation(nodes, random, best, delay, sway);
+        return ready ? restart_by_ddp(it, 1) : OH_OUT_OF_MEMORY;
+    }
+    if (kind == SPLICE_NEWTON && best) {
+        ready = guess_splice(nodes, random, best);
+    } else if (kind == LINE_NEWTON) {
+        ready = guess_straight_line(nodes, random, periods, log_uniform(random, LEAST_SWAY, MOST_SWAY));
+    } else {
+        const double cost = best ? it->best.cost_scale : transient_value(core->problem, core->start);
+        const double spending = cost * log_uniform(random, LEAST_SPENDING, 1);
+        ready = guess_random_inputs(&it->ddp, random, periods, spending);
+        if (ready && kind != RANDOM_NEWTON) return restart_by_ddp(it, 0);
+        ready = ready && append_linear_approach(nodes);
+    }
+    if (!ready) return OH_OUT_OF_MEMORY;
+    const int limit = (int)smaller(it->options->max_iterations, RESTART_ITERATIONS);
+    return solve_infinite_horizon(nodes, RESTART_TOLERANCE, limit, COLD, best);
+}
+
+/* How the attempt from the linear loop went. */
+typedef struct {
+    int periods; /* of that loop */
+    int was_easy;
+    double cost; /* infinite if it failed */
+} first_attempt;
+
+/* No cost is negative, so one of zero is the least of all. */
+INLINE int is_proven_global(const search *it)
+{
+    const newton *core = it->horizon->core;
+    return best_trajectory(it)
+           && it->best.cost <= ZERO_COST * squared_distance(core->problem, core->start);
+}
+
+/* How many restarts the findings so far call for, at an effort of 1. */
+RARE int restarts_wanted(const search *it, const first_attempt *first)
+{
+    const optimum *best = &it->best;
+    if (!best_trajectory(it)) return RESTARTS_UNSOLVED;
+    if (is_proven_global(it)) return 0;
+    int rivals = 0;
+    for (int i = 0; i < it->found.optima; i++)
+        rivals += it->found.costs[i] < best->cost + (RIVAL_COST - 1) * best->cost_scale;
+    if (rivals > 2) return RESTARTS_RIVALS;
+    if (rivals > 1 || !(first->cost <= best->cost + RESTART_TOLERANCE * best->cost_scale))
+        return RESTARTS_RIVAL;
+    return first->was_easy && it->found.optima == 1 ? RESTARTS_EASY : RESTARTS_USUAL;
+}
+
+RARE int run_restarts(search *it, const first_attempt *first)
+{
+    const oh_options *options = it->options;
+    const newton *core = it->horizon->core;
+    const double golden = 0.618034, phase_limit = 0.381966; /* They add up to 1. */
+    const double most_work =
+        SEARCH_STEPS_AN_ITERATION * options->max_iterations * larger(1, options->effort);
+    double phase = FIRST_PHASE + FIRST_PHASE_SPREAD * uniform(&it->random);
+    int status = CONTINUE;
+    for (int number = 0; !must_stop(status); number++) {
+        const int wanted = number < options->effort * restarts_wanted(it, first);
+        if (!wanted && (has_resolved_optimum(it) || number >= RESCUE_RESTARTS)) break;
+        if (core->account->work > most_work) {
+            it->found.failures |= 1u << OH_WORK_LIMIT;
+            break;
+        }
+        begin_attempt(core->account, core->problem, RESTART_WORK * options->max_iterations);
+        /* Steps of the golden ratio spread the durations evenly, however few there are. */
+        phase += phase < phase_limit ? golden : -phase_limit;
+        const double periods = 1 + first->periods * SHORTEST_RESTART * pow(RESTART_DURATIONS, phase);
+        status = restart(it, wanted ? RESTART_CYCLE[number % sizeof RESTART_CYCLE] : RANDOM_DDP,
+                         (int)smaller(it->horizon->most_periods, periods));
+        status = record_attempt(it, status, RESTART_TOLERANCE);
     }
     return status;
 }
 
-/* Newton's method from a random run, a glide or a splice; descent from a random run or a variation
- * of the best path; continuation along a bent line. This mix found most optima in trials. */
-enum { WANDER, DESCEND, GLIDE, VARY, SPLICE, BEND };
-static const char RESTARTS[] = {WANDER, GLIDE,   WANDER, DESCEND, WANDER, DESCEND, VARY, DESCEND,
-                                SPLICE, DESCEND, SPLICE, DESCEND, SPLICE, DESCEND, BEND, SPLICE};
-
-/* One randomised attempt, from a guess that lasts about `periods`. */
-RARE int restart(oh_solver *s, int kind, int periods)
+/* OH_CONVERGED if there is a best, else the last of the failures in the order of optihold.h. */
+OUTLINE int outcome_of_search(const search *it, int last_status)
 {
-    double bend[NX];
-    if (kind == BEND) {
-        if (!guess_linear(s)) return OH_OUT_OF_MEMORY;
-        random_shift(s, 2, bend);
-        return continue_outward(s, bend);
-    }
-    if (kind == VARY && s->best.periods) {
-        const int delay = uniform(s) < 0.5 ? 0 : periods / 2;
-        return guess_variation(s, delay, log_uniform(s, 0.1, 1)) ? descend(s, 1) : OH_OUT_OF_MEMORY;
-    }
-    int ready;
-    if (kind == SPLICE && s->best.periods) {
-        ready = guess_splice(s);
-    } else if (kind == GLIDE) {
-        ready = guess_glide(s, periods, log_uniform(s, 0.1, 2));
-    } else {
-        const double level = s->best.periods ? s->best.cost : linear_value(s, s->start, bend);
-        ready = guess_wandering(s, periods, level * log_uniform(s, 0.003, 1));
-        if (ready && kind != WANDER) return descend(s, 0);
-        ready = ready && append_linear_approach(s);
-    }
-    if (!ready) return OH_OUT_OF_MEMORY;
-    return newton(s, ROUGH, (int)smaller(s->options->max_iterations, 60), COLD);
+    if (must_stop(last_status)) return last_status;
+    if (best_trajectory(it)) return OH_CONVERGED;
+    int status = OH_NOT_FINITE;
+    for (int each = status; it->found.failures >> each; each++)
+        if (it->found.failures >> each & 1) status = each;
+    return status;
 }
 
-/* How many restarts the findings so far call for, at an effort of 1. */
-RARE int restarts_wanted(const oh_solver *s, const findings *found, double direct_cost, int easy)
+/* Search from the core's start. `guess` has no periods if there is none. */
+OUTLINE int run_search(search *it, const oh_guess *guess)
 {
-    if (!s->best.periods) return 24;
-    int rivals = 0;
-    for (int i = 0; i < found->optima; i++) rivals += found->costs[i] < 1.5 * s->best.cost;
-    if (rivals > 2) return 96;
-    if (rivals > 1 || !(direct_cost <= s->best.cost * (1 + ROUGH))) return 40;
-    return easy && found->optima == 1 ? 4 : 16;
+    const oh_options *options = it->options;
+    horizon *nodes = it->horizon;
+    const newton *core = nodes->core;
+    int status;
+    it->best.trajectory.periods = 0, it->best.terminal.is_corrected = 0;
+    it->found = (findings){0};
+    if (guess->periods) {
+        if (!guess_given(nodes, guess)) return OH_OUT_OF_MEMORY;
+        status = record_attempt(it, attempt(it, guess->p ? WARM : COLD), options->tolerance);
+        if (must_stop(status) || options->only_from_guess
+            || (status == OH_CONVERGED && options->effort == 0))
+            return outcome_of_search(it, status);
+    }
+    if (!guess_linear(nodes)) return OH_OUT_OF_MEMORY;
+    first_attempt first = {core->iterate.periods};
+    const int before = core->account->iterations;
+    status = record_attempt(it, attempt(it, COLD), options->tolerance);
+    first.cost = status == OH_CONVERGED ? optimal_cost(core) : INFINITY;
+    first.was_easy = status == OH_CONVERGED && core->account->iterations - before <= EASY_ITERATIONS;
+    if (status == REDUNDANT) { /* The guess has led to the same optimum. */
+        first.cost = it->best.cost;
+        first.was_easy = core->account->iterations - before <= EASY_ITERATIONS;
+    }
+    const int is_done = has_resolved_optimum(it) && (options->effort == 0 || is_proven_global(it));
+    if (must_stop(status) || is_done) return outcome_of_search(it, status);
+
+    if (!has_resolved_optimum(it) || !first.was_easy) {
+        begin_attempt(core->account, core->problem, options->max_iterations);
+        status = continue_outward(&it->continuation, NULL, options->max_iterations);
+        status = record_attempt(it, status, CONTINUATION_TOLERANCE);
+    }
+    return outcome_of_search(it, must_stop(status) ? status : run_restarts(it, &first));
 }
 
-OUTLINE int search(oh_solver *s, findings *found, const double *guess, int guess_periods)
+/* Take LQR as the optimum if the start is so near the equilibrium that no solve could improve it.
+ * Returns CONTINUE if it is not. */
+OUTLINE int try_linear_optimum(search *it)
 {
-    const oh_options *options = s->options;
-    const double tolerance = options->tolerance;
-    int status = CONTINUE;
-    s->best.periods = 0;
-    if (!guess_linear(s)) return OH_OUT_OF_MEMORY;
-    s->natural_periods = s->now.periods;
-    if (guess_periods) {
-        grant_work(s);
-        if (!guess_given(s, guess, guess_periods)) return OH_OUT_OF_MEMORY;
-        status = consider(s, found, newton(s, tolerance, options->max_iterations, COLD), tolerance);
-        if (must_stop(status) || (status == OH_CONVERGED && options->effort == 0)) return status;
-        if (!guess_linear(s)) return OH_OUT_OF_MEMORY;
-    }
-
-    grant_work(s);
-    const int before = s->iterations;
-    status = consider(s, found, newton(s, tolerance, options->max_iterations, COLD), tolerance);
-    const double direct_cost = status == OH_CONVERGED ? s->now.cost : INFINITY;
-    const int easy = status == OH_CONVERGED && s->iterations - before <= 6;
-
-    if (!must_stop(status) && (!has_answer(s) || (options->effort > 0 && !easy))) {
-        grant_work(s);
-        status = consider(s, found, continue_outward(s, NULL), 10 * ROUGH);
-    }
-    double phase = 0.1 + 0.2 * uniform(s);
-    for (int number = 0; !must_stop(status); number++) {
-        const int wanted = number < options->effort * restarts_wanted(s, found, direct_cost, easy);
-        if (!wanted && (has_answer(s) || number >= 4)) break;
-        grant_work(s);
-        s->work_left /= 4;
-        const int kind = wanted ? RESTARTS[number % sizeof RESTARTS] : DESCEND;
-        /* Steps of the golden ratio spread the durations evenly, however few there are. */
-        phase += phase < 0.381966 ? 0.618034 : -0.381966;
-        const double periods = 1 + s->natural_periods * 0.2 * pow(20, phase);
-        status = restart(s, kind, (int)smaller(options->max_horizon, periods));
-        status = consider(s, found, status, ROUGH);
-    }
-    return must_stop(status) ? status : s->best.periods ? OH_CONVERGED : found->failure;
+    horizon *nodes = it->horizon;
+    const newton *core = nodes->core;
+    const problem *of = core->problem;
+    optimum *best = &it->best;
+    if (!is_linear_to_rounding(of, core->start, it->options->tolerance, &nodes->scratch,
+                               &best->tail_error))
+        return CONTINUE;
+    if (!guess_linear(nodes)) return OH_OUT_OF_MEMORY;
+    copy_trajectory(&best->trajectory, &core->iterate);
+    best->terminal = lqr_terminal_cost(of);
+    best->cost = larger(0, linear_value(of, core->start, best->trajectory.p[0]));
+    best->residual = best->integration_error = 0;
+    best->second_order = best->is_linear = 1;
+    it->found = (findings){.optima = 1};
+    return OH_CONVERGED;
 }
 
 #endif

@@ -1,90 +1,113 @@
-/* The number of RK4 steps that one solve needs. */
+/* The number of integrator steps that one solve needs: a search, repeated as the count rises. */
 #ifndef OPTIHOLD_STEP_COUNT_H
 #define OPTIHOLD_STEP_COUNT_H
 
 #include "search.h"
 
-/* Past this share of the cost, the integration error leaves nothing of the answer. */
-#define MEANINGLESS 0.5
+typedef struct {
+    search *search;
+    int least;                                /* the setup's count */
+    int (*use_steps)(void *owner, int steps); /* returns whether there was memory for it */
+    void *owner;
+    int advised; /* the count that was used, or with OH_TOO_STIFF the one that is needed */
+} step_count;
 
-/* The even count that brings an error down to `wanted` by the fourth-order law. Errors that are
- * too large to follow that law only quadruple the count. */
-RARE int steps_for(int steps, double error, double wanted)
+/* The even count that brings an error down to `wanted`, if it falls with the power `order`. */
+RARE int refined_steps(int steps, double error, double wanted, double order)
 {
-    const double factor = error < MEANINGLESS ? 1.1 * sqrt(sqrt(error / wanted)) : 4;
-    return 2 * (int)smaller(5e8, ceil(0.5 * steps * factor));
+    double growth = STEP_MARGIN * pow(error / wanted, 1 / order);
+    if (!(error < MEANINGLESS_ERROR)) growth = STEP_BLIND_GROWTH;
+    if (order < INTEGRATOR_ORDER) growth = smaller(growth, STEP_MOST_GROWTH);
+    return 2 * (int)smaller(INT32_MAX / 4, ceil(0.5 * steps * growth));
 }
 
-/* The first count, doubling from the setup's, that integrates one period from the start stably.
- * The setup's own if none up to `most` does, since then stiffness is not the trouble. */
-RARE int steps_at_start(oh_solver *s, int most)
+/* The first count, doubling from the least, that integrates one period from the start stably.
+ * The least if none up to `most` does, since then stiffness is not the trouble. */
+RARE int stable_steps(const step_count *it, int most)
 {
+    const newton *core = it->search->horizon->core;
+    const problem *of = core->problem;
+    const double allowed = square(STABLE_ERROR) * squared_distance(of, core->start);
     double z[NZ];
     outcome coarse, fine;
-    memcpy(z, s->centre, sizeof z);
-    memcpy(z, s->start, sizeof s->start);
-    oh_period_outcomes(s->period, s->setup.steps, 1, z, &fine);
-    for (int steps = s->setup.steps; steps <= most; steps *= 2) {
-        double error = 0, size = 0;
+    memcpy(z, of->centre, sizeof z);
+    memcpy(z, core->start, sizeof core->start);
+    oh_period_outcomes(of->period, it->least, 1, z, &fine);
+    for (int steps = it->least; steps <= most; steps *= 2) {
+        double error = 0;
         coarse = fine;
-        oh_period_outcomes(s->period, 2 * steps, 1, z, &fine);
-        for (int i = 0; i < NX; i++) {
-            const double shift = fine.next[i] - coarse.next[i];
-            error += s->metric[i] * shift * shift;
-            size += s->metric[i] * (z[i] - s->centre[i]) * (z[i] - s->centre[i]);
-        }
-        if (error <= 1e-6 * size) return steps;
+        oh_period_outcomes(of->period, 2 * steps, 1, z, &fine);
+        for (int i = 0; i < NX; i++)
+            error += of->metric[i] * square(truncation(of, i, fine.next[i], coarse.next[i], 2 * steps));
+        if (error <= allowed) return steps;
     }
-    return s->setup.steps;
+    return it->least;
 }
 
-/* With the setup's count. `steps` receives a better one when stiffness is why it failed. */
-OUTLINE int search_fixed(oh_solver *s, findings *found, const double *guess, int periods,
-                         int *steps)
+OUTLINE int search_with_given_steps(step_count *it, const oh_guess *guess)
 {
-    if (!use_steps(s, *steps = s->setup.steps)) return OH_OUT_OF_MEMORY;
-    const int status = search(s, found, guess, periods);
+    const int status = run_search(it->search, guess), converged = status == OH_CONVERGED;
     if (must_stop(status)) return status;
-    if (status == OH_CONVERGED && s->best.integration_error < MEANINGLESS) return status;
-    *steps = steps_at_start(s, 4096);
-    if (status == OH_CONVERGED) *steps = (int)larger(*steps, 4 * s->steps);
-    return *steps > (status == OH_CONVERGED ? 1 : 2) * s->steps ? OH_TOO_STIFF : status;
+    if (converged && it->search->best.integration_error < MEANINGLESS_ERROR) return status;
+    const int stable = stable_steps(it, MOST_ADVISED_STEPS);
+    if (!converged && stable <= 2 * it->least) return status;
+    it->advised = converged ? (int)larger(stable, STEP_BLIND_GROWTH * it->least) : stable;
+    return OH_TOO_STIFF;
 }
 
-OUTLINE int search_with_enough_steps(oh_solver *s, findings *found, const double *guess,
-                                     int periods, int *steps)
+/* Solve from the best trajectory, which a new step count moves only a little. */
+RARE int resolve_best(search *it)
 {
-    const oh_options *options = s->options;
-    if (!options->max_steps) return search_fixed(s, found, guess, periods, steps);
+    const findings found = it->found;
+    copy_trajectory(&it->horizon->core->iterate, &it->best.trajectory);
+    it->best.trajectory.periods = 0;
+    const int status = record_attempt(it, attempt(it, WARM), it->options->tolerance);
+    it->found = found;
+    return status;
+}
 
-    const double wanted = smaller(20 * options->tolerance, 1e-3);
+OUTLINE int search_with_automatic_steps(step_count *it, const oh_guess *guess)
+{
+    search *attempts = it->search;
+    const oh_options *options = attempts->options;
+    const int smooth = attempts->horizon->core->problem->smooth;
+    const double wanted = smaller(STEP_TOLERANCES * options->tolerance, STEP_SHARE);
     /* More steps may cure an overflow or a stall, and they make a plant's kinks smaller. */
-    const int retries = s->smooth ? 1 : 3;
-    const int worth_retrying = s->smooth ? OH_STALLED : OH_ITERATION_LIMIT;
-    *steps = steps_at_start(s, (int)smaller(options->max_steps, 16384));
-    for (int round = 0, resume = 0;; round++) {
-        if (*steps > options->max_steps) return OH_TOO_STIFF;
-        if (!use_steps(s, *steps)) return OH_OUT_OF_MEMORY;
-        int status = OH_STALLED;
-        if (resume) { /* The optimum is found, and only moves a little. */
-            findings same = {0};
-            copy_path(&s->now, &s->best);
-            s->best.periods = 0;
-            grant_work(s);
-            status = newton(s, options->tolerance, options->max_iterations, WARM);
-            status = consider(s, &same, status, options->tolerance);
-        }
-        if (status != OH_CONVERGED && !must_stop(status)) {
-            *found = (findings){OH_NOT_FINITE};
-            status = search(s, found, guess, periods);
-        }
-        if (status == OH_CONVERGED && s->best.integration_error <= wanted) return status;
-        if (status != OH_CONVERGED && (round >= retries || status > worth_retrying)) return status;
-        resume = status == OH_CONVERGED && is_resolved(&s->best);
-        *steps = steps_for(*steps, status == OH_CONVERGED ? s->best.integration_error : 1, wanted);
-        /* A kink in the plant breaks the fourth-order law; the error that is left is reported. */
-        if (resume && (round >= 4 || *steps > options->max_steps)) return *steps = s->steps, status;
+    const int retries = smooth ? STEP_RETRIES_SMOOTH : STEP_RETRIES_KINKED;
+    const int worth_retrying = smooth ? OH_STALLED : OH_WORK_LIMIT;
+    int steps = stable_steps(it, (int)smaller(options->max_steps, MOST_FIRST_STEPS));
+    double last_error = 0; /* of the optimum that is being refined, if there is one */
+    for (int round = 0, status = OH_TOO_STIFF;; round++) {
+        const double growth = (double)steps / it->advised;
+        if (steps > options->max_steps && status != OH_CONVERGED && round > 0) return status;
+        if ((it->advised = steps) > options->max_steps) return OH_TOO_STIFF;
+        if (!it->use_steps(it->owner, steps)) return OH_OUT_OF_MEMORY;
+        status = last_error > 0 ? resolve_best(attempts) : OH_STALLED;
+        if (status != OH_CONVERGED && !must_stop(status))
+            status = run_search(attempts, guess), last_error = 0;
+        const double error = status == OH_CONVERGED ? attempts->best.integration_error : 1;
+        if (status == OH_CONVERGED ? error <= wanted : round >= retries || status > worth_retrying)
+            return status;
+
+        /* A start on the edge of a function's domain lowers the order, but steadily. */
+        double order = smooth && last_error > 0 ? log(last_error / error) / log(growth) : INFINITY;
+        order = order < INTEGRATOR_ORDER - STEP_ORDER_SLACK ? larger(1, order) : INTEGRATOR_ORDER;
+        const int is_refining = status == OH_CONVERGED && has_resolved_optimum(attempts);
+        const int is_no_better = last_error > 0 && smooth && error > NO_PROGRESS * last_error;
+        steps = refined_steps(steps, error, wanted, order), last_error = is_refining ? error : 0;
+        /* A kink follows no order at all. The error that is left is reported. */
+        if (is_refining && (round >= STEP_ROUNDS || steps > options->max_steps || is_no_better))
+            return status;
     }
+}
+
+OUTLINE int search_with_enough_steps(step_count *it, const oh_guess *guess)
+{
+    if (!it->use_steps(it->owner, it->advised = it->least)) return OH_OUT_OF_MEMORY;
+    const int status = try_linear_optimum(it->search);
+    if (status != CONTINUE) return status;
+    return it->search->options->max_steps ? search_with_automatic_steps(it, guess)
+                                          : search_with_given_steps(it, guess);
 }
 
 #endif

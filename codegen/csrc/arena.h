@@ -1,0 +1,31 @@
+/* Laying arrays of nodes out in memory that the caller owns.
+ *
+ * Each part of the solver has a function `..._lay_out`. Run on an arena without memory, it only
+ * adds up the bytes. Run on one with memory, it places the part's arrays, and carries over the
+ * first `kept_nodes` of any that it had before.
+ */
+#ifndef OPTIHOLD_ARENA_H
+#define OPTIHOLD_ARENA_H
+
+#include "lanes.h"
+
+#define ARENA_ALIGNMENT 64
+
+typedef struct {
+    char *memory; /* zeroed, and aligned to ARENA_ALIGNMENT */
+    size_t bytes; /* taken so far */
+    int nodes, kept_nodes;
+} arena;
+
+RARE void *arena_take(arena *from, void *old, size_t bytes_a_node)
+{
+    const size_t offset = from->bytes;
+    from->bytes += ROUND_UP(bytes_a_node * (size_t)from->nodes, ARENA_ALIGNMENT);
+    if (!from->memory) return old;
+    if (old) memcpy(from->memory + offset, old, bytes_a_node * (size_t)from->kept_nodes);
+    return from->memory + offset;
+}
+
+#define TAKE_NODES(from, array) ((array) = arena_take(from, array, sizeof *(array)))
+
+#endif

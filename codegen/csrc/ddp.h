@@ -1,0 +1,224 @@
+/* A way to a solution from far off: differential dynamic programming.
+ *
+ * Far from a solution the linearised plant may need huge inputs to close a guess's defects, or
+ * under bounds be unable to, and Newton's step is useless. Here every iterate is a true run of the
+ * plant under the last sweep's feedback, so there are no defects and the cost only falls. A penalty
+ * method on the terminal cost draws the run to the equilibrium, and then Newton's method takes over.
+ */
+#ifndef OPTIHOLD_DDP_H
+#define OPTIHOLD_DDP_H
+
+#include "horizon.h"
+
+typedef struct {
+    horizon *horizon;
+    double (*rollouts)[ROLLOUTS][NZ];
+    double cost;   /* of the iterate, at the present terminal weight */
+    double length; /* of the last step */
+    double regularisation;
+    int iterations_left;
+} ddp;
+
+RARE void ddp_lay_out(ddp *it, arena *from) { TAKE_NODES(from, it->rollouts); }
+
+/* Fix the inputs of node k as the minimum of (Q, g) at dx = 0 would, by coordinate descent. */
+OUTLINE void fix_inputs_stagewise(riccati *it, const subproblem *sub, int k, double regularisation,
+                                  const padded_row *Q, const padded_row *g)
+{
+    const problem *of = sub->problem;
+    double change[NU] = {0};
+    for (int round = 0; round < (NU == 1 ? 1 : DDP_COORDINATE_ROUNDS); round++) {
+        for (int j = 0; j < NU; j++) {
+            const double u = sub->about->z[k][NX + j];
+            const double pivot = Q[NX + j].entry[NX + j] + regularisation * of->metric[NX + j];
+            double slope = g->entry[NX + j];
+            for (int l = 0; l < j; l++) slope += change[l] * Q[NX + j].entry[NX + l];
+            for (int l = j + 1; l < NU; l++) slope += change[l] * Q[NX + l].entry[NX + j];
+            const double wanted = pivot > 0 ? u - slope / pivot : u;
+            change[j] = within_bounds(of, j, wanted) - u;
+            it->bounds[k][j] = (bound_state){side_of(of, j, wanted)};
+        }
+    }
+}
+
+RARE int backward_pass(newton *core, hessian_model with)
+{
+    const subproblem sub = subproblem_of(core);
+    return sweep(&core->riccati, &sub, with, core->problem->bounded ? fix_inputs_stagewise : NULL);
+}
+
+/* The inputs of node k at the state in z, with a share of the policy's feedforward. */
+INLINE void apply_policy(const riccati *swept, const subproblem *sub, int k, double length, double *z)
+{
+    const policy *at = swept->policies + k;
+    const double *about = sub->about->z[k];
+    double dz[NZ];
+    EACH_STATE(i) dz[i] = z[i] - about[i];
+    EACH_INPUT(j) {
+        const int side = fixed_side(swept, k, j);
+        const double slope = length * at->slope[j] + dot(at->row[j], dz, NX + j);
+        const double change =
+            side ? length * change_to_bound(swept, sub, k, j) : -slope * at->inverse_pivot[j];
+        const double u = side && length == 1 ? side * INFINITY : about[NX + j] + change;
+        z[NX + j] = within_bounds(sub->problem, j, u);
+        dz[NX + j] = z[NX + j] - about[NX + j];
+    }
+}
+
+/* Make the first `periods` of one rollout the iterate. */
+OUTLINE void adopt_rollout(ddp *it, int chosen, int periods)
+{
+    trajectory *iterate = &it->horizon->core->iterate;
+    iterate->periods = periods;
+    for (int k = 0; k <= periods; k++)
+        memcpy(iterate->z[k], it->rollouts[k][chosen], (k < periods ? NZ : NX) * sizeof(double));
+}
+
+/* Run the policies with ROLLOUTS lengths side by side, from `longest` down by halves. If the
+ * cheapest run costs less than it->cost, move there and return its length; else return 0. */
+OUTLINE double forward_pass(ddp *it, double longest)
+{
+    newton *core = it->horizon->core;
+    const subproblem sub = subproblem_of(core);
+    const problem *of = core->problem;
+    const int N = core->iterate.periods;
+    double cost[ROLLOUTS] = {0}, unused[NX];
+    outcome outcomes[ROLLOUTS];
+    spend(core->account, of, N);
+    for (int r = 0; r < ROLLOUTS; r++) memcpy(it->rollouts[0][r], core->start, sizeof core->start);
+    for (int k = 0; k < N; k++) {
+        for (int r = 0; r < ROLLOUTS; r++)
+            apply_policy(&core->riccati, &sub, k, longest / (1 << r), it->rollouts[k][r]);
+        oh_period_outcomes(of->period, of->steps, ROLLOUTS, it->rollouts[k][0], outcomes);
+        for (int r = 0; r < ROLLOUTS; r++) {
+            EACH_STATE(i) it->rollouts[k + 1][r][i] = outcomes[r].next[i];
+            cost[r] += outcomes[r].cost;
+        }
+    }
+    int chosen = -1;
+    for (int r = 0; r < ROLLOUTS; r++) {
+        cost[r] += terminal_value(of, &core->terminal, outcomes[r].next, unused);
+        if (cost[r] < it->cost) it->cost = cost[r], chosen = r;
+    }
+    if (chosen < 0) return 0;
+    adopt_rollout(it, chosen, N);
+    for (int k = 0; k <= N; k++)
+        memcpy(core->iterate.p[k], core->riccati.policies[k].s, sizeof *core->iterate.p);
+    return longest / (1 << chosen);
+}
+
+/* Run the plant on from node `first`, under the LQR law or with the iterate's own inputs.
+ * Returns the cost of that part, its end included. */
+OUTLINE double simulate_from(newton *core, int first, int regulated)
+{
+    const problem *of = core->problem;
+    trajectory *at = &core->iterate;
+    double cost = 0, deviation[NX];
+    outcome result;
+    for (int k = first; k < at->periods; k++) {
+        EACH_STATE(i) deviation[i] = at->z[k][i] - of->centre[i];
+        if (regulated) regulate(of, deviation, at->z[k]);
+        oh_period_outcomes(of->period, of->steps, 1, at->z[k], &result);
+        memcpy(at->z[k + 1], result.next, sizeof result.next);
+        cost += result.cost;
+    }
+    return cost + transient_value(of, last_state(core));
+}
+
+/* Add periods, under LQR or with the input at rest, whichever is cheaper. */
+RARE int extend_run(horizon *it)
+{
+    newton *core = it->core;
+    trajectory *at = &core->iterate;
+    const int N = at->periods;
+    const int periods = (int)smaller(it->most_periods, DDP_HORIZON_GROWTH * N + NODE_GROUP);
+    if (periods <= N) return OH_HORIZON_LIMIT;
+    if (!reserve(it, periods)) return OH_OUT_OF_MEMORY;
+    at->periods = periods;
+    const double regulated = simulate_from(core, N, 1);
+    for (int k = N; k <= periods; k++) EACH_INPUT(j) at->z[k][NX + j] = core->problem->centre[NX + j];
+    memset(at->p + N + 1, 0, (size_t)(periods - N) * sizeof *at->p);
+    if (!(simulate_from(core, N, 0) < regulated) && isfinite(regulated)) simulate_from(core, N, 1);
+    return CONTINUE;
+}
+
+/* Lower the cost at the present terminal weight, roughly. */
+RARE int minimise_at_weight(ddp *it)
+{
+    newton *core = it->horizon->core;
+    for (int count = 0, slow = 0; count < DDP_ITERATIONS && slow < DDP_SLOW_ITERATIONS; count++) {
+        const int status =
+            it->iterations_left-- > 0 ? begin_iteration(core->account) : OH_ITERATION_LIMIT;
+        if (status != CONTINUE) return status;
+        /* The costates lag a step behind, so the curvature helps only while steps go well. */
+        hessian_model with = {it->length > GOOD_ROLLOUT && count > 1, it->regularisation};
+        evaluate(core, 0, with.curvature_share > 0 ? HESSIANS : JACOBIANS);
+        if (count == 0) remeasure(core), it->cost = core->line_search.terms.cost;
+        for (int tries = 0; !backward_pass(core, with); tries++) {
+            if (tries == CONVEXIFYING_SWEEPS) return OH_NOT_FINITE;
+            if (with.curvature_share > 0) with.curvature_share -= DDP_CURVATURE_CUT;
+            else with.regularisation =
+                     larger(FIRST_REGULARISATION, INDEFINITE_GROWTH * with.regularisation);
+        }
+        const double before = it->cost, factor = DDP_REGULARISATION_STEP;
+        double longest = it->length > GOOD_ROLLOUT || it->length == 0 ? 1 : factor * it->length;
+        while (!(it->length = forward_pass(it, longest)) && longest > SHORTEST_ROLLOUT)
+            longest /= 1 << ROLLOUTS;
+
+        const double now = it->regularisation;
+        const double least =
+            DDP_REGULARISATION * before / squared_extent(core->problem, &core->iterate);
+        if (it->length < SHORT_LENGTH) it->regularisation = larger(least, factor * now);
+        else if (it->length >= FULL_ROLLOUT)
+            it->regularisation = now > REGULARISATION_CUTOFF * least ? now / factor : 0;
+        slow = before - it->cost < DDP_SLOW_GAIN * before ? slow + 1 : 0;
+    }
+    return CONTINUE;
+}
+
+/* Raise the terminal weight, and the horizon when that is not enough, until the run arrives.
+ * A run is given up once it costs several times `best_cost`. */
+RARE int raise_terminal_weight(ddp *it, double best_cost)
+{
+    newton *core = it->horizon->core;
+    const problem *of = core->problem;
+    double weight = 0;
+    for (int status = CONTINUE, was_near = 0;;) {
+        evaluate(core, 0, VALUES);
+        core->terminal.weight = 0;
+        remeasure(core);
+        const double running = core->line_search.terms.cost, end = transient_value(of, last_state(core));
+        const int near = end <= DDP_ARRIVED_SHARE * running && end < of->regulator.unsaturated_level;
+        if (!isfinite(running + end)) return OH_NOT_FINITE;
+        if (weight > 0 && running > DDP_DOMINATED * best_cost) return REDUNDANT;
+        if (near && was_near) return OH_CONVERGED;
+
+        was_near = near;
+        const int is_hurried = !near && weight * end > DDP_HURRIED * running;
+        if (is_hurried) note_doubling(&it->horizon->approach, end);
+        weight = near || is_hurried
+                     ? 0 : larger(DDP_WEIGHT_GROWTH * weight, DDP_FIRST_WEIGHT * running / end);
+        /* Once near, time to spare and the true terminal cost let the run relax to its own pace. */
+        if (near || is_hurried) status = extend_run(it->horizon);
+        core->terminal.weight = near ? 1 : weight;
+        if (status == CONTINUE && !is_hurried) status = minimise_at_weight(it);
+        if (status != CONTINUE) return status;
+    }
+}
+
+/* Turn the core's iterate into a guess that Newton's method can finish, and return OH_CONVERGED.
+ * If it has defects, the first run tracks it by feedback. */
+RARE int run_ddp(ddp *it, int has_defects, int iterations, double best_cost)
+{
+    newton *core = it->horizon->core;
+    core->terminal = (terminal_cost){.S = core->problem->regulator.S_transient, .weight = 1};
+    it->horizon->approach = NO_APPROACH_YET;
+    it->cost = INFINITY, it->length = 1, it->regularisation = 0, it->iterations_left = iterations;
+    if (has_defects) {
+        evaluate(core, 0, JACOBIANS);
+        if (!(backward_pass(core, GAUSS_NEWTON) && forward_pass(it, 1))) simulate_from(core, 0, 0);
+    }
+    return raise_terminal_weight(it, best_cost);
+}
+
+#endif

@@ -1,0 +1,107 @@
+/* What no iteration changes: the plant's period, its equilibrium, the bounds and the LQR law. */
+#ifndef OPTIHOLD_PROBLEM_H
+#define OPTIHOLD_PROBLEM_H
+
+#include <float.h>
+
+#include "tuning.h"
+#include "vectors.h"
+
+/* How a part ends, beside the statuses of optihold.h. */
+enum {
+    CONTINUE = -1,
+    REDUNDANT = -2 /* the attempt is heading for the best optimum known, or for a worse one */
+};
+
+typedef struct {
+    oh_regulator regulator;
+    oh_period *period;
+    int steps, intersample, bounded, smooth;
+    double centre[NZ], metric[NZ];
+    double rounding[NX];     /* what one period may add to each state */
+    double squared_rounding; /* the same in the metric */
+    int has_constant_hessian; /* true of a quadratic cost at the samples */
+    hessian constant_hessian;
+} problem;
+
+/* Integrate by `period` from now on, which takes `steps` steps. */
+RARE void use_period(problem *it, oh_period *period, int steps)
+{
+    it->period = period, it->steps = steps;
+    it->squared_rounding = 0;
+    for (int i = 0; i < NX; i++) {
+        it->rounding[i] = it->regulator.rounding[i] + steps * DBL_EPSILON * fabs(it->centre[i]);
+        it->squared_rounding += it->metric[i] * square(it->rounding[i]);
+    }
+}
+
+/* `it` is zeroed, and the arrays of `regulator` outlive it. */
+RARE void define_problem(problem *it, const oh_setup *setup, const oh_regulator *regulator)
+{
+    it->regulator = *regulator;
+    it->intersample = setup->intersample, it->smooth = oh_sizes().smooth;
+    memcpy(it->centre, setup->centre, sizeof it->centre);
+    memcpy(it->metric, regulator->metric, sizeof it->metric);
+    for (int j = 0; j < NU; j++)
+        it->bounded |= isfinite(regulator->lower[j]) || isfinite(regulator->upper[j]);
+    it->has_constant_hessian = setup->cost_kind == OH_QUADRATIC_COST && !setup->intersample;
+    for (int e = 0; it->has_constant_hessian && e < NZ * NZ; e++)
+        it->constant_hessian.row[e / NZ][e % NZ] = 2 * setup->h * setup->weights[e];
+}
+
+INLINE int has_slow_modes(const problem *it)
+{
+    return it->regulator.slowest_periods > it->regulator.main_periods;
+}
+
+INLINE double within_bounds(const problem *it, int j, double u)
+{
+    return larger(it->regulator.lower[j], smaller(it->regulator.upper[j], u));
+}
+
+/* -1 at or below input j's lower bound, 1 at or above its upper one, else 0. */
+INLINE int side_of(const problem *it, int j, double u)
+{
+    return (u >= it->regulator.upper[j]) - (u <= it->regulator.lower[j]);
+}
+
+/* The squared distance of a state from the equilibrium, in the metric. */
+RARE double squared_distance(const problem *it, const double *x)
+{
+    double sum = 0;
+    for (int i = 0; i < NX; i++) sum += it->metric[i] * square(x[i] - it->centre[i]);
+    return sum;
+}
+
+/* x' S x of a state's deviation, and its gradient. */
+OUTLINE double quadratic_value(const problem *it, const double *S, const double *x,
+                               double *restrict gradient)
+{
+    double deviation[NX];
+    EACH_STATE(i) deviation[i] = 2 * (x[i] - it->centre[i]);
+    multiply(S, NX, deviation, gradient);
+    return 0.25 * dot(deviation, gradient, NX);
+}
+
+/* What the linear plant costs under LQR from a state, and the gradient of that. */
+INLINE double linear_value(const problem *it, const double *x, double *restrict gradient)
+{
+    return quadratic_value(it, it->regulator.S, x, gradient);
+}
+
+/* The same of the state's part in the main modes, without the slow ones. */
+OUTLINE double transient_value(const problem *it, const double *x)
+{
+    double unused[NX];
+    return quadratic_value(it, it->regulator.S_transient, x, unused);
+}
+
+/* Fill in z with the state at a deviation and its LQR input. */
+OUTLINE void regulate(const problem *it, const double *deviation, double *restrict z)
+{
+    EACH_STATE(i) z[i] = it->centre[i] + deviation[i];
+    multiply(it->regulator.K, NU, deviation, z + NX);
+    EACH_INPUT(j) z[NX + j] = within_bounds(it, j, it->centre[NX + j] - z[NX + j]);
+}
+
+#endif

@@ -1,0 +1,48 @@
+/* The lists of optihold.h as tables, so that kernels.pyx need not repeat their names. */
+#ifndef OPTIHOLD_REFLECTION_H
+#define OPTIHOLD_REFLECTION_H
+
+#include "optihold.h"
+
+enum { OH_double, OH_int, OH_uint64_t, OH_array };
+
+/* A member of a struct. A table of them ends with a NULL name. */
+typedef struct {
+    const char *name;
+    size_t offset;
+    int type;
+    size_t shape[3]; /* of an array; 0 for an axis that is absent */
+} oh_field;
+
+#define OH_MOST_FIELDS 32
+
+#define OH_AS_WORD(name) #name " "
+#define OH_STATUS_NAMES OH_STATUSES(OH_AS_WORD)
+#define OH_SUMMARY_NAMES OH_SUMMARY(OH_AS_WORD)
+
+#define OH_NUMBER_FIELD(type, name) *to++ = (oh_field){#name, offsetof(OH_STRUCT, name), OH_##type};
+#define OH_ARRAY_FIELD(name, ...) \
+    *to++ = (oh_field){#name, offsetof(OH_STRUCT, name), OH_array, {__VA_ARGS__}};
+
+static void oh_regulator_fields(oh_field *to, size_t n, size_t m, size_t probes)
+{
+#define OH_STRUCT oh_regulator
+    OH_REGULATOR_ARRAYS(OH_ARRAY_FIELD) OH_REGULATOR_NUMBERS(OH_NUMBER_FIELD) to->name = NULL;
+#undef OH_STRUCT
+}
+
+static void oh_options_fields(oh_field *to)
+{
+#define OH_STRUCT oh_options
+    OH_OPTIONS(OH_NUMBER_FIELD) to->name = NULL;
+#undef OH_STRUCT
+}
+
+static void oh_solution_fields(oh_field *to, size_t n, size_t m, size_t N)
+{
+#define OH_STRUCT oh_solution
+    OH_SOLUTION_ARRAYS(OH_ARRAY_FIELD) to->name = NULL;
+#undef OH_STRUCT
+}
+
+#endif

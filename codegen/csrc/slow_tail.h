@@ -1,0 +1,307 @@
+/* The optimal cost after the horizon, where only modes remain that are too slow to wait for.
+ *
+ * The tail is cut into stages that grow geometrically. A stage of M periods is represented by the
+ * mean z = (y, u) of its samples. With the drift d = phi(z) - y it costs M cost(z), and leads from
+ *     a = y - (M - 1) / 2 d    to    b = y + (M + 1) / 2 d.
+ * This is the implicit midpoint rule for a difference equation. It is exact for M = 1, and for a
+ * linear plant at any M, so its error is of second order in the grading and falls on the
+ * nonlinear part alone. Richardson extrapolation removes most of that, and estimates the rest.
+ *
+ * Newton's method runs on all the z at once. In the variables a and v = u + K y, each stage has
+ * the form that the Riccati sweep expects; the feedback K keeps that change well conditioned.
+ */
+#ifndef OPTIHOLD_SLOW_TAIL_H
+#define OPTIHOLD_SLOW_TAIL_H
+
+#include "probes.h"
+#include "riccati.h"
+
+typedef struct {
+    double value, state_value, gradient[NX];
+    double left; /* the value that remains after the last stage */
+} tail_value;
+
+typedef struct {
+    double grading;          /* stage k lasts exp(grading * k) periods */
+    trajectory means, ends;  /* z and the costate at a; a */
+    double (*costates)[NX];  /* at the means */
+    hessian *transforms;     /* dz / d(a, v) */
+    linearisation linearisation;
+    riccati riccati;
+    double anchor[NX], S[NX * NX]; /* where it was last solved, and half its Hessian there */
+    double error;
+} slow_tail;
+
+RARE void slow_tail_lay_out(slow_tail *it, arena *from)
+{
+    trajectory_lay_out(&it->means, from), trajectory_lay_out(&it->ends, from);
+    TAKE_NODES(from, it->costates), TAKE_NODES(from, it->transforms);
+    TAKE_NODES(from, it->linearisation.outcomes), TAKE_NODES(from, it->linearisation.expansions);
+    TAKE_NODES(from, it->linearisation.gauss_newton);
+    riccati_lay_out(&it->riccati, 0, from);
+}
+
+INLINE double stage_periods(const slow_tail *it, int k) { return exp(it->grading * k); }
+
+/* to += factor * from, on padded rows. */
+INLINE void add_row(double *restrict to, double factor, const double *restrict from)
+{
+    EACH_VECTOR(v, VECTORS)
+        lane_store(to + v * LANES, lane_load(to + v * LANES) + factor * lane_load(from + v * LANES));
+}
+
+/* to += the sum of weights[i * stride] * rows->row[i]. */
+OUTLINE void add_rows(double *to, const double *weights, int stride, const hessian *rows)
+{
+    lane sum[VECTORS];
+    EACH_VECTOR(v, VECTORS) sum[v] = lane_load(to + v * LANES);
+    for (int i = 0; i < NZ; i++)
+        EACH_VECTOR(v, VECTORS) sum[v] += weights[i * stride] * lane_load(rows->row[i] + v * LANES);
+    EACH_VECTOR(v, VECTORS) lane_store(to + v * LANES, sum[v]);
+}
+
+/* T = dz / d(a, v), by Gauss-Jordan elimination on (I - lag (A - I - B K)) dy = da + lag B dv. */
+OUTLINE void find_transform(const problem *of, const expansion *at, double lag, hessian *T)
+{
+    const double *K = of->regulator.K;
+    double left[NX][NZ_PADDED] = {{0}};
+    memset(T, 0, sizeof *T);
+    for (int i = 0; i < NX; i++) {
+        for (int c = 0; c < NX; c++) left[i][c] = (i == c) - lag * (at->jacobian[i][c] - (i == c));
+        for (int j = 0; j < NU; j++) {
+            T->row[i][NX + j] = lag * at->jacobian[i][NX + j];
+            for (int c = 0; c < NX; c++) left[i][c] += T->row[i][NX + j] * K[j * NX + c];
+        }
+        T->row[i][i] = 1;
+    }
+    for (int c = 0; c < NX; c++) {
+        int pivot = c;
+        for (int i = c + 1; i < NX; i++)
+            if (of->metric[i] * square(left[i][c]) > of->metric[pivot] * square(left[pivot][c]))
+                pivot = i;
+        const double inverse = 1 / left[pivot][c];
+        for (int e = 0; e < NZ_PADDED; e++) {
+            const double of_left = inverse * left[pivot][e], of_right = inverse * T->row[pivot][e];
+            left[pivot][e] = left[c][e], T->row[pivot][e] = T->row[c][e];
+            left[c][e] = of_left, T->row[c][e] = of_right;
+        }
+        for (int i = 0; i < NX; i++) {
+            const double factor = -left[i][c];
+            if (i != c) add_row(left[i], factor, left[c]), add_row(T->row[i], factor, T->row[c]);
+        }
+    }
+    for (int j = 0; j < NU; j++) {
+        T->row[NX + j][NX + j] = 1;
+        for (int i = 0; i < NX; i++) add_row(T->row[NX + j], -K[j * NX + i], T->row[i]);
+    }
+}
+
+/* Turn the expansion of one period at stage k's mean into that of the stage, in (a, v). */
+OUTLINE void stretch_stage(slow_tail *it, const problem *of, int k, int with_curvature)
+{
+    const double M = stage_periods(it, k), lag = (M - 1) / 2, *y = it->means.z[k];
+    outcome *result = it->linearisation.outcomes + k;
+    expansion *at = it->linearisation.expansions + k;
+    hessian *T = it->transforms + k, *H = it->linearisation.gauss_newton + k, HT;
+    find_transform(of, at, lag, T);
+    for (int i = 0; i < NX; i++) {
+        const double drift = result->next[i] - y[i];
+        double row[NZ];
+        it->ends.z[k][i] = y[i] - lag * drift;
+        result->next[i] = y[i] + (lag + 1) * drift;
+        for (int c = 0; c < NZ; c++) row[c] = M * (at->jacobian[i][c] - (i == c));
+        memset(at->jacobian[i], 0, sizeof at->jacobian[i]);
+        at->jacobian[i][i] = 1;
+        add_rows(at->jacobian[i], row, 1, T);
+    }
+    double gradient[NZ];
+    for (int c = 0; c < NZ; c++) gradient[c] = M * at->gradient[c], at->gradient[c] = 0;
+    add_rows(at->gradient, gradient, 1, T);
+    result->cost *= M;
+
+    memset(&HT, 0, sizeof HT);
+    for (int i = 0; i < NZ; i++) {
+        double row[NZ_PADDED] = {0};
+        add_row(row, M, H->row[i]);
+        if (with_curvature) add_row(row, M, at->curvature.row[i]);
+        add_rows(HT.row[i], row, 1, T);
+    }
+    memset(H, 0, sizeof *H);
+    for (int i = 0; i < NZ; i++) add_rows(H->row[i], &T->row[0][i], NZ_PADDED, &HT);
+}
+
+/* The Newton step in (a, v). Returns whether the model is convex. */
+RARE int find_tail_step(slow_tail *it, const subproblem *sub, int with_curvature, budget *account)
+{
+    const problem *of = sub->problem;
+    const int stages = it->ends.periods = it->means.periods;
+    linearisation *periods = &it->linearisation;
+    for (int k = 0; k < stages; k++) {
+        const double later = 0.5 + 0.5 / stage_periods(it, k);
+        for (int i = 0; i < NX; i++)
+            it->costates[k][i] = (1 - later) * it->means.p[k][i] + later * it->means.p[k + 1][i];
+    }
+    spend(account, of, stages);
+    oh_period_expansions(of->period, stages, it->means.z[0], with_curvature ? it->costates[0] : NULL,
+                         periods->outcomes, periods->expansions, periods->gauss_newton);
+    for (int k = 0; k < stages; k++) stretch_stage(it, of, k, with_curvature);
+    memcpy(it->ends.z[stages], periods->outcomes[stages - 1].next, NX * sizeof(double));
+    if (!sweep(&it->riccati, sub, GAUSS_NEWTON, NULL)) return 0; /* The curvature is in it. */
+    follow(&it->riccati, sub);
+    return 1;
+}
+
+/* Apply the step to the means, cut to SLOW_LONGEST_STEP. Returns its size before the cut, or 0 if
+ * rounding accounts for it. */
+RARE double move_means(slow_tail *it, const problem *of)
+{
+    const int stages = it->means.periods;
+    trajectory *step = &it->riccati.step;
+    double norm = 0, change[NZ];
+    for (int k = 0; k < stages; k++) {
+        for (int i = 0; i < NZ; i++) change[i] = wide_dot(it->transforms[k].row[i], step->z[k], NZ);
+        for (int i = 0; i < NZ; i++) norm += of->metric[i] * square(step->z[k][i] = change[i]);
+    }
+    const double size = sqrt(norm / squared_extent(of, &it->means));
+    const double memory = ROUNDING_MARGIN * of->regulator.slowest_periods;
+    take_step(&it->riccati, of, &it->means, smaller(1, SLOW_LONGEST_STEP / size), &it->means);
+    return size < SLOW_LONGEST_STEP && norm <= stages * square(memory) * of->squared_rounding ? 0 : size;
+}
+
+/* Newton's method on the present grid. Returns whether it found a minimum within the bounds. */
+RARE int solve_tail_grid(slow_tail *it, const problem *of, budget *account, tail_value *found)
+{
+    const terminal_cost terminal = lqr_terminal_cost(of);
+    const subproblem sub = {of, it->anchor, &it->ends, &it->linearisation, &terminal};
+    const int stages = it->means.periods;
+    outcome *outcomes = it->linearisation.outcomes;
+    double unused[NX];
+    for (int count = 0;; count++) {
+        const int exact = find_tail_step(it, &sub, 1, account);
+        if (count == SLOW_ITERATIONS || !(exact || find_tail_step(it, &sub, 0, account))) return 0;
+        found->left = linear_value(of, it->ends.z[stages], unused);
+        found->value = found->left + predicted_change(measure_step(&it->riccati, &sub));
+        for (int k = 0; k < stages; k++) found->value += outcomes[k].cost;
+        const double size = move_means(it, of);
+        if (!isfinite(size + found->value)) return 0;
+        if (exact && size <= SLOW_CONVERGED_SIZE) break;
+    }
+    memcpy(found->gradient, it->means.p[0], sizeof found->gradient);
+    oh_period_outcomes(of->period, of->steps, stages, it->means.z[0], outcomes);
+    found->state_value = 0;
+    for (int k = 0; k < stages; k++) {
+        found->state_value += stage_periods(it, k) * outcomes[k].state_cost;
+        for (int j = 0; j < NU; j++)
+            if (side_of(of, j, it->means.z[k][NX + j])) return 0;
+    }
+    return 1;
+}
+
+/* The coarsest grid that lasts `periods`, with the linear closed loop as its guess. */
+RARE int lay_tail_grid(slow_tail *it, const problem *of, double periods)
+{
+    const double stages = ceil(log1p(periods * expm1(SLOW_GRADING)) / SLOW_GRADING);
+    if (2 * stages > SLOW_MOST_STAGES) return 0;
+    it->grading = SLOW_GRADING, it->means.periods = (int)stages;
+    double deviation[NX], mapped[NX], z[NZ];
+    for (int k = 0; k <= it->means.periods; k++) {
+        const double M = stage_periods(it, k), begun = (M - 1) / expm1(SLOW_GRADING);
+        for (int at_mean = 0; at_mean < 2; at_mean++) {
+            /* The probes' maps are the closed loop's powers of two; three bits are near enough. */
+            double time = begun + at_mean * (M - 1) / 2;
+            for (int i = 0; i < NX; i++) deviation[i] = it->anchor[i] - of->centre[i];
+            for (int j = of->regulator.probes - 1, bits = 0; j > 0 && bits < 3;) {
+                if (time < probe_time(j)) {
+                    j--;
+                    continue;
+                }
+                multiply(of->regulator.probe_maps + j * NX * NX, NX, deviation, mapped);
+                memcpy(deviation, mapped, sizeof mapped);
+                time -= probe_time(j), bits++;
+            }
+            regulate(of, deviation, at_mean ? it->means.z[k] : z);
+        }
+        linear_value(of, z, it->means.p[k]);
+    }
+    return 1;
+}
+
+/* Halve the grading, interpolating the solution. */
+RARE void refine_tail_grid(slow_tail *it)
+{
+    const int coarse = it->means.periods;
+    const double growth = expm1(it->grading), grading = it->grading;
+    trajectory *old = &it->riccati.step;
+    copy_trajectory(old, &it->means);
+    it->grading /= 2, it->means.periods *= 2;
+    for (int k = 0; k <= it->means.periods; k++) {
+        const double M = stage_periods(it, k), begun = (M - 1) / expm1(it->grading);
+        const double of_end = smaller(coarse, log1p(begun * growth) / grading);
+        const double mean = begun + (M - 1) / 2;
+        const double of_mean = smaller(coarse - 1, log1p(mean / (1 / growth + 0.5)) / grading);
+        const int a = (int)smaller(of_end, coarse - 1), b = (int)of_mean;
+        for (int i = 0; i < NX; i++)
+            it->means.p[k][i] = old->p[a][i] + (of_end - a) * (old->p[a + 1][i] - old->p[a][i]);
+        for (int i = 0; i < NZ; i++)
+            it->means.z[k][i] = old->z[b][i] + (of_mean - b) * (old->z[b + 1][i] - old->z[b][i]);
+    }
+}
+
+INLINE double extrapolate(double coarse, double fine) { return fine + (fine - coarse) / 3; }
+
+/* The quadratic about the anchor that two grids give. */
+RARE terminal_cost tail_model(slow_tail *it, const problem *of, const tail_value *coarse,
+                              const tail_value *fine)
+{
+    terminal_cost model = {.S = it->S, .weight = 1, .is_corrected = 1};
+    double slope[NX];
+    for (int e = 0; e < NX * NX; e++) it->S[e] = it->riccati.policies->P[e / NX][e % NX] / 2;
+    model.state_offset = extrapolate(coarse->state_value, fine->state_value)
+                         - quadratic_value(of, of->regulator.S_state, it->anchor, slope);
+    model.offset = extrapolate(coarse->value, fine->value)
+                   - quadratic_value(of, it->S, it->anchor, slope);
+    for (int i = 0; i < NX; i++) {
+        model.slope[i] = extrapolate(coarse->gradient[i], fine->gradient[i]) - slope[i];
+        model.offset -= model.slope[i] * (it->anchor[i] - of->centre[i]);
+    }
+    return model;
+}
+
+/* Solve the tail from `end` to within `allowed` of cost, and set `terminal` to a model of it.
+ * Returns 0 if that fails, or if an input meets a bound. */
+RARE int solve_slow_tail(slow_tail *it, const problem *of, const double *end, double allowed,
+                         budget *account, terminal_cost *terminal)
+{
+    /* The rule does not damp an oscillation that it cannot resolve, so what is left at the end
+     * shows both that and too short a tail. It counts as error in full. */
+    const double most_left = smaller(allowed / 2, of->regulator.unsaturated_level);
+    tail_value coarse = {.left = INFINITY}, fine;
+    memcpy(it->anchor, end, sizeof it->anchor);
+    double periods = SLOW_TIME_CONSTANTS * of->regulator.slowest_periods;
+    for (; coarse.left > most_left; periods *= SLOW_LENGTHENING) {
+        const double left_before = coarse.left;
+        if (!lay_tail_grid(it, of, periods) || !solve_tail_grid(it, of, account, &coarse)) return 0;
+        if (coarse.left > most_left && !(coarse.left < NO_PROGRESS * left_before)) return 0;
+    }
+    for (double earlier = NAN; 2 * it->means.periods <= SLOW_MOST_STAGES; coarse = fine) {
+        refine_tail_grid(it);
+        if (!solve_tail_grid(it, of, account, &fine)) return 0;
+        const double value = extrapolate(coarse.value, fine.value);
+        const double change = isnan(earlier) ? fine.value - coarse.value : value - earlier;
+        it->error = SLOW_EXTRAPOLATION * fabs(change) + fine.left, earlier = value;
+        if (it->error > allowed) continue;
+        *terminal = tail_model(it, of, &coarse, &fine);
+        return 1;
+    }
+    return 0;
+}
+
+/* Whether the last solve's model still holds at `end`. */
+RARE int is_near_anchor(const slow_tail *it, const problem *of, const double *end)
+{
+    double moved = 0;
+    for (int i = 0; i < NX; i++) moved += of->metric[i] * square(end[i] - it->anchor[i]);
+    return moved <= square(SLOW_REUSE) * squared_distance(of, end);
+}
+
+#endif

@@ -1,0 +1,35 @@
+"""Finding the kinks and jumps in what the user wrote, so that a failure can name them."""
+
+from collections.abc import Iterator
+
+import sympy as sp
+
+from optihold.codegen.expressions import as_text, walk
+from optihold.codegen.plant import Plant
+
+_JUMPS = (sp.sign, sp.Heaviside, sp.floor, sp.ceiling, sp.frac, sp.Mod)
+_KINKS = (sp.Abs, sp.Max, sp.Min)
+_LONGEST_TERM = 60
+
+
+def find_kinks(plant: Plant, running_cost: sp.Expr | None) -> Iterator[tuple[str, str, str, bool]]:
+    """For each: where it is, its text, "jump", "kink" or "switch", and whether it is in an input."""
+    places = [
+        (f"the plant's equation of {name}", [rate])
+        for name, rate in zip(plant.state_names, plant.dynamics, strict=True)
+    ]
+    if plant.mass_matrix is not None:
+        places.append(("the mass matrix", list(plant.mass_matrix)))
+    if running_cost is not None:
+        places.append(("the running cost", [sp.sympify(running_cost)]))
+    for place, expressions in places:
+        for term in walk(expressions):
+            if isinstance(term, (*_JUMPS, *_KINKS, sp.Piecewise)):
+                parts = set(walk([term]))
+                in_input = not parts.isdisjoint(plant.inputs)
+                if in_input or not parts.isdisjoint(plant.states):
+                    yield place, as_text(term, _LONGEST_TERM), _kind(term), in_input
+
+
+def _kind(term: sp.Basic) -> str:
+    return "jump" if isinstance(term, _JUMPS) else "kink" if isinstance(term, _KINKS) else "switch"

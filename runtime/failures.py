@@ -1,0 +1,111 @@
+"""Why a solve failed, in words: what was seen, which limit ended it, and what can be changed."""
+
+from collections.abc import Iterator, Mapping
+
+from optihold.runtime.options import Options
+from optihold.runtime.sampled import SampledProblem
+
+# More would bury the rest of the message.
+_MOST_KINKS_NAMED = 3
+_OF_KINK = {"jump": "has a jump", "kink": "has a kink", "switch": "switches between branches"}
+_FINAL = ("TOO_STIFF", "OUT_OF_MEMORY", "INTERRUPTED")
+
+
+def reason(
+    problem: SampledProblem,
+    options: Options,
+    settings: Mapping[str, float],
+    summary: Mapping[str, float],
+) -> str:
+    """The message for a compiled solve with these `settings` that ended in `summary`."""
+    statuses = problem.kernels.module.STATUSES
+    if (status := statuses[int(summary["status"])]) in _FINAL:
+        return _final(problem, status, summary)
+    seen = {name for bit, name in enumerate(statuses) if int(summary["failures"]) >> bit & 1}
+    findings = list(_findings(problem, seen, settings, summary))
+    kinks = [] if problem.kernels.module.SMOOTH else list(_kinks(problem))
+    remedies = _remedies(problem, options, seen)
+    return " ".join(["No optimal trajectory was found.", *kinks, *findings, *remedies])
+
+
+def _final(problem: SampledProblem, status: str, summary: Mapping[str, float]) -> str:
+    steps = int(summary["steps"])
+    if status == "INTERRUPTED":
+        return "The solve was cancelled."
+    if status == "OUT_OF_MEMORY":
+        return "The solver ran out of memory. A longer h, or a lower max_horizon, needs less."
+    needs = (
+        f"The plant is too stiff for RK4 on the way from this start: it needs about steps={steps}."
+    )
+    if problem.adaptive:
+        return (
+            f"{needs} That is past the limit, optihold.limits.MAX_STEPS or its memory. Shorten h."
+        )
+    return f"{needs} Pass that or steps=None, or shorten h."
+
+
+def _findings(
+    problem: SampledProblem,
+    seen: set[str],
+    settings: Mapping[str, float],
+    summary: Mapping[str, float],
+) -> Iterator[str]:
+    periods, limit = int(summary["periods"]), int(settings["max_iterations"])
+    if "NO_APPROACH" in seen:
+        yield (
+            f"Ever longer horizons, up to {periods:,} periods (a time of {periods * problem.h:.4g})"
+            ", did not bring the plant nearer to its equilibrium: that is evidence, though no "
+            "proof, that the start is unreachable."
+        )
+    if "SADDLE" in seen:
+        yield "A stationary trajectory was a saddle point, and no minimum was found beside it."
+    if "HORIZON_LIMIT" in seen:
+        yield _horizon_limit(problem, int(settings["max_horizon"]))
+    if "ITERATION_LIMIT" in seen:
+        yield f"An attempt reached its iteration limit. Raise max_iterations, which is {limit:,}."
+    elif "WORK_LIMIT" in seen:
+        yield (
+            f"The work that max_iterations allows ran out, on up to {periods:,} periods of "
+            f"{int(summary['steps']):,} steps. Raise max_iterations, which is {limit:,}."
+        )
+    if "STALLED" in seen:
+        yield "Newton's method stalled: no step lowered the cost and the defects between periods."
+    if "NOT_FINITE" in seen:
+        always = "every attempt" if seen == {"NOT_FINITE"} else "an attempt"
+        yield f"In {always}, the plant, its cost or a derivative was not finite."
+
+
+def _horizon_limit(problem: SampledProblem, periods: int) -> str:
+    told = f"had not settled after {periods:,} periods (a time of {periods * problem.h:.4g})"
+    if periods < problem.horizon_limit:
+        return f"A trajectory {told}, which is max_horizon. Raise that."
+    return (
+        f"A trajectory {told}, the most that MAX_HORIZON and MAX_HORIZON_BYTES in optihold.limits "
+        "allow. Raise those, or lengthen h."
+    )
+
+
+def _kinks(problem: SampledProblem) -> Iterator[str]:
+    """Newton's method assumes smoothness, so the user should know where there is none."""
+    kinks = sorted(dict.fromkeys(problem.kinks), key=lambda kink: kink.kind != "jump")
+    for kink in kinks[:_MOST_KINKS_NAMED]:
+        yield f"In {kink.place}, {kink.term} {_OF_KINK[kink.kind]}."
+    if kinks:
+        yield "Newton's method cannot converge to an optimum that lies on such a point."
+    if any(kink.kind != "kink" for kink in kinks):
+        yield "A jump can be rounded off, as sign(v) by tanh(k*v)."
+    if any(kink.kind != "jump" for kink in kinks):
+        yield "A kink can be rounded off, as Abs(v) by sqrt(v**2 + c**2) - c."
+    if not problem.bounded and any(k.in_input and k.place != "the running cost" for k in kinks):
+        yield "A saturation of an input is better given as input_bounds."
+
+
+def _remedies(problem: SampledProblem, options: Options, seen: set[str]) -> Iterator[str]:
+    if seen == {"NOT_FINITE"}:
+        yield "Check that the start lies within the domain of the equations, and its units."
+        return
+    if not seen & {"NO_APPROACH", "SADDLE", "STALLED", "NOT_FINITE"}:
+        return
+    harder = "a higher effort" if options.method == "auto" else 'method="auto"'
+    wider = "wider input bounds, " if problem.bounded else ""
+    yield f"Try {wider}{harder}, or a guess from a nearer start."

@@ -1,0 +1,45 @@
+"""Moving trajectories between a short period and a coarse one that spans many of it.
+
+Under fast sampling a solution has very many nodes, which hardly differ from their neighbours. The
+search for the optimum therefore runs on coarse periods, and only Newton's last steps on all nodes.
+"""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from optihold.runtime.arrays import Array
+
+# A first coarse period spans at least this many: fewer save less than the extra solve costs.
+_LEAST_HOLD = 16
+# Should it fail, a second is this many times shorter: a surer one, against a dearer failure.
+_SECOND_LEVEL = 8
+
+
+class Nodes(NamedTuple):
+    """A guess: rows of (x, u), and their costates if they are known."""
+
+    z: Array
+    p: Array | None
+
+
+def holds(longest: float) -> list[int]:
+    """The periods that each coarse level spans, in the order to try them."""
+    return [int(longest), int(longest) // _SECOND_LEVEL] if longest >= _LEAST_HOLD else []
+
+
+def coarsened(guess: Nodes, hold: int) -> Nodes | None:
+    """Every `hold`-th node, if that leaves a period."""
+    return Nodes(np.ascontiguousarray(guess.z[::hold]), None) if len(guess.z) > hold else None
+
+
+def refined(coarse: Mapping[str, Array], hold: int, most_periods: int) -> Nodes:
+    """A coarse solution, interpolated. A held input is right for the middle of its period."""
+    x, u, p = coarse["x"], coarse["u_unsaturated"], coarse["p"]
+    knots = hold * np.arange(len(x), dtype=np.float64)
+    times = np.arange(min(hold * len(u), most_periods) + 1, dtype=np.float64)
+    middles = knots[:-1] + (hold - 1) / 2
+    z = [np.interp(times, knots, column) for column in x.T]
+    z += [np.interp(times, middles, column) for column in u.T]
+    return Nodes(np.column_stack(z), np.column_stack([np.interp(times, knots, c) for c in p.T]))
