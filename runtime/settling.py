@@ -28,6 +28,8 @@ _SLOW_MISFIT = 1e-3
 _LINEAR_LAW = 1e-7
 # The cost-to-go that counts as rest, over the mean at which noise keeps the LQR loop.
 _NOISE_MARGIN = 10.0
+# Rounding is taken to pile up for this many time constants: a slower mode would hide the others.
+_DRIFT_TIME = 10
 # Progress must promise this many e-folds of the cost-to-go within the longest run.
 _LEAST_DECAY = 3.0
 # A cost-to-go that grows this much between reviews is followed until it diverges or turns.
@@ -79,7 +81,7 @@ class Settling:
         self._time = time = plant.resolution.time_constant
         self._noisy = bool(noise.any())
         self._noise_floor = _NOISE_MARGIN * _noise_floor(self._problem, noise)
-        self._drift = _drift(self._problem)
+        self._drift = _drift(self._problem, _DRIFT_TIME * time)
         self.longest, self.stalled = _LONGEST_RUN.periods(time), False
         self._next_review = max(_PATIENCE.periods(time), _LEAST_PATIENCE.periods(time))
         self._next_slow_check = _TRANSIENT.periods(self._time_of_transient())
@@ -170,12 +172,18 @@ class Settling:
         return float(constants[quick].max(initial=constants[0]))
 
     def _bellman(self, stretch: Stretch, costs: Array, S: Array) -> tuple[Array, float]:
-        """xᵀSx after each period, and how far its fall is from the cost, relative to the cost."""
+        """xᵀSx after each period, and how far its fall is from the cost, relative to the cost.
+
+        What the rounding of the states explains is left out.
+        """
         problem = self._problem
-        before = quadratic(stretch.starts - problem.x_eq, S)
+        d = stretch.starts - problem.x_eq
         left = quadratic(problem.wrap(stretch.ends) - problem.x_eq, S)
-        residual, spent = float(np.abs(costs + left - before).sum()), float(np.abs(costs).sum())
-        return left, residual / spent if spent else math.inf
+        rounding = self._plant.resolution.rounding(stretch.starts, int(stretch.steps.max()))
+        blur = 2 * np.sum(np.abs(d @ S) * rounding, axis=1)
+        residual = np.maximum(np.abs(costs + left - quadratic(d, S)) - blur, 0).sum()
+        spent = np.abs(costs).sum()
+        return left, float(residual / spent) if spent else math.inf
 
     def _review(self) -> None:
         """Compare the last half of the run with the quarter before it."""
@@ -212,9 +220,9 @@ def _noise_floor(problem: SampledProblem, noise: Array) -> float:
     return float(quadratic(kicks.T, policy_cost(period, lqr.K * scale)).sum())
 
 
-def _drift(problem: SampledProblem) -> Array:
-    """The root of the cost-to-go at which LQR rests, for a unit error a period in each state."""
+def _drift(problem: SampledProblem, periods: float) -> Array:
+    """The root of the LQR cost-to-go after `periods` of a unit error a period in each state."""
     lqr, scale = problem.lqr, problem.state_scale
     loop = (lqr.A - lqr.B @ lqr.K) * scale / scale[:, None]
-    offsets = np.linalg.inv(np.eye(problem.n) - loop).T * scale
+    offsets = np.linalg.inv(np.eye(problem.n) - (1 - 1 / periods) * loop).T * scale
     return np.sqrt(np.maximum(quadratic(offsets, lqr.S) / scale**2, np.diag(lqr.S)))

@@ -303,7 +303,7 @@ def _why_unsettled(settling: Settling, record: _Record, periods: int) -> str:
 
 
 def _warn_of_divergence(time: float, seen: str) -> None:
-    _warn(f"The run ends as diverged at t = {time:.6g}, with an infinite cost: {seen}.", depth=1)
+    _warn(f"The run diverged at t = {time:.6g}, with an infinite cost: {seen}.", depth=1)
 
 
 def _warn(message: str, depth: int = 0) -> None:

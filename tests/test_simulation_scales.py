@@ -21,7 +21,7 @@ x, v, z, u = sp.symbols("x v z u")
 gravity, damping, gain, coupling, rate, cubic = sp.symbols(
     "gravity damping gain coupling rate cubic"
 )
-origin, unit, input_unit, pace = sp.symbols("origin unit input_unit pace")
+origin, ambient, unit, input_unit, pace = sp.symbols("origin ambient unit input_unit pace")
 friction, wall, drain, growth = sp.symbols("friction wall drain growth")
 
 # A pendulum in coordinates of any origin and unit, pushed by a mode z of any speed.
@@ -31,12 +31,12 @@ PENDULUM = oh.Plant(
     [
         pace * unit * v,
         pace * (gravity * sp.sin((x - origin) / unit) - damping * v + gain * u / input_unit)
-        + pace * coupling * z,
-        -pace * (rate * z + cubic * z**3),
+        + pace * coupling * (z - ambient),
+        -pace * (rate * (z - ambient) + cubic * (z - ambient) ** 3),
     ],
     parameters={gravity: 1, damping: 1, gain: 1, coupling: 0, rate: 1, cubic: 0}
-    | {origin: 0, unit: 1, input_unit: 1, pace: 1},
-    equilibrium=([origin, 0, 0], [0]),
+    | {origin: 0, ambient: 0, unit: 1, input_unit: 1, pace: 1},
+    equilibrium=([origin, 0, ambient], [0]),
 )
 SLIDER = oh.Plant(
     [x, v],
@@ -128,6 +128,16 @@ def test_a_very_slow_or_fast_mode_gives_the_exact_cost_in_few_periods(speed, mos
     assert run.status == "settled"
     assert run.cost == pytest.approx(exact, rel=1e-6)
     assert run.work < most_work
+
+
+@pytest.mark.parametrize("warmth", [1, 2.0**-10, 2.0**-20, 2.0**-30, 0])
+def test_a_slow_mode_in_kelvin_has_its_cost_and_hides_no_other(warmth):
+    problem, d = pendulum(gravity=0, rate=1e-6, ambient=350.0), np.array([1e-4, 0, warmth])
+    run = problem.simulate(lqr(problem, 1.3), problem.sampled.x_eq + d)
+    A = [[0, 1, 0], [0, -1, 0], [0, 0, -1e-6]]
+    exact = linear_cost(A, [[0], [1], [0]], 1.3 * problem.lqr.K, 0.1, d)
+    assert run.cost / exact == pytest.approx(1, rel=1e-4)
+    assert len(run.u) < 2000
 
 
 def test_a_slow_mode_does_not_hide_the_cost_of_a_nonlinear_transient():
