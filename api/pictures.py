@@ -4,6 +4,7 @@ import dataclasses
 import io
 import math
 from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -50,12 +51,14 @@ def runs_from(problem: Problem, law: Law, start: Array, lowest: float) -> dict[s
     The optimum is left out unless a trajectory is found that attains the cost `lowest`.
     """
     sampled, runs = problem.sampled, {}
-    best = _attaining(problem, start, lowest)
+    # Restarts are dear, and the cost to reach is known, so they come last.
+    attaining = partial(_attaining, problem, start, lowest)
+    best = attaining(method="multiple-shooting")
     if best is None:
         whole = simulate(sampled, law, start)
-        best = (
-            _attaining(problem, start, lowest, (whole.x, whole.u)) if whole.cost < np.inf else None
-        )
+        if whole.cost < np.inf:
+            best = attaining(method="multiple-shooting", guess=(whole.x, whole.u))
+        best = best or attaining(method="auto")
     if best is None:
         periods = int(np.clip(len(whole.u), *_PERIODS))
     else:
@@ -82,11 +85,9 @@ def _lively_part(problem: SampledProblem, best: Solution) -> tuple[Array, Array]
     return x[: periods + 1], u[:periods]
 
 
-def _attaining(
-    problem: Problem, start: Array, lowest: float, guess: tuple[Array, Array] | None = None
-) -> Solution | None:
+def _attaining(problem: Problem, start: Array, lowest: float, **settings: Any) -> Solution | None:
     with suppress(ConvergenceError):
-        if (found := problem.solve(start, guess=guess)).cost <= _DEARER * lowest:
+        if (found := problem.solve(start, **settings)).cost <= _DEARER * lowest:
             return found
     return None
 
