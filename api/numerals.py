@@ -30,11 +30,11 @@ class Exact(str):
     """A number that its file stores as one, in Python's spelling: no decimal mark is in doubt."""
 
 
-def spelt(value: float, about: float = 0.0, digits: int = 6) -> str:
-    """`value` with enough figures to show `digits` of its distance from `about`."""
+def spelt(value: float, about: float = 0.0) -> str:
+    """`value` with enough figures to show six of its distance from `about`."""
     ratio = abs(float(value) / float(value - about)) if value != about else math.inf
     shared = math.floor(math.log10(min(ratio, 1e15))) if ratio > 1 else 0
-    return f"{value:.{min(digits + shared, 15)}g}"
+    return f"{value:.{min(6 + shared, 15)}g}"
 
 
 def is_number(text: str) -> bool:

@@ -34,7 +34,7 @@ _STYLES: dict[str, dict[str, Any]] = {
     "law": {"color": "#1659a8", "linewidth": 1.4},
 }
 _WIDTH, _ROW_HEIGHT, _DPI = 10.0, 2.2, 110
-_PERIODS = (8, MAX_HORIZON)
+_LEAST_PERIODS = 8
 # A response is drawn for _MARGIN times as long as more than this share of its cost is left.
 _COST_LEFT_UNDRAWN = 1e-3
 _MARGIN = 1.3
@@ -50,24 +50,24 @@ def runs_from(problem: Problem, law: Law, start: Array, lowest: float) -> dict[s
 
     The optimum is left out unless a trajectory is found that attains the cost `lowest`.
     """
-    sampled, runs = problem.sampled, {}
+    sampled = problem.sampled
     # Restarts are dear, and the cost to reach is known, so they come last.
     attaining = partial(_attaining, problem, start, lowest)
-    best = attaining(method="multiple-shooting")
+    lqr, best = lqr_law(sampled), attaining(method="multiple-shooting")
     if best is None:
         whole = simulate(sampled, law, start)
         if whole.cost < np.inf:
             best = attaining(method="multiple-shooting", guess=(whole.x, whole.u))
         best = best or attaining(method="auto")
-    if best is None:
-        periods = int(np.clip(len(whole.u), *_PERIODS))
-    else:
-        x, u = _lively_part(sampled, best)
-        periods = len(u)
-        runs["optimum"] = replay(sampled, dataclasses.replace(best, x=x, u=u))
-    runs["LQR"] = simulate(sampled, lqr_law(sampled), start, periods=periods)
-    runs["law"] = simulate(sampled, law, start, periods=periods)
-    return runs
+        if best is None:
+            periods = max(len(whole.u), _LEAST_PERIODS)
+            return {"LQR": simulate(sampled, lqr, start, periods=periods), "law": whole}
+    x, u = _lively_part(sampled, best)
+    return {
+        "optimum": replay(sampled, dataclasses.replace(best, x=x, u=u)),
+        "LQR": simulate(sampled, lqr, start, periods=len(u)),
+        "law": simulate(sampled, law, start, periods=len(u)),
+    }
 
 
 def _lively_part(problem: SampledProblem, best: Solution) -> tuple[Array, Array]:
@@ -76,7 +76,7 @@ def _lively_part(problem: SampledProblem, best: Solution) -> tuple[Array, Array]
     tail, power = problem.wrap(best.x[-1:]) - problem.x_eq, lqr.A - lqr.B @ lqr.K
     while True:
         lively = np.sum(best.cost_to_go > least) + np.sum(quadratic(tail[1:], lqr.S) > least)
-        periods = int(np.clip(_MARGIN * lively, *_PERIODS))
+        periods = int(np.clip(_MARGIN * lively, _LEAST_PERIODS, MAX_HORIZON))
         if len(best.u) + len(tail) > periods:
             break
         tail, power = np.vstack([tail, tail @ power.T]), power @ power

@@ -21,7 +21,7 @@ from optihold.numerals import spelt
 from optihold.problem import Problem
 from optihold.runtime.arrays import Array
 from optihold.runtime.laws.law import Law
-from optihold.runtime.laws.validation import Training, Validation, percent
+from optihold.runtime.laws.validation import Training, Validation, modulus, percent
 from optihold.runtime.simulation import Simulation
 from optihold.tables import named
 
@@ -140,7 +140,7 @@ def _facts(problem: Problem, law: Law, validation: Validation) -> Iterator[tuple
     moduli = np.sort(abs(validation.eigenvalues))[::-1]
     yield (
         "Closed-loop eigenvalue moduli",
-        ", ".join(spelt(modulus, about=1, digits=4) for modulus in moduli),
+        ", ".join(map(modulus, moduli)),
     )
 
 
@@ -159,7 +159,7 @@ def _worst_starts(law: Law, validation: Validation) -> str:
 def _failures(law: Law, training: Training, validation: Validation) -> str:
     failed = [
         *zip(training.failed_starts, training.reasons, strict=True),
-        *((start, "A validation start with no optimum found.") for start in validation.unsolved),
+        *((start, "A validation start that could not be judged.") for start in validation.unsolved),
     ]
     if not failed:
         return ""
