@@ -88,6 +88,12 @@ def test_an_automatic_count_suits_the_state_and_the_input(x, u):
     np.testing.assert_allclose(system.dynamics(0, x, u), exact, atol=1e-9 * abs(exact).max())
 
 
+def test_the_robots_first_optimal_period_from_a_half_turn():
+    problem, start = plants.load("robot").problem.replace(steps=None), [0, 0, np.pi]
+    end = oh.plant_system(problem).dynamics(0, start, problem.solve(start).u[0])
+    assert end[1] == pytest.approx(0.6343, abs=1e-4)
+
+
 def test_a_period_that_no_count_resolves_is_not_passed_off_as_accurate():
     system = oh.plant_system(plants.load("robot").problem.replace(steps=None))
     with pytest.warns(oh.OptiholdWarning, match="limit of"):
