@@ -17,6 +17,8 @@ from optihold.runtime.weights import is_positive
 
 # How far the cost's minimum may lie from the equilibrium: relative, and absolute from a zero.
 _OFFSET = 5e-13
+# What SymPy may leave of constants that cancel, relative to the weights and at the very most.
+_RESIDUE, _LARGEST_RESIDUE = 1e-15, 1e-12
 
 
 class _Expansion:
@@ -88,7 +90,7 @@ def _check_sides(balance: Balance, found: _Expansion, centre: Array) -> None:
 
 
 def _check_minimum(balance: Balance, found: _Expansion, centre: Array, given: Array) -> None:
-    """Allow the rounding of the cost's own terms and of the equilibrium, and nothing else."""
+    """Allow the rounding of the cost's own terms and of the equilibrium."""
     noise = np.where(np.abs(given - centre) <= NOISE, np.abs(given - centre), 0.0)
     offset = _OFFSET * (np.abs(centre) + 1) + 2 * noise
     reach = np.abs(found.weights) @ offset
@@ -100,7 +102,8 @@ def _check_minimum(balance: Balance, found: _Expansion, centre: Array, given: Ar
                 "equilibrium, so that is not its minimum. Write the cost in deviations from "
                 "plant.equilibrium."
             )
-    if value and abs(value) > reach @ offset + balance.rounding(found.cost, centre):
+    residue = min(_RESIDUE * np.trace(found.weights), _LARGEST_RESIDUE)
+    if value and abs(value) > residue + reach @ offset + balance.rounding(found.cost, centre):
         raise ProblemError(
             f"running_cost is {value:.6g} at the equilibrium, so its sum over all time is "
             "infinite. Subtract that value."

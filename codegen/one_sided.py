@@ -40,6 +40,9 @@ def faults(
     shape = (_DIRECTIONS, len(z))
     steps = random.uniform(1, 3, shape) * random.choice([-1, 1], shape)
     steps = np.vstack([steps, -steps]) * np.maximum(_RELATIVE_STEP * np.abs(z), _STEP_FROM_ZERO)
+    around = len(steps)
+    if z.any() and not z.all():  # The steps from zeros would be lost beside the others.
+        steps = np.vstack([steps, steps[::2] * (z == 0)])
     if all(np.array_equal(values(switches, z), values(switches, z + step)) for step in steps[::3]):
         return {}
     here = values(derivatives, z)
@@ -56,7 +59,8 @@ def faults(
         if _SAME * gap > abs(far[side, k]) > 0 and lasting[np.abs(near[:, k]) > 0, k].all():
             fault = Fault.UNBOUNDED
         else:
-            agree = np.nanmax(near[:, k]) - np.nanmin(near[:, k]) <= _NEGLIGIBLE * gap
+            limits = near[lasting[:, k] | (np.arange(len(steps)) < around), k]
+            agree = np.nanmax(limits) - np.nanmin(limits) <= _NEGLIGIBLE * gap
             fault = Fault.ISOLATED if agree else Fault.SIDES_DIFFER
         # What rounding can do to the derivative, short of what the step itself is meant to do.
         if gap > rounding(derivatives[k], z + steps[side]):
