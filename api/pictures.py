@@ -13,6 +13,7 @@ from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullLocator
 
+from optihold.drawn_runs import drawn_run
 from optihold.errors import ConvergenceError
 from optihold.lettering import families, label
 from optihold.limits import MAX_HORIZON
@@ -51,6 +52,7 @@ def runs_from(problem: Problem, law: Law, start: Array, lowest: float) -> dict[s
     The optimum is left out unless a trajectory is found that attains the cost `lowest`.
     """
     sampled = problem.sampled
+    widths = np.ptp(_reach(law), axis=1) if law.region else sampled.state_scale
     # Restarts are dear, and the cost to reach is known, so they come last.
     attaining = partial(_attaining, problem, start, lowest)
     lqr, best = lqr_law(sampled), attaining(method="multiple-shooting")
@@ -61,12 +63,12 @@ def runs_from(problem: Problem, law: Law, start: Array, lowest: float) -> dict[s
         best = best or attaining(method="auto")
         if best is None:
             periods = max(len(whole.u), _LEAST_PERIODS)
-            return {"LQR": simulate(sampled, lqr, start, periods=periods), "law": whole}
+            return {"LQR": drawn_run(sampled, lqr, start, periods, widths), "law": whole}
     x, u = _lively_part(sampled, best)
     return {
         "optimum": replay(sampled, dataclasses.replace(best, x=x, u=u)),
-        "LQR": simulate(sampled, lqr, start, periods=len(u)),
-        "law": simulate(sampled, law, start, periods=len(u)),
+        "LQR": drawn_run(sampled, lqr, start, len(u), widths),
+        "law": drawn_run(sampled, law, start, len(u), widths),
     }
 
 

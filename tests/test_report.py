@@ -12,6 +12,7 @@ from matplotlib.figure import Figure
 
 import optihold as oh
 from optihold import lettering, mathml, pictures, plants, plots
+from optihold.drawn_runs import drawn_run
 from optihold.runtime.laws import lqr_law
 from optihold.tables import named
 
@@ -164,6 +165,16 @@ def test_a_fast_sampled_response_is_drawn_to_its_end():
     problem = oh.Problem(oh.Plant([x], [u], [u]), Q=1, R=1, h=1e-3)
     runs = pictures.runs_from(problem, lqr_law(problem.sampled), np.ones(1), problem.lqr.S.item())
     assert [abs(run.x[-1, 0]) < 0.02 for run in runs.values()] == [True] * 3
+
+
+@pytest.mark.parametrize(("width", "most_calls"), [(2, 1000), (2000, np.inf)])
+def test_a_long_drawn_run_is_the_laws_own(law, width, most_calls, monkeypatch):
+    problem, start = ROBOT.problem.replace(h=1e-4), np.array([0.5, -1, 2])
+    law, calls, evaluate = dataclasses.replace(law, h=1e-4), [], oh.Law.__call__
+    monkeypatch.setattr(oh.Law, "__call__", lambda *given: calls.append(1) or evaluate(*given))
+    run = drawn_run(problem.sampled, law, start, 2000, np.full(3, width))
+    assert len(calls) < most_calls
+    np.testing.assert_allclose(run.u, law(run.x[:-1]), atol=1e-4)
 
 
 def test_the_report_says_only_what_was_measured(tmp_path, law):
