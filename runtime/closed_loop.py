@@ -46,11 +46,13 @@ class Trial:
 class Runs:
     """Costs (infinite where the loop did not converge), and the law's evaluations: rows and calls.
 
-    Where the allowance ran out, a run is `unfinished` and its cost is a guess. Each entry of
-    `history` holds some rows, their periods, their states and their inputs.
+    A cost within its `rounding` of the optimum is given as the optimum. Where the allowance ran
+    out, a run is `unfinished` and its cost is a guess. Each entry of `history` holds some rows,
+    their periods, their states and their inputs.
     """
 
     cost: Array
+    rounding: Array
     unfinished: Mask
     evaluations: int
     calls: int
@@ -79,7 +81,17 @@ def excess_cost(cost: Array, optimal_cost: Array) -> Array:
 def nonlinearity(problem: SampledProblem, trial: Trial) -> float:
     """The largest share by which the LQR cost-to-go misses an optimal cost."""
     linear = quadratic(deviation(trial.starts, problem.x_eq, problem.periods), problem.lqr.S)
-    return float(abs(excess_cost(linear, trial.optimal_cost)).max())
+    known = trial.optimal_cost
+    linear = np.where(abs(linear - known) <= _cost_rounding(problem, known), known, linear)
+    return float(abs(excess_cost(linear, known)).max())
+
+
+def _cost_rounding(problem: SampledProblem, cost: Array) -> Array:
+    """What rounding in the user's coordinates may add to costs of this size."""
+    # Errors of single steps add up as a random walk.
+    size = problem.rounding_size * math.sqrt(problem.steps / problem.time_scales.main)
+    size += 1e-14 * math.sqrt(np.diag(problem.lqr.S) @ problem.x_eq**2)
+    return np.asarray(size * (2 * np.sqrt(abs(cost)) + size))
 
 
 def run_closed_loop(
@@ -114,7 +126,9 @@ def run_closed_loop(
                 rows, spent = rows[error <= 1], spent[error <= 1]
                 running[rows] = referee.review(rows, loops.period[rows], spent, loops.tail(rows))
     cost = np.where(running, referee.estimate, referee.cost)
-    return Runs(cost, running, loops.evaluations, loops.calls, loops.history)
+    rounding = _cost_rounding(problem, trial.optimal_cost) + loops.rounding
+    cost = np.where(abs(cost - trial.optimal_cost) <= rounding, trial.optimal_cost, cost)
+    return Runs(cost, rounding, running, loops.evaluations, loops.calls, loops.history)
 
 
 class _Loops:
@@ -123,6 +137,7 @@ class _Loops:
     def __init__(self, problem: SampledProblem, law: Law, starts: Array) -> None:
         self._problem, self._law = problem, law
         self._x, self.period = np.array(starts, dtype=np.float64), np.zeros(len(starts))
+        self.rounding = np.zeros(len(starts))
         self.history: History = []
         self.evaluations = self.calls = 0
 
@@ -157,6 +172,7 @@ class _Loops:
         if len(rows) and len(self.history) < _MOST_RECORDS:
             self.history.append((rows, self.period[rows], x, leap.u[taken]))
         self._x[rows] = leap.x[taken]
+        self.rounding[rows] = np.hypot(self.rounding[rows], leap.rounding[taken])
         self.period[rows] += leap.periods[taken]
         return leap.cost, leap.error
 
@@ -189,8 +205,8 @@ class _Referee:
         self._optimum, self._accuracy, self._ceiling = trial.optimal_cost, accuracy, ceiling
         self._slowest = float(abs(problem.lqr.eigenvalues).max())
         # A loop stalls where its change in one period is lost to rounding.
-        resolution = np.clip(1e-15 / (1 - self._slowest), 1e-12, 1e-10) * problem.x_eq
-        self._rounding = float(np.diag(problem.lqr.S) @ resolution**2)
+        self._rounding = problem.n * problem.rounding_size**2
+        self._rounding += float(np.diag(problem.lqr.S) @ (1e-12 * problem.x_eq) ** 2)
         self._period, self._horizon = np.zeros(count), trial.horizon
         self._next_check = np.full(count, max(2.0 * trial.horizon, 100))
         self._total, self._tail = np.zeros(count), tail.copy()

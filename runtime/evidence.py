@@ -11,7 +11,7 @@ from optihold.runtime.arrays import Array
 from optihold.runtime.closed_loop import Runs, Trial, excess_cost, run_closed_loop
 from optihold.runtime.laws.correction import deviation
 from optihold.runtime.laws.law import Law, inputs_at, lqr_law
-from optihold.runtime.laws.validation import Performance, Validation
+from optihold.runtime.laws.validation import Performance, Validation, percent
 from optihold.runtime.nodes import Sample
 from optihold.runtime.paths import Path
 from optihold.runtime.results import Failure
@@ -34,7 +34,7 @@ class Evidence:
     Attributes:
         failures: why starts have no optimum.
         cuts: what the budget cut short, in sentences.
-        warnings: those that the optima earned.
+        warnings: those that the optima earned, and one if rounding blurs the result.
     """
 
     validation: Validation
@@ -82,6 +82,13 @@ def validate(
         eigenvalues=loop_eigenvalues(problem, law),
         value_error=value_error(law, trial.starts[judged], optimum[judged]),
     )
+    told = _warnings(optima)
+    blur = float(np.median(runs.rounding / np.maximum(optimum, 1e-300)))
+    if blur > tolerance:
+        told.append(
+            f"In this region, rounding may hide an excess cost of {percent(blur)}, which "
+            "is above the tolerance. Widen the region, or write the plant in deviations."
+        )
     cuts = {
         f"The validation has only {len(results)} starts.": len(results) < ENOUGH_STARTS,
         "The optima were sought without restarts.": sampler.skips_restarts,
@@ -89,9 +96,7 @@ def validate(
         f"{lqr_runs.unfinished.sum()} of LQR's loops were stopped before their end, and count as "
         "not converging.": lqr_runs.unfinished.any(),
     }
-    return Evidence(
-        validation, failures, [text for text, cut in cuts.items() if cut], _warnings(optima)
-    )
+    return Evidence(validation, failures, [text for text, cut in cuts.items() if cut], told)
 
 
 def _warnings(optima: list[Sample]) -> list[str]:

@@ -21,18 +21,23 @@ _ORDER = 5
 # The periods in a leap at each level. The shortest saves about as many evaluations as it takes.
 _SPANS = np.rint(2 * _ORDER * 2 ** (np.arange(80) / 2))
 _PARTS = np.arange(1, _ORDER + 1)
+_EPSILON = float(np.finfo(np.float64).eps)
 # About how much the extrapolation magnifies rounding errors.
-_ROUNDING = 50 * np.finfo(np.float64).eps
+_ROUNDING = 50 * _EPSILON
 
 
 class Leap(NamedTuple):
-    """Leaps' first inputs, ends, periods and costs, and their errors over what was allowed."""
+    """Leaps' first inputs, ends, periods and costs.
+
+    `error` is a share of what was allowed, and `rounding` is what that may have added to the cost.
+    """
 
     u: Array
     x: Array
     periods: Array
     cost: Array
     error: Array
+    rounding: Array
 
 
 def _weights(steps: Array) -> Array:
@@ -52,8 +57,12 @@ class Leaper:
         lqr, scale, identity = problem.lqr, problem.state_scale, np.eye(problem.n)
         self._steps = _SPANS[:, None] / _PARTS
         d = self._steps[..., None, None]
-        W = (lqr.A - lqr.B @ lqr.K - identity) * scale / scale[:, None]
+        self._drift = lqr.A - identity
+        self._resolution = 2 * problem.steps * _EPSILON * abs(problem.x_eq)
+        self._resolution += 2 * problem.h * problem.rate_rounding
+        W = (self._drift - lqr.B @ lqr.K) * scale / scale[:, None]
         self._maps = d * np.linalg.inv(identity - (d - 1) * W) * scale[:, None] / scale
+        self._metric = np.maximum(1 / scale, np.sqrt(abs(np.diag(lqr.S))))
         self._weights = _weights(self._steps)
         self._error_weights = self._weights - np.pad(_weights(self._steps[:, 1:]), ((0, 0), (1, 0)))
 
@@ -62,13 +71,17 @@ class Leaper:
         problem, S, n = self._problem, self._problem.lqr.S, self._problem.n
         z, steps = x - problem.x_eq, self._steps[levels].T
         moved, residual = np.zeros((_ORDER, *x.shape)), np.zeros((_ORDER, len(x)))
-        inputs = []
+        inputs, rounded = [], np.zeros(x.shape, dtype=bool)
         for done in range(_ORDER):
             way = moved[done:] if done else moved[:1]
             here = problem.wrap((x + way).reshape(-1, n))
             u, there, cost = self._period(here)
             inputs.append(u)
-            change = (there - here).reshape(way.shape)
+            # A long step magnifies rounding, so the linear change stands in where it is as good.
+            linear = (here - problem.x_eq) @ self._drift.T + (u - problem.u_eq) @ problem.lqr.B.T
+            exact = abs(there - here - linear) <= self._resolution
+            change = np.where(exact, linear, there - here).reshape(way.shape)
+            rounded |= ~exact.reshape(way.shape).all(axis=0)
             # The Bellman residual of zᵀSz is summed in place of the cost: it is far smaller.
             rise = ((change @ S) * (2 * (z + way) + change)).sum(axis=2)
             residual[done:] += steps[done:] * (cost.reshape(rise.shape) + rise)
@@ -77,11 +90,11 @@ class Leaper:
         weights, doubts = self._weights[levels].T, self._error_weights[levels].T
         way, tail = np.einsum("jk,jki->ki", weights, moved), quadratic(z, S)
         cost = (weights * residual).sum(axis=0) - ((way @ S) * (2 * z + way)).sum(axis=1)
-        miss = np.linalg.norm(np.einsum("jk,jki->ki", doubts, moved) / problem.state_scale, axis=1)
+        miss = np.linalg.norm(np.einsum("jk,jki->ki", doubts, moved) * self._metric, axis=1)
         error = abs((doubts * residual).sum(axis=0)) + miss * np.sqrt(abs(tail))
-        rounding = _ROUNDING * _SPANS[levels] * abs(x * (z @ S)).sum(axis=1)
+        rounding = _ROUNDING * _SPANS[levels] * abs(rounded * x * (z @ S)).sum(axis=1)
         error = np.nan_to_num(error / (allowed + rounding + 1e-300), nan=np.inf, posinf=np.inf)
-        return Leap(inputs[0], x + way, _SPANS[levels], cost, error)
+        return Leap(inputs[0], x + way, _SPANS[levels], cost, error, rounding)
 
 
 def next_levels(levels: NDArray[np.intp], error: Array) -> NDArray[np.intp]:
