@@ -8,7 +8,7 @@ from benchmarks.report import print_machine, print_verdicts
 from benchmarks.timing import Disagreement
 
 # Each is a module. "cold" comes before "solves", which then finds Fatrop compiled.
-_SECTIONS = ("kernels", "flops", "taylor", "cold", "solves", "scale", "waits", "laws")
+_SECTIONS = ("kernels", "flops", "taylor", "cold", "solves", "scale", "waits", "laws", "sweep")
 _PLANTS = ("robot", "cart_pole", "reactor", "pvtol", "quadrotor")
 
 
@@ -27,6 +27,7 @@ def main(sections: tuple[str, ...], plants: tuple[str, ...]) -> None:
     scale    growth with the horizon, the starts and the plant's size
     waits    a warm cache, Ctrl-C and the main job
     laws     the laws' quality and speed
+    sweep    loops to rest, units, periods and extra modes, by counts of work
 
     --plant, which may be repeated, narrows the first five.
     """

@@ -13,7 +13,7 @@ _LONGEST_TERM = 60
 
 
 def find_kinks(plant: Plant, running_cost: sp.Expr | None) -> Iterator[tuple[str, str, str, bool]]:
-    """For each: where it is, its text, "jump", "kink" or "switch", and whether it is in an input."""
+    """For each: its place, its text, "jump", "kink" or "switch", and whether it is in an input."""
     places = [
         (f"the plant's equation of {name}", [rate])
         for name, rate in zip(plant.state_names, plant.dynamics, strict=True)

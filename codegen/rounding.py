@@ -54,5 +54,5 @@ def _error(node: Node, value: dict[Node, float], error: dict[Node, float]) -> fl
             for side in (shift, -shift):  # The lesser one steps over no jump.
                 moved = [value[a] + side * (i == k) for i, a in enumerate(node.args)]
                 responses.append(abs(float(OPERATIONS[node.op](*moved)) - value[node]))
-            total += float(np.fmin(*responses)) / _MAGNIFIED
+            total += float(np.fmin(responses[0], responses[1])) / _MAGNIFIED
     return total

@@ -70,7 +70,7 @@ class Stepper:
                 "Backward stepping and method='shooting' follow the paper, which has no input "
                 "bounds. Solve with method='auto' or 'multiple-shooting', which keep them exactly."
             )
-        self.problem = problem
+        self.problem, self.periods_run = problem, 0
         self.scale = scale = problem.state_scale
         self.terminal = np.ascontiguousarray(2 * problem.lqr.S * np.outer(scale, scale))
         self.lqr_gain = -problem.lqr.K * scale / problem.input_scale[:, None]
@@ -92,6 +92,7 @@ class Stepper:
         sweep.x[-1], sweep.u[-1] = end, self.lqr_gain @ end
         sweep.p[-1] = self.terminal @ end if p_end is None else p_end
         sweep.solved = self.sweeps.step_backward(sweep, guessed)
+        self.periods_run += min(sweep.solved + 1, periods)
         return sweep
 
     def end_correction(self, sweep: Sweep, miss: Array) -> Array | None:

@@ -146,6 +146,8 @@ def check_structure(linear: Linearisation, names: Sequence[str], h: float) -> No
         )
     # The input can cancel a cross term, so what counts is the cost left at its best value.
     Q, N, R = sampled.weights[:n, :n], sampled.weights[:n, n:], sampled.weights[n:, n:]
+    if not linear.continuous.weights[:n, n:].any():  # Then any input costs, and cancels nothing.
+        N = np.zeros_like(N)
     unit = linear.input_scale
     cancelling = unit[:, None] * np.linalg.solve(R * np.outer(unit, unit), (N * unit).T)
     seen = np.where(linear.observed > 0, linear.observed, 1.0)
@@ -171,7 +173,7 @@ def _hidden_mode(
     for group in (influence == 0, influence > 0):
         scale = np.where(influence > 0, influence, 1.0)[group]
         part = change[np.ix_(group, group)] * scale / scale[:, None]
-        modes = linalg.eigvals(part) if group.any() else np.empty(0, np.complex128)
+        modes = np.asarray(linalg.eigvals(part) if group.any() else [], np.complex128)
         lasting = (-modes.real if continuous else decay(modes)) < least_decay(modes)
         for mode in modes[lasting & (modes.imag >= 0)]:
             pencil = np.hstack([part - mode * np.eye(len(part)), B[group] / scale[:, None]])

@@ -54,10 +54,12 @@ def make_regulator(
         # Nearly the projection on the main modes: each power takes more of the slow ones out.
         projection = np.linalg.matrix_power(np.eye(n) - later, 3)
         transient = projection.T @ lqr.S @ projection
-    # A state that the linearised cost does not see is sized by how far the inputs move it.
     seen = (linear.observed > 0) & (np.diag(soon) > 0)
     of_states = np.where(seen, np.diag(soon), linear.state_scale**-2.0)
     of_inputs = np.diag(linear.sampled.weights[n:, n:] + lqr.B.T @ lqr.S @ lqr.B)
+    if not seen.all():
+        moved = _excursions(lqr, seen / of_states, 1 / of_inputs, times.main)
+        of_states = np.where(seen | (moved == 0), of_states, 1 / np.where(moved > 0, moved, 1))
     metric = np.concatenate([of_states, of_inputs])
 
     arrays = {
@@ -68,6 +70,7 @@ def make_regulator(
         "closed_loop": closed_loop,
         "probe_maps": np.array(maps),
         "metric": metric,
+        "observed": seen.astype(np.float64),
         "lower": bounds[0],
         "upper": bounds[1],
         "rounding": rounding.states,
@@ -84,6 +87,17 @@ def make_regulator(
     }
     contiguous = {name: np.ascontiguousarray(array) for name, array in arrays.items()}
     return Regulator(metric**-0.5, contiguous | numbers)
+
+
+def _excursions(lqr: LQR, of_states: Array, of_inputs: Array, periods: float) -> Array:
+    """Each state's mean square over a few `periods`, after kicks of these squared sizes.
+
+    That sizes a state which the cost does not see.
+    """
+    total, later = np.diag(of_states) + lqr.B * of_inputs @ lqr.B.T, lqr.A - lqr.B @ lqr.K
+    for _ in range(math.ceil(math.log2(max(_TRANSIENT * periods, len(later))))):
+        total, later = total + later @ total @ later.T, later @ later
+    return np.asarray(np.maximum(np.diag(total), 0) / periods)
 
 
 def _unsaturated_level(lqr: LQR, scale: Array, margin: Array) -> float:

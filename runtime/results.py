@@ -31,7 +31,7 @@ class Solution:
         h, steps: the sampling period and the RK4 steps in each.
         local_optima: how many different local optima the search met.
         iterates: for method="shooting", the (x, u) of each trajectory that led to this one.
-        work: integrator steps evaluated, over all attempts; 0 for method="shooting".
+        work: integrator steps evaluated, over all attempts.
         warnings: the text of each warning that the solve earned.
     """
 

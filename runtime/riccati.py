@@ -118,7 +118,8 @@ def _checked_changes(
         raise ProblemError(
             "The optimal linear law has no stability margin: "
             f"{describe_mode(1 + changes[slowest], vectors[:, slowest], names)} is barely "
-            "stabilisable or barely detectable. Weight those states more, add an input, or change h."
+            "stabilisable or barely detectable. Weight those states more, add an input, or "
+            "change h."
         )
     return np.asarray(changes, dtype=np.complex128)
 

@@ -19,6 +19,8 @@ from optihold.runtime.results import Solution
 from optihold.runtime.sampled import SampledProblem
 
 _MAX_ITERATIONS = 1000
+# For each of those, this many periods may be stepped through: it bounds the time of long horizons.
+_PERIODS_AN_ITERATION = 5000
 _MAX_UPDATES = 60  # towards one target
 _MAX_HALVINGS = 20
 _STAGES = 24
@@ -98,17 +100,26 @@ class _Shooting:
             self.iterates.append((self.stepper.states(sweep.x), self.stepper.inputs(sweep)))
             if self.residual(sweep, target) <= tolerance:
                 return sweep
-            if self.iterations >= self.max_iterations:
-                self.obstacle = f"it used up its {self.max_iterations} iterations"
-                return None
+            self.check_limits()
+            closer = self.update(sweep, target)
             self.iterations += 1
-            if (closer := self.update(sweep, target)) is None:
+            if closer is None:
                 break
             sweep = closer
         if np.linalg.norm(target - sweep.x[0]) <= self.resolution:
             return sweep
         self.obstacle = f"x[0] misses its target by a relative {self.residual(sweep, target):.2g}"
         return None
+
+    def check_limits(self) -> None:
+        limit, stepped = self.max_iterations, self.stepper.periods_run
+        if self.iterations >= limit or stepped > _PERIODS_AN_ITERATION * limit:
+            raise ConvergenceError(
+                f"Shooting used up its {limit} iterations, or the work that they allow, after "
+                f"{self.iterations} updates through {stepped:,} periods. Raise max_iterations, or "
+                "use method='multiple-shooting'.",
+                work=stepped * self.problem.steps,
+            )
 
     def residual(self, sweep: Sweep, target: Array) -> float:
         distance = np.linalg.norm(target - sweep.x[0])
@@ -121,6 +132,8 @@ class _Shooting:
         if change is None:
             return None
         for halvings in range(_MAX_HALVINGS):
+            if halvings:
+                self.check_limits()
             end = sweep.x[-1] + change / 2**halvings
             trial = self.stepper.run(end, sweep.periods, sweep.z[:-1])
             if self.admits(trial) and np.linalg.norm(target - trial.x[0]) < np.linalg.norm(miss):
@@ -139,7 +152,7 @@ class _Shooting:
 
     def ahead(self, x: Array, periods: int) -> Array:
         """Where the linear closed loop takes `x`."""
-        return np.linalg.matrix_power(self.closed_loop, periods) @ x
+        return np.asarray(np.linalg.matrix_power(self.closed_loop, periods) @ x)
 
     def value(self, x: Array) -> float:
         return float(x @ self.stepper.terminal @ x) / 2
@@ -209,4 +222,5 @@ class _Shooting:
             steps=problem.steps,
             method="shooting",
             iterates=tuple(self.iterates),
+            work=self.stepper.periods_run * problem.steps,
         )

@@ -215,6 +215,9 @@ def simulate(
         _warn(_why_unsettled(settling, record, stepper.periods))
     samples = _samples(problem, x, stretches)
     u = np.vstack([stretch.inputs for stretch in stretches])
+    visited = problem.wrap(samples[: len(u)])
+    for message in problem.kernels.assumption_warnings(visited, u):
+        _warn(message)
     return record.result(samples, samples[:-1].copy(), u, status, rest)
 
 
@@ -249,7 +252,18 @@ def replay(problem: SampledProblem, solution: Solution) -> Simulation:
     parts = x[: count + 1], solution.x[:count].copy(), solution.u[:count].copy()
     if count < len(solution.u):
         return record.result(*parts, "diverged", math.inf)
-    return record.result(*parts, "settled", lqr_tail(plant, nodes[-1], steps))
+    rest = lqr_tail(plant, nodes[-1], steps) + _beyond_lqr(problem, solution, nodes)
+    return record.result(*parts, "settled", rest)
+
+
+def _beyond_lqr(problem: SampledProblem, solution: Solution, nodes: Array) -> Array:
+    """What slow modes add to a solution's tail over LQR's cost: in all, and to the states' part."""
+    if problem.time_scales.slowest == problem.time_scales.main:
+        return np.zeros(2)
+    end, lqr = nodes[-1] - problem.x_eq, problem.lqr
+    spent = problem.with_steps(solution.steps).advance(nodes[:-1], solution.u).state_cost.sum()
+    tail = np.array([solution.cost_to_go[-1], solution.state_cost - spent])
+    return np.asarray(tail - np.array([lqr.S, lqr.S_state]) @ end @ end)
 
 
 def _check_law(problem: SampledProblem, law: object) -> None:

@@ -11,7 +11,6 @@ from dataclasses import replace
 import numpy as np
 
 from optihold.errors import ProblemError
-from optihold.runtime.arrays import Array
 from optihold.runtime.nodes import Nodes, finite
 from optihold.runtime.paths import Path
 from optihold.runtime.results import Solution

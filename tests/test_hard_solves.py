@@ -112,7 +112,9 @@ def test_a_slow_state_that_drives_a_fast_one_costs_its_steady_optimum(push):
         return level**2 + scipy.optimize.minimize_scalar(cost, (-1, 0), tol=1e-12).fun
 
     expected = 1e6 * scipy.integrate.quad(lambda level: steady(level) / level, 0, 2)[0]
-    best = oh.Problem(DRIFTING, Q=1, R=1, h=0.1, parameters={b: push}).solve([0, 2])
+    problem = oh.Problem(DRIFTING, Q=1, R=1, h=0.1, parameters={b: push})
+    best = problem.solve([0, 2])
+    assert problem.replay(best).sample_cost[:2] == pytest.approx((best.cost, best.state_cost))
     assert best.cost == pytest.approx(expected, abs=10)  # The transient costs a few units.
     assert len(best.u) < 1000
 

@@ -201,3 +201,10 @@ def test_a_running_cost_pickles_as_written():
     cost = sp.Add(v**2, u**2, v**2, evaluate=False)
     copy = pickle.loads(pickle.dumps(lag(Q=None, R=None, running_cost=cost)))
     assert copy.running_cost.args == cost.args
+
+
+def test_a_simulation_that_leaves_an_assumption_warns():
+    speed, push = sp.Symbol("v", positive=True), sp.Symbol("u")
+    problem = oh.Problem(oh.Plant([speed], [push], [push - speed * sp.Abs(speed)]), Q=1, R=1, h=0.1)
+    with pytest.warns(oh.OptiholdWarning, match="v is positive"):
+        problem.simulate(lambda x: -2 * x, -1)

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import math
+import warnings
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
 
 from optihold.cli.options import FILE, FOLDER, NUMBERS, parameter_option
-from optihold.errors import ConvergenceError, InputError
+from optihold.errors import ConvergenceError, InputError, OptiholdWarning
 
 if TYPE_CHECKING:
     from optihold.problem import Problem
@@ -46,9 +47,11 @@ def simulate(
     """
     if plot is not None and plot.suffix.lower() != ".png":
         raise click.UsageError("--plot writes a PNG file. Give it a name that ends in .png.")
+    from optihold.atomic import check_writable
     from optihold.runtime.laws.law import lqr_law
-    from optihold.tables import named
 
+    for path in filter(None, (out, plot)):
+        check_writable(path)
     law = _load(law_file)
     start = _start(law, x0)
     designed = _problem(law, plant, [name for name, _ in parameters])
@@ -56,10 +59,13 @@ def simulate(
     run = problem.simulate(law, start, **settings)
     if any(settings["noise"]) and len(run.u):  # Noisy costs compare only over the same periods.
         settings["periods"] = len(run.u)
-    runs = {"LQR": problem.simulate(lqr_law(designed.sampled), start, **settings), "law": run}
-    outside = law.region is not None and not law.contains(start)
-    click.echo(f"From {named(law.state_names, start)}" + " (outside the law's region)" * outside)
-    _present(runs, out, plot)
+    # How LQR fared is in the table, and a warning of it would read as one of the law.
+    with warnings.catch_warnings(action="ignore", category=OptiholdWarning):
+        runs = {"LQR": problem.simulate(lqr_law(designed.sampled), start, **settings), "law": run}
+    _write(runs, out, plot)
+    _present(law, start, runs)
+    for path in filter(None, (out, plot)):
+        click.echo(f"Wrote {path}")
     if run.status == "diverged":
         raise ConvergenceError(f"Under the law the state diverges in period {len(run.u) + 1}.")
     if math.isinf(run.cost):
@@ -109,22 +115,29 @@ def _problem(law: Law, plant: str | None, changed: list[str]) -> Problem:
     return problem_on(law, source.plant.with_parameters(stored), running_cost)
 
 
-def _present(runs: dict[str, Simulation], out: Path | None, plot: Path | None) -> None:
+def _write(runs: dict[str, Simulation], out: Path | None, plot: Path | None) -> None:
     from optihold.atomic import write_atomically
-    from optihold.cli.terminal import show_table
-    from optihold.tables import named, write_run
+    from optihold.tables import write_run
 
-    header = ["Law", "Outcome", "Periods", "Cost at the samples", "Cost with intersample"]
-    show_table(header, [_row("Stored", runs["law"]), _row("LQR", runs["LQR"])])
-    run = runs["law"]
-    click.echo(f"Last state: {named(run.state_names, run.x[-1])}")
     if out is not None:
+        run = runs["law"]
         write_run(out, run.state_names + run.input_names, run.t, run.x, run.u)
-        click.echo(f"Wrote {out}")
     if plot is not None:
         from optihold.pictures import responses
 
-        click.echo(f"Wrote {write_atomically(plot, responses(runs))}")
+        write_atomically(plot, responses(runs))
+
+
+def _present(law: Law, start: Array, runs: dict[str, Simulation]) -> None:
+    from optihold.cli.terminal import show_table
+    from optihold.tables import named
+
+    outside = law.region is not None and not law.contains(start)
+    first, last = (named(law.state_names, x, law.x_eq) for x in (start, runs["law"].x[-1]))
+    click.echo(f"From {first}" + " (outside the law's region)" * outside)
+    header = ["Law", "Outcome", "Periods", "Cost at the samples", "Cost with intersample"]
+    show_table(header, [_row("Stored", runs["law"]), _row("LQR", runs["LQR"])])
+    click.echo(f"Last state: {last}")
 
 
 def _row(name: str, run: Simulation) -> list[str]:

@@ -50,7 +50,8 @@ RARE int continue_outward(continuation *it, const double *bend, int max_iteratio
         if (t < 1) newton_finish(core);
         copy_trajectory(&it->last_stage, &core->iterate);
         reached = t;
-        stride *= account->iterations - before <= CONTINUATION_EASY_ITERATIONS ? 2 : CONTINUATION_GROWTH;
+        const int was_easy = account->iterations - before <= CONTINUATION_EASY_ITERATIONS;
+        stride *= was_easy ? 2 : CONTINUATION_GROWTH;
     }
     memcpy(core->start, target, sizeof target);
     return reached < 1 && status == OH_CONVERGED ? OH_ITERATION_LIMIT : status;

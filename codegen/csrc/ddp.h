@@ -3,7 +3,7 @@
  * Far from a solution the linearised plant may need huge inputs to close a guess's defects, or
  * under bounds be unable to, and Newton's step is useless. Here every iterate is a true run of the
  * plant under the last sweep's feedback, so there are no defects and the cost only falls. A penalty
- * method on the terminal cost draws the run to the equilibrium, and then Newton's method takes over.
+ * method on the terminal cost draws the run to the equilibrium, where Newton's method takes over.
  */
 #ifndef OPTIHOLD_DDP_H
 #define OPTIHOLD_DDP_H
@@ -48,7 +48,8 @@ RARE int backward_pass(newton *core, hessian_model with)
 }
 
 /* The inputs of node k at the state in z, with a share of the policy's feedforward. */
-INLINE void apply_policy(const riccati *swept, const subproblem *sub, int k, double length, double *z)
+INLINE void apply_policy(const riccati *swept, const subproblem *sub, int k, double length,
+                         double *z)
 {
     const policy *at = swept->policies + k;
     const double *about = sub->about->z[k];
@@ -136,7 +137,8 @@ RARE int extend_run(horizon *it)
     if (!reserve(it, periods)) return OH_OUT_OF_MEMORY;
     at->periods = periods;
     const double regulated = simulate_from(core, N, 1);
-    for (int k = N; k <= periods; k++) EACH_INPUT(j) at->z[k][NX + j] = core->problem->centre[NX + j];
+    for (int k = N; k <= periods; k++)
+        EACH_INPUT(j) at->z[k][NX + j] = core->problem->centre[NX + j];
     memset(at->p + N + 1, 0, (size_t)(periods - N) * sizeof *at->p);
     if (!(simulate_from(core, N, 0) < regulated) && isfinite(regulated)) simulate_from(core, N, 1);
     return CONTINUE;
@@ -187,8 +189,10 @@ RARE int raise_terminal_weight(ddp *it, double best_cost)
         evaluate(core, 0, VALUES);
         core->terminal.weight = 0;
         remeasure(core);
-        const double running = core->line_search.terms.cost, end = transient_value(of, last_state(core));
-        const int near = end <= DDP_ARRIVED_SHARE * running && end < of->regulator.unsaturated_level;
+        const double running = core->line_search.terms.cost;
+        const double end = transient_value(of, last_state(core));
+        const int near =
+            end <= DDP_ARRIVED_SHARE * running && end < of->regulator.unsaturated_level;
         if (!isfinite(running + end)) return OH_NOT_FINITE;
         if (weight > 0 && running > DDP_DOMINATED * best_cost) return REDUNDANT;
         if (near && was_near) return OH_CONVERGED;

@@ -44,7 +44,10 @@ OUTLINE int guess_constant(horizon *it, int periods)
     return 1;
 }
 
-OUTLINE int guess_linear(horizon *it) { return guess_constant(it, 0) && append_linear_approach(it); }
+OUTLINE int guess_linear(horizon *it)
+{
+    return guess_constant(it, 0) && append_linear_approach(it);
+}
 
 RARE int guess_given(horizon *it, const oh_guess *given)
 {
@@ -108,7 +111,8 @@ RARE int guess_random_inputs(ddp *runs, random_stream *random, int periods, doub
     double noise[ROLLOUTS][NU] = {{0}}, spent[ROLLOUTS] = {0}, least = INFINITY;
     int chosen = 0, handover = 1;
     outcome outcomes[ROLLOUTS];
-    for (int r = 0; r < ROLLOUTS; r++) memcpy(runs->rollouts[0][r], core->start, sizeof core->start);
+    for (int r = 0; r < ROLLOUTS; r++)
+        memcpy(runs->rollouts[0][r], core->start, sizeof core->start);
     for (int k = 0; k < periods; k++) {
         for (int r = 0; r < ROLLOUTS; r++) {
             for (int j = 0; j < NU; j++) {
@@ -157,7 +161,8 @@ RARE int guess_variation(horizon *it, random_stream *random, const trajectory *b
                          double sway)
 {
     newton *core = it->core;
-    const int periods = (int)larger(best->periods, smaller(best->periods + delay, it->most_periods));
+    const int periods =
+        (int)larger(best->periods, smaller(best->periods + delay, it->most_periods));
     double shift[NX];
     if (!guess_constant(it, periods)) return 0;
     delay = periods - best->periods;

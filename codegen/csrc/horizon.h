@@ -83,16 +83,16 @@ OUTLINE int append_linear_approach(horizon *it)
     const int most = (int)smaller(NODE_GROUP * ceil(settling_periods(of) / NODE_GROUP),
                                   it->most_periods - first);
     const double initial = linear_value(of, last_state(core), core->iterate.p[first]);
-    double deviation[NX], earlier = initial;
+    const double transient = has_slow_modes(of) ? transient_value(of, last_state(core)) : 0;
+    double deviation[NX];
     last_deviation(core, deviation);
     if (!reserve(it, first + most)) return 0;
-    for (int count = 1, review = GUESS_REVIEW_PERIODS; count <= most; count++) {
+    for (int count = 1; count <= most; count++) {
         const double value = append_linear_period(core, deviation);
         if (core->iterate.periods % NODE_GROUP) continue;
         if (value <= GUESS_COST_LEFT * initial) break;
-        if (count < review || !has_slow_modes(of)) continue;
-        if (value > GUESS_SLOW_DECAY * earlier && value < GUESS_SLOW_SHARE * initial) break;
-        earlier = value, review += review / 2;
+        if (transient > 0 && transient_value(of, last_state(core)) <= GUESS_COST_LEFT * transient)
+            break;
     }
     return 1;
 }
@@ -103,7 +103,8 @@ typedef struct {
     int are_alone; /* whether those of the main modes are over */
 } slow_residuals;
 
-RARE slow_residuals find_slow_residuals(const problem *of, const tail_estimate *tail, double allowed)
+RARE slow_residuals find_slow_residuals(const problem *of, const tail_estimate *tail,
+                                        double allowed)
 {
     const double from = larger(SLOW_FROM_PERIODS, settling_periods(of));
     double peak = 0, slow_peak = 0, error = 0;
@@ -113,7 +114,8 @@ RARE slow_residuals find_slow_residuals(const problem *of, const tail_estimate *
         slow_peak = larger(slow_peak, tail->residual[j]);
         error += probe_weight(j) * tail->residual[j];
     }
-    return (slow_residuals){error, peak <= larger(SLOW_ALONE * slow_peak, SLOW_NEGLIGIBLE * allowed)};
+    const int are_alone = peak <= larger(SLOW_ALONE * slow_peak, SLOW_NEGLIGIBLE * allowed);
+    return (slow_residuals){error, are_alone};
 }
 
 /* Put what the slow modes still cost into the terminal cost, so as not to wait for them.
@@ -130,12 +132,12 @@ RARE int price_slow_modes(horizon *it, const tail_estimate *tail, double allowed
 
     /* Residuals that are small and smooth need only be summed. That is wrong to second order. */
     const double left = tail->error * (tail->error / tail->value + PROBE_QUADRATURE);
-    const int is_smooth = fabs(tail->signed_error) > SLOW_ONE_SIGN * tail->error - slow_allowed;
-    if (!may_saturate && is_smooth && left <= slow_allowed
+    const int has_one_sign = fabs(tail->signed_error) > SLOW_ONE_SIGN * tail->error;
+    if (!may_saturate && (has_one_sign || tail->error <= slow_allowed) && left <= slow_allowed
         && tail->error < SLOW_NEARLY_LINEAR * tail->value) {
         core->terminal =
             corrected_terminal_cost(of, last_state(core), tail->signed_error, &it->scratch);
-        it->error = (fabs(tail->signed_error) > SLOW_ONE_SIGN * tail->error ? left : tail->error) / cost;
+        it->error = (has_one_sign ? left : tail->error) / cost;
         return OH_CONVERGED;
     }
     const int can_wait = of->regulator.awaited_periods >= of->regulator.slowest_periods;
@@ -228,7 +230,8 @@ INLINE int review_on_the_way(horizon *it)
     const newton *core = it->core;
     const double size = core->run.step.size;
     it->is_long_enough &= size < LOCAL_SIZE;
-    if (core->line_search.length < 1 || size > EXTENSION_SIZE || it->is_long_enough) return CONTINUE;
+    if (core->line_search.length < 1 || size > EXTENSION_SIZE) return CONTINUE;
+    if (it->is_long_enough) return CONTINUE;
     if (has_solved_tail(it)) return CONTINUE; /* It is dear, and is solved again at the end. */
     const int status = lengthen(it);
     it->is_long_enough =

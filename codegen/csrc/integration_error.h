@@ -44,7 +44,8 @@ OUTLINE double compare_steps(const newton *core, int other_steps, int periods)
         }
     }
     if (of_states > 0)
-        of_states = STATE_ERROR_WEIGHT * cost_scale(core) * sqrt(of_states / squared_extent(of, at));
+        of_states =
+            STATE_ERROR_WEIGHT * cost_scale(core) * sqrt(of_states / squared_extent(of, at));
     const double ratio = pow((double)of->steps / other_steps, INTEGRATOR_ORDER);
     return isfinite(of_cost + of_states) ? larger(of_cost, of_states) / fabs(ratio - 1) : INFINITY;
 }

@@ -45,12 +45,9 @@ OUTLINE merit_terms measure_merit(const subproblem *sub)
         }
     }
     const double soon = has_slow_modes(of) ? transient_value(of, at->z[at->periods]) : after;
-    merit_terms terms = {running + after, 0, dot(squared, of->metric, NX), fabs(running + soon)};
-    EACH_STATE(i) {
-        terms.multiplied_defect += multiplied[i];
-        terms.cost_scale += ZERO_COST * of->metric[i] * square(sub->start[i] - of->centre[i]);
-    }
-    terms.cost_scale += DBL_MIN;
+    merit_terms terms = {running + after, 0, dot(squared, of->metric, NX),
+                         fabs(running + soon) + negligible_cost(of, sub->start)};
+    EACH_STATE(i) terms.multiplied_defect += multiplied[i];
     return terms;
 }
 
@@ -124,8 +121,8 @@ OUTLINE int backtrack(line_search *it, const subproblem *sub, const riccati *ste
             return 1;
         }
         const double parabola = -0.5 * slope * length / (change - slope * length);
-        it->length *= isfinite(parabola) ? larger(BACKTRACK_LEAST, smaller(BACKTRACK_MOST, parabola))
-                                         : BACKTRACK_LEAST;
+        const double factor = isfinite(parabola) ? parabola : BACKTRACK_LEAST;
+        it->length *= larger(BACKTRACK_LEAST, smaller(BACKTRACK_MOST, factor));
     }
     it->length = 0;
     return 0;

@@ -45,7 +45,8 @@ RARE void difference_input(const problem *of, const double *z, int j, const outc
         points[k][NX + j] += (k + 1) * step;
     }
     oh_period_outcomes(of->period, of->steps, 2, points[0], moved);
-#define QUOTIENT(field) ((4 * (moved[0].field - at->field) - (moved[1].field - at->field)) / (2 * step))
+#define QUOTIENT(field) \
+    ((4 * (moved[0].field - at->field) - (moved[1].field - at->field)) / (2 * step))
     slopes->gradient[NX + j] = QUOTIENT(cost);
     for (int i = 0; i < NX; i++) slopes->jacobian[i][NX + j] = QUOTIENT(next[i]);
 #undef QUOTIENT
@@ -77,8 +78,9 @@ OUTLINE void linearise(linearisation *it, const problem *of, const trajectory *a
         return;
     }
     const double *p = wanted == HESSIANS ? about->p[first + 1] : NULL;
+    hessian *gauss_newton = it->gauss_newton ? it->gauss_newton + first : NULL;
     oh_period_expansions(of->period, count, about->z[first], p, it->outcomes + first,
-                         it->expansions + first, it->gauss_newton ? it->gauss_newton + first : NULL);
+                         it->expansions + first, gauss_newton);
     if (first > 0) return;
     it->starts_on_edge = !has_finite_slopes(it->expansions);
     if (it->starts_on_edge) expand_edge(it, of, about->z[0], p);

@@ -84,7 +84,8 @@ INLINE int newton_begin(newton *it, double tolerance, warmth guess)
 OUTLINE int find_step(newton *it, hessian_model with)
 {
     const subproblem sub = subproblem_of(it);
-    return solve_programme(&(bounded_programme){&it->riccati, &sub, with, cost_scale(it), it->account});
+    const bounded_programme qp = {&it->riccati, &sub, with, cost_scale(it), it->account};
+    return solve_programme(&qp);
 }
 
 /* Find the step with as much of the true curvature as leaves the model convex. */
@@ -151,7 +152,8 @@ INLINE int is_stationary(newton *it, double last_size)
     const int near_saddle = !exact && size < SADDLE_SIZE && !it->problem->bounded
                             && it->riccati.indefinite.pivot <= 0;
     /* About an optimum on a kink the steps do not shrink, but they promise next to nothing. */
-    const double negligible = smaller(KINK_TOLERANCES * run->tolerance, KINK_SHARE) * cost_scale(it);
+    const double negligible =
+        smaller(KINK_TOLERANCES * run->tolerance, KINK_SHARE) * cost_scale(it);
     const int at_kink = !it->problem->smooth && stagnant && size < LOCAL_SIZE
                         && fabs(predicted_change(run->step.measures)) < negligible;
     return run->residual <= run->tolerance || at_noise || near_saddle || at_kink;

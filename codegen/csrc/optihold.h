@@ -80,6 +80,7 @@ int oh_hamiltonian_at(void *period, const double *z, const double *p, double *ne
     X(closed_loop, n * n)         /* and its next state this times x */                            \
     X(probe_maps, probes * n * n) /* closed_loop to the powers 0, 1, 2, 4, 8, ... */               \
     X(metric, n + m)              /* weights that make squared deviations comparable */            \
+    X(observed, n)                /* 1 for a state that the linearised cost sees, or 0 */          \
     X(lower, m)                   /* input bounds, not deviations; infinite where absent */        \
     X(upper, m)                                                                                    \
     X(rounding, n)                /* what the plant's own arithmetic adds to a period's states */

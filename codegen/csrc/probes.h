@@ -131,7 +131,8 @@ RARE double nonlinearity(const problem *of, const double *x, probe_scratch *scra
         for (int i = 0; i < NZ; i++) {
             double of_state = 0, of_cost = 0;
             for (int a = 0; a < NZ; a++) {
-                if (i < NX) of_state += (probe->jacobian[i][a] - scratch->at_rest.jacobian[i][a]) * dz[a];
+                if (i < NX)
+                    of_state += (probe->jacobian[i][a] - scratch->at_rest.jacobian[i][a]) * dz[a];
                 of_cost += (cost->row[i][a] - scratch->cost_hessian_at_rest.row[i][a]) * dz[a];
             }
             const double price = i < NX ? fabs(p[i]) + distance * sqrt(of->metric[i]) : 0;

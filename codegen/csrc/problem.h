@@ -24,14 +24,34 @@ typedef struct {
     hessian constant_hessian;
 } problem;
 
+RARE void weigh_rounding(problem *it)
+{
+    it->squared_rounding = 0;
+    for (int i = 0; i < NX; i++) it->squared_rounding += it->metric[i] * square(it->rounding[i]);
+}
+
 /* Integrate by `period` from now on, which takes `steps` steps. */
 RARE void use_period(problem *it, oh_period *period, int steps)
 {
     it->period = period, it->steps = steps;
-    it->squared_rounding = 0;
-    for (int i = 0; i < NX; i++) {
+    for (int i = 0; i < NX; i++)
         it->rounding[i] = it->regulator.rounding[i] + steps * DBL_EPSILON * fabs(it->centre[i]);
-        it->squared_rounding += it->metric[i] * square(it->rounding[i]);
+    weigh_rounding(it);
+}
+
+/* A state that costs nothing has no size that the cost could give it. So that it cannot swamp
+ * every norm, it weighs no more at the start than the others do together. */
+OUTLINE void fit_metric(problem *it, const double *start)
+{
+    const double *observed = it->regulator.observed, *metric = it->regulator.metric;
+    double others = 0;
+    for (int i = 0; i < NX; i++)
+        if (observed[i]) others += metric[i] * square(start[i] - it->centre[i]);
+    for (int i = 0; i < NX; i++) {
+        if (observed[i]) continue;
+        const double size = fabs(start[i] - it->centre[i]) + UNOBSERVED_SIZE * fabs(it->centre[i]);
+        it->metric[i] = others > 0 ? smaller(metric[i], others / square(size)) : metric[i];
+        weigh_rounding(it);
     }
 }
 
@@ -71,6 +91,15 @@ RARE double squared_distance(const problem *it, const double *x)
     double sum = 0;
     for (int i = 0; i < NX; i++) sum += it->metric[i] * square(x[i] - it->centre[i]);
     return sum;
+}
+
+/* What rounding may leave of a cost of zero from this start. */
+INLINE double negligible_cost(const problem *it, const double *start)
+{
+    double sum = 0;
+    EACH_STATE(i)
+        sum += it->regulator.observed[i] * it->metric[i] * square(start[i] - it->centre[i]);
+    return ZERO_COST * sum + DBL_MIN;
 }
 
 /* x' S x of a state's deviation, and its gradient. */

@@ -85,7 +85,8 @@ RARE void record_failure(search *it, int status)
     const horizon *reached = it->horizon;
     if (status == REDUNDANT) return;
     it->found.failures |= 1u << status;
-    if (reached->approach.idle_doublings >= IDLE_EVIDENCE) it->found.failures |= 1u << OH_NO_APPROACH;
+    if (reached->approach.idle_doublings >= IDLE_EVIDENCE)
+        it->found.failures |= 1u << OH_NO_APPROACH;
     it->found.longest = (int)larger(it->found.longest, reached->core->iterate.periods);
 }
 
@@ -122,8 +123,8 @@ OUTLINE int record_attempt(search *it, int status, double tolerance)
         record_failure(it, status);
         return status;
     }
-    const double error = (it->options->max_steps ? integration_error(core)
-                                                 : quick_integration_error(core)) / cost_scale(core);
+    double error = it->options->max_steps ? integration_error(core) : quick_integration_error(core);
+    error /= cost_scale(core);
     count_optimum(it, optimal_cost(core));
     /* Mirror images tie, and rounding must not choose between them. */
     if (!best_trajectory(it)
@@ -150,7 +151,7 @@ static const char RESTART_CYCLE[] = {
 RARE int restart_by_ddp(search *it, int has_defects)
 {
     const int limit = it->options->max_iterations;
-    const double to_beat = has_resolved_optimum(it) ? it->best.cost : INFINITY;
+    const double to_beat = has_resolved_optimum(it) ? it->best.cost_scale : INFINITY;
     const int status = run_ddp(&it->ddp, has_defects, limit, to_beat);
     if (status != OH_CONVERGED) return status;
     return solve_infinite_horizon(it->horizon, RESTART_TOLERANCE, limit, WARM, best_trajectory(it));
@@ -179,9 +180,11 @@ RARE int restart(search *it, restart_kind kind, int periods)
     if (kind == SPLICE_NEWTON && best) {
         ready = guess_splice(nodes, random, best);
     } else if (kind == LINE_NEWTON) {
-        ready = guess_straight_line(nodes, random, periods, log_uniform(random, LEAST_SWAY, MOST_SWAY));
+        const double sway = log_uniform(random, LEAST_SWAY, MOST_SWAY);
+        ready = guess_straight_line(nodes, random, periods, sway);
     } else {
-        const double cost = best ? it->best.cost_scale : transient_value(core->problem, core->start);
+        const double cost =
+            best ? it->best.cost_scale : transient_value(core->problem, core->start);
         const double spending = cost * log_uniform(random, LEAST_SPENDING, 1);
         ready = guess_random_inputs(&it->ddp, random, periods, spending);
         if (ready && kind != RANDOM_NEWTON) return restart_by_ddp(it, 0);
@@ -203,8 +206,7 @@ typedef struct {
 INLINE int is_proven_global(const search *it)
 {
     const newton *core = it->horizon->core;
-    return best_trajectory(it)
-           && it->best.cost <= ZERO_COST * squared_distance(core->problem, core->start);
+    return best_trajectory(it) && it->best.cost <= negligible_cost(core->problem, core->start);
 }
 
 /* How many restarts the findings so far call for, at an effort of 1. */
@@ -241,7 +243,8 @@ RARE int run_restarts(search *it, const first_attempt *first)
         begin_attempt(core->account, core->problem, RESTART_WORK * options->max_iterations);
         /* Steps of the golden ratio spread the durations evenly, however few there are. */
         phase += phase < phase_limit ? golden : -phase_limit;
-        const double periods = 1 + first->periods * SHORTEST_RESTART * pow(RESTART_DURATIONS, phase);
+        const double periods =
+            1 + first->periods * SHORTEST_RESTART * pow(RESTART_DURATIONS, phase);
         status = restart(it, wanted ? RESTART_CYCLE[number % sizeof RESTART_CYCLE] : RANDOM_DDP,
                          (int)smaller(it->horizon->most_periods, periods));
         status = record_attempt(it, status, RESTART_TOLERANCE);
@@ -281,11 +284,8 @@ OUTLINE int run_search(search *it, const oh_guess *guess)
     const int before = core->account->iterations;
     status = record_attempt(it, attempt(it, COLD), options->tolerance);
     first.cost = status == OH_CONVERGED ? optimal_cost(core) : INFINITY;
-    first.was_easy = status == OH_CONVERGED && core->account->iterations - before <= EASY_ITERATIONS;
-    if (status == REDUNDANT) { /* The guess has led to the same optimum. */
-        first.cost = it->best.cost;
-        first.was_easy = core->account->iterations - before <= EASY_ITERATIONS;
-    }
+    if (status == REDUNDANT) first.cost = it->best.cost; /* The guess led to the same optimum. */
+    first.was_easy = isfinite(first.cost) && core->account->iterations - before <= EASY_ITERATIONS;
     const int is_done = has_resolved_optimum(it) && (options->effort == 0 || is_proven_global(it));
     if (must_stop(status) || is_done) return outcome_of_search(it, status);
 

@@ -46,8 +46,8 @@ INLINE double stage_periods(const slow_tail *it, int k) { return exp(it->grading
 /* to += factor * from, on padded rows. */
 INLINE void add_row(double *restrict to, double factor, const double *restrict from)
 {
-    EACH_VECTOR(v, VECTORS)
-        lane_store(to + v * LANES, lane_load(to + v * LANES) + factor * lane_load(from + v * LANES));
+    for (int e = 0; e < NZ_PADDED; e += LANES)
+        lane_store(to + e, lane_load(to + e) + factor * lane_load(from + e));
 }
 
 /* to += the sum of weights[i * stride] * rows->row[i]. */
@@ -142,8 +142,9 @@ RARE int find_tail_step(slow_tail *it, const subproblem *sub, int with_curvature
             it->costates[k][i] = (1 - later) * it->means.p[k][i] + later * it->means.p[k + 1][i];
     }
     spend(account, of, stages);
-    oh_period_expansions(of->period, stages, it->means.z[0], with_curvature ? it->costates[0] : NULL,
-                         periods->outcomes, periods->expansions, periods->gauss_newton);
+    const double *p = with_curvature ? it->costates[0] : NULL;
+    oh_period_expansions(of->period, stages, it->means.z[0], p, periods->outcomes,
+                         periods->expansions, periods->gauss_newton);
     for (int k = 0; k < stages; k++) stretch_stage(it, of, k, with_curvature);
     memcpy(it->ends.z[stages], periods->outcomes[stages - 1].next, NX * sizeof(double));
     if (!sweep(&it->riccati, sub, GAUSS_NEWTON, NULL)) return 0; /* The curvature is in it. */
@@ -165,7 +166,8 @@ RARE double move_means(slow_tail *it, const problem *of)
     const double size = sqrt(norm / squared_extent(of, &it->means));
     const double memory = ROUNDING_MARGIN * of->regulator.slowest_periods;
     take_step(&it->riccati, of, &it->means, smaller(1, SLOW_LONGEST_STEP / size), &it->means);
-    return size < SLOW_LONGEST_STEP && norm <= stages * square(memory) * of->squared_rounding ? 0 : size;
+    const int is_noise = norm <= stages * square(memory) * of->squared_rounding;
+    return is_noise && size < SLOW_LONGEST_STEP ? 0 : size;
 }
 
 /* Newton's method on the present grid. Returns whether it found a minimum within the bounds. */

@@ -59,8 +59,8 @@ OUTLINE double write_solution(newton *core, optimum *best, const oh_solution *ou
     for (int k = N; k >= 0; k--) {
         memcpy(out->x + (size_t)k * NX, k ? nodes->z[k] : core->start, sizeof core->start);
         if (k == N) continue;
-        for (int j = 0; j < NU; j++)
-            out->u[(size_t)k * NU + j] = out->u_unsaturated[(size_t)k * NU + j] = nodes->z[k][NX + j];
+        memcpy(out->u + (size_t)k * NU, nodes->z[k] + NX, NU * sizeof(double));
+        memcpy(out->u_unsaturated + (size_t)k * NU, nodes->z[k] + NX, NU * sizeof(double));
         if (best->is_linear) {
             out->cost_to_go[k] = linear_value(of, nodes->z[k], unused);
             for (size_t e = 0, first = (size_t)k * NU * NX; e < NU * NX; e++)

@@ -111,6 +111,7 @@ void oh_solve(oh_solver *s, const oh_options *options, oh_interrupt interrupt, c
     s->search.options = options, s->search.random.state = options->seed;
     s->search.found = (findings){0};
     memcpy(s->core.start, x0, sizeof s->core.start);
+    fit_metric(&s->problem, x0);
     const int status = search_with_enough_steps(&s->step_count, guess);
     const optimum *best = status == OH_CONVERGED ? &s->search.best : NULL;
     *summary = (oh_summary){
@@ -139,12 +140,14 @@ void oh_write_solution(oh_solver *s, const oh_solution *out, oh_summary *summary
 
 double oh_tail_error(oh_solver *s, const double *x)
 {
+    fit_metric(&s->problem, x);
     return use_steps(s, s->setup.steps) ? probe_tail(&s->problem, x).error : NAN;
 }
 
 double oh_integration_error(oh_solver *s, const oh_guess *along)
 {
     memcpy(s->core.start, along->z, sizeof s->core.start);
+    fit_metric(&s->problem, along->z);
     if (!use_steps(s, s->setup.steps) || !guess_given(&s->horizon, along)) return NAN;
     s->core.terminal = lqr_terminal_cost(&s->problem);
     newton_resume(&s->core, 0, VALUES);

@@ -37,8 +37,10 @@ RARE int stable_steps(const step_count *it, int most)
         double error = 0;
         coarse = fine;
         oh_period_outcomes(of->period, 2 * steps, 1, z, &fine);
-        for (int i = 0; i < NX; i++)
-            error += of->metric[i] * square(truncation(of, i, fine.next[i], coarse.next[i], 2 * steps));
+        for (int i = 0; i < NX; i++) {
+            const double shift = truncation(of, i, fine.next[i], coarse.next[i], 2 * steps);
+            error += of->metric[i] * square(shift);
+        }
         if (error <= allowed) return steps;
     }
     return it->least;

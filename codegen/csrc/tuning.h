@@ -12,6 +12,7 @@
 #define STORAGE_ROUNDING 1e-14  /* relative: a change of a node that is not worth storing */
 #define COST_ROUNDING 1e-13     /* relative: what summing the periods' costs may lose */
 #define ZERO_COST 1e-14         /* share of the start's squared norm that counts as no cost */
+#define UNOBSERVED_SIZE 1e-6    /* of its equilibrium: the least size of a costless state */
 #define LINEAR_TEST_FROM 0.1    /* times the tolerance: less rounding skips the test for LQR */
 #define LINEAR_TEST_KINKED 1e-6 /* the same where probes could step over a kink; absolute */
 
@@ -51,7 +52,7 @@
 #define BACKTRACK_LEAST 0.25  /* limits on the parabola's factor, which can be wild either way */
 #define BACKTRACK_MOST 0.5
 #define PENALTY_DECAY 0.25    /* a penalty that falls faster allows longer steps, and cycles */
-#define WIDEST_DEFECT 0.01    /* of the squared extent: freedom to cut corners, against divergence */
+#define WIDEST_DEFECT 0.01    /* of the squared extent: shortcuts, against divergence */
 #define UNCHECKED_SIZE 1e-6   /* below this the merit function's change is lost in rounding */
 
 /* ---- Newton's method ---- */
@@ -89,10 +90,7 @@
 #define GUESS_COST_LEFT 1e-3      /* a longer first horizon, against extensions later */
 #define GUESS_TIME_CONSTANTS 8.0  /* the most that it lasts, of the main modes */
 #define GUESS_LEAST_PERIODS 32.0  /* but deadbeat modes have no time constant to speak of */
-#define GUESS_REVIEW_PERIODS 16   /* when to look first whether only a slow mode is left */
-#define GUESS_SLOW_DECAY 0.8      /* it is, if this share outlasts half as long again */
-#define GUESS_SLOW_SHARE 0.1      /* and no more than this of the cost remains */
-#define EXTENSION_SIZE 0.3        /* early extension saves iterations, but may add needless periods */
+#define EXTENSION_SIZE 0.3        /* extending early saves iterations, and may waste periods */
 #define SETTLED_SIZE 5e-3         /* below it the end has stopped moving enough to probe again */
 #define NEAR_END_SHARE 0.01       /* below it the linear loop is trusted to say what is missing */
 #define NEAR_END_GROWTH 8.0       /* then the horizon may grow this many times at once */
@@ -100,7 +98,7 @@
 #define LEAST_GROWTH 16           /* an extension adds at least 1/this, to bound their number */
 #define NO_PROGRESS 0.98          /* a doubling that leaves this share of the end value is idle */
 #define PROGRESS_GROWTH 1.2       /* unless it gained this many times more than the one before */
-#define IDLE_DOUBLINGS 4          /* then give up: slow starts solved, against time on hopeless ones */
+#define IDLE_DOUBLINGS 4          /* then give up: persistence, against time on hopeless starts */
 #define IDLE_EVIDENCE 2           /* this many are reported when a limit ends the attempt */
 
 /* ---- Slow modes ---- */
@@ -140,9 +138,9 @@
 #define DDP_REGULARISATION 0.01     /* the least, relative to the cost's own curvature */
 #define DDP_REGULARISATION_STEP 4.0 /* its factor either way, and that of the next length */
 #define DDP_ARRIVED_SHARE 0.003     /* end value at which Newton's method can take over */
-#define DDP_FIRST_WEIGHT 0.1        /* the end's share of the cost at first: haste against detours */
+#define DDP_FIRST_WEIGHT 0.1        /* the end's first share of the cost: haste against detours */
 #define DDP_WEIGHT_GROWTH 5.0       /* fewer weights, against jumping to another branch */
-#define DDP_HURRIED 2.0             /* an end this many times dearer than the rest needs more time */
+#define DDP_HURRIED 2.0             /* an end this much dearer than the rest needs more time */
 #define DDP_HORIZON_GROWTH 1.5      /* fewer extensions, against needless periods */
 #define DDP_DOMINATED 2.0           /* a run this many times dearer than the best is dropped */
 
@@ -196,7 +194,7 @@
 #define STATE_ERROR_WEIGHT 0.1    /* the states' own relative error, beside the cost's */
 #define QUICK_ERROR_COST_LEFT 1e-3 /* the quick estimate skips the periods that hold this share */
 #define QUICK_ERROR_TRUSTED 1e-3  /* and is believed below this */
-#define STEP_TOLERANCES 20.0      /* the error allowed to an automatic count: accuracy against time */
+#define STEP_TOLERANCES 20.0      /* an automatic count's allowed error: accuracy against time */
 #define STEP_SHARE 1e-3           /* and the most, at loose tolerances */
 #define STEP_MARGIN 1.1           /* spare steps, against another round */
 #define STEP_BLIND_GROWTH 4.0     /* while the error follows no law */
