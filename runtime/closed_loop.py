@@ -65,7 +65,8 @@ class Runs:
             place = rows.searchsorted(row)
             if place < len(rows) and rows[place] == row:
                 records.append([part[place] for part in parts])
-        return Path(*map(np.array, zip(*records, strict=True)))
+        periods, x, u = map(np.array, zip(*records, strict=True))
+        return Path(periods, x, u)
 
 
 def excess_cost(cost: Array, optimal_cost: Array) -> Array:

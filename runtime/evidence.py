@@ -23,8 +23,9 @@ from optihold.runtime.work import ENOUGH_STARTS, Work
 _CEILING = 1000.0
 # A loop with more excess than this goes where the RK4 count was not chosen for.
 _ASTRAY = 0.01
-# Shares of the budget: for finding optima, for refining them, and for each set of closed loops.
-_SOLVING, _REFINING, _RUNNING = 0.6, 0.25, 0.5
+# Shares of the budget: for finding optima or refining enough of them, for refining more, and for
+# each set of closed loops.
+_SOLVING, _REFINING, _RUNNING = 0.6, 0.2, 0.5
 
 
 @dataclass(frozen=True)
@@ -114,7 +115,10 @@ def _optima(sampler: Sampler, starts: Array, known: list[Sample], work: Work) ->
     better: Results = [*found]
     if found and sampler.problem is not sampler.posed:
         paths = [sample.path.stretched(sampler.stretch) for sample in found]
-        better = sampler.solve_posed(trial_of(found).starts, paths, work.allowance(_REFINING))
+        points, before = trial_of(found).starts, work.done
+        better = sampler.solve_posed(points[:ENOUGH_STARTS], paths, work.allowance(_SOLVING))
+        left = before + work.allowance(_REFINING) - work.done
+        better += sampler.solve_posed(points[len(better) :], paths[len(better) :], left)
     rows = [i for i, each in enumerate(results) if isinstance(each, Sample)]
     for row, each in zip(rows, better, strict=False):
         results[row] = each

@@ -114,4 +114,5 @@ class Atlas:
         return np.reshape(found, (len(z), -1))
 
     def _path_from(self, node: int) -> Path:
-        return replace(self._samples[self._owner[node]].path, first=int(self._nodes.period[node]))
+        path: Path = self._samples[self._owner[node]].path
+        return replace(path, first=int(self._nodes.period[node]))

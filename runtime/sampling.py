@@ -248,7 +248,7 @@ class Sampler:
         if not guesses or not self.problem.periodic:
             return self.problem.wrap(starts)
         firsts = np.array([x[0] for x, _ in guesses])
-        return firsts + deviation(starts, firsts, self.problem.periods)
+        return np.asarray(firsts + deviation(starts, firsts, self.problem.periods))
 
     def _solve(
         self,
@@ -270,7 +270,8 @@ class Sampler:
             self._progress(stage, done, len(starts))
 
         while len(results) < len(starts) and (left := before + allowance - self._work.done) > 0:
-            rows = slice(len(results), len(results) + self._chunk(options, left, len(results)))
+            size = self._chunk(options, left, len(results))
+            rows = slice(len(results), min(len(results) + size, len(starts)))
             hints = None if guesses is None else [path.guess() for path in guesses[rows]]
             turned = self._on_best_turn(starts[rows], hints)
             for found in self._solver.each(problem, turned, options, hints, count):

@@ -92,7 +92,8 @@ class Selection:
         if self._best:
             self._best = self._run(self._best.law, trial)
         elif self._allow_lqr and nonlinearity(self._problem, trial) <= _NEARLY_LINEAR:
-            if (plain := self._try(fitter.base, trial, samples)).score <= self.aim:
+            plain = self._try(fitter.base, trial, samples)
+            if plain.score <= self.aim:
                 return plain
         scores = {}
         for done, family in enumerate(self._ladders):
