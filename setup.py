@@ -1,8 +1,8 @@
 """Setuptools entry point. The metadata lives in pyproject.toml.
 
 The kernels' Cython wrapper is the same for every plant, so it is translated to C here, once, which
-takes a third off each user's first build. `optihold.codegen.compiler` finds the file by the
-wrapper's digest, and runs Cython itself when there is none or it does not compile.
+takes a third off each user's first build. A build finds the file by the wrapper's digest, and runs
+Cython itself when there is none or it does not compile.
 """
 
 import hashlib
@@ -13,7 +13,7 @@ from pathlib import Path
 from setuptools import setup
 from setuptools.command.build_py import build_py
 
-WRAPPER = Path("codegen/csrc/kernels.pyx")
+WRAPPER = Path("codegen/csrc/interface/kernels.pyx")
 
 
 class BuildWithTranslatedWrapper(build_py):

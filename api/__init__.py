@@ -6,6 +6,7 @@ Names load on first use, so that reading a stored law imports neither SymPy nor 
 from importlib import import_module
 from typing import TYPE_CHECKING
 
+from optihold import moved
 from optihold.errors import (
     BuildError,
     ConvergenceError,
@@ -22,7 +23,7 @@ from optihold.errors import (
 
 if TYPE_CHECKING:
     from optihold.building import build as build
-    from optihold.codegen.plant import Plant as Plant
+    from optihold.codegen.plant.plant import Plant as Plant
     from optihold.problem import Problem as Problem
     from optihold.python_control import law_system as law_system
     from optihold.python_control import plant_system as plant_system
@@ -44,6 +45,8 @@ if TYPE_CHECKING:
     from optihold.runtime.simulation import Simulation as Simulation
     from optihold.tables import read_states as read_states
 
+moved.install()
+
 _HOMES = {
     "BatchSolution": "optihold.runtime.results",
     "Box": "optihold.runtime.regions",
@@ -52,7 +55,7 @@ _HOMES = {
     "Kernels": "optihold.runtime.kernels",
     "LQR": "optihold.runtime.riccati",
     "Law": "optihold.runtime.laws.law",
-    "Plant": "optihold.codegen.plant",
+    "Plant": "optihold.codegen.plant.plant",
     "Points": "optihold.runtime.regions",
     "Problem": "optihold.problem",
     "Region": "optihold.runtime.regions",

@@ -9,14 +9,14 @@ from typing import Any
 
 from sympy import Basic, Expr, MatrixBase
 
-from optihold.codegen import recipe
-from optihold.codegen.expressions import Table, pack, unpack
 from optihold.codegen.generator import model_fingerprint, plant_module, support_module
-from optihold.codegen.model import Model
-from optihold.codegen.nonsmooth_terms import find_kinks
-from optihold.codegen.plant import Plant
-from optihold.codegen.rounding import rounding_errors
-from optihold.codegen.variables import name_of
+from optihold.codegen.ir.model import Model
+from optihold.codegen.ir.rounding import rounding_errors
+from optihold.codegen.plant import recipe
+from optihold.codegen.plant.nonsmooth_terms import find_kinks
+from optihold.codegen.plant.plant import Plant
+from optihold.codegen.symbols.expressions import Table, pack, unpack
+from optihold.codegen.symbols.variables import name_of
 from optihold.errors import InputError
 from optihold.runtime.arrays import Array
 from optihold.runtime.assumptions import Assumption, Assumptions

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from sympy import Expr
 
-from optihold.codegen import recipe
-from optihold.codegen.parameter_order import recover_order
-from optihold.codegen.plant import Plant
+from optihold.codegen.plant import recipe
+from optihold.codegen.plant.parameter_order import recover_order
+from optihold.codegen.plant.plant import Plant
 from optihold.errors import FileFormatError, InputError
 from optihold.problem import Problem
 from optihold.runtime.laws.law import Law

@@ -9,9 +9,15 @@ import sympy as sp
 from sympy.printing.conventions import split_super_sub
 from sympy.printing.mathml import MathMLPresentationPrinter
 
-from optihold.codegen.expressions import as_text, is_printable, is_variable, replace, variables_in
-from optihold.codegen.plant import Plant
-from optihold.codegen.variables import name_of
+from optihold.codegen.plant.plant import Plant
+from optihold.codegen.symbols.expressions import (
+    as_text,
+    is_printable,
+    is_variable,
+    replace,
+    variables_in,
+)
+from optihold.codegen.symbols.variables import name_of
 
 # SymPy's text nodes mix entities with raw text. So that no name is read as an entity, the
 # characters of markup travel as stand-ins from Unicode's private area.

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from sympy import Expr
 
 from optihold.building import Equations, as_plant, frozen
-from optihold.codegen.plant import Plant
+from optihold.codegen.plant.plant import Plant
 from optihold.errors import InputError
 from optihold.limits import MAX_STEPS, check_limit
 from optihold.replacing import carried_over, defaults_overridden

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from optihold.codegen.graph import evaluate
-from optihold.codegen.plant import Plant
+from optihold.codegen.ir.graph import evaluate
+from optihold.codegen.plant.plant import Plant
 from optihold.errors import InputError, MissingDependencyError, NumericalError, OptiholdWarning
 from optihold.limits import MAX_STEPS
 from optihold.problem import Problem

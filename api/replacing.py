@@ -7,8 +7,8 @@ from contextlib import suppress
 from typing import TYPE_CHECKING, Any
 
 from optihold.building import as_plant
-from optihold.codegen.plant import Plant
-from optihold.codegen.variables import name_of
+from optihold.codegen.plant.plant import Plant
+from optihold.codegen.symbols.variables import name_of
 from optihold.errors import InputError
 from optihold.running_cost import quadratic_part
 

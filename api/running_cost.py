@@ -5,12 +5,12 @@ import warnings
 import numpy as np
 from sympy import Expr
 
-from optihold.codegen.differentiation import gradient, upper_hessian
-from optihold.codegen.equilibrium import NOISE, Balance
-from optihold.codegen.graph import Node
-from optihold.codegen.model import Model
-from optihold.codegen.one_sided import Fault
-from optihold.codegen.plant import Plant
+from optihold.codegen.ir.differentiation import gradient, upper_hessian
+from optihold.codegen.ir.graph import Node
+from optihold.codegen.ir.model import Model
+from optihold.codegen.ir.one_sided import Fault
+from optihold.codegen.plant.equilibrium import NOISE, Balance
+from optihold.codegen.plant.plant import Plant
 from optihold.errors import OptiholdWarning, ProblemError
 from optihold.runtime.arrays import Array
 from optihold.runtime.weights import is_positive

@@ -6,7 +6,7 @@ import subprocess
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
-from optihold.codegen.toolchain import digest, find_toolchain
+from optihold.codegen.compilation.toolchain import digest, find_toolchain
 
 ROOT = Path(__file__).parent.parent
 _BUILT = ROOT / "build" / "benchmarks"

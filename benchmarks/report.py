@@ -11,7 +11,7 @@ from pathlib import Path
 from statistics import geometric_mean
 from typing import NamedTuple
 
-from optihold.codegen.toolchain import find_toolchain
+from optihold.codegen.compilation.toolchain import find_toolchain
 from optihold.runtime.threads import thread_count
 
 

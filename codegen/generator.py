@@ -5,46 +5,13 @@ import hashlib
 from pathlib import Path
 from types import ModuleType
 
-from optihold.codegen.compiler import Sources, load_module, package_sources
-from optihold.codegen.emit import PlantHeader, sizes_header
-from optihold.codegen.graph import fingerprint
-from optihold.codegen.model import Model
+from optihold.codegen.compilation.compiler import Sources, load_module
+from optihold.codegen.emit.plant_header import PlantHeader, sizes_header
+from optihold.codegen.ir.graph import fingerprint
+from optihold.codegen.ir.model import Model
 
 _HERE = Path(__file__).parent
-_WRAPPER = ("optihold.h", "reflection.h", "hamiltonian.h")
-_SHARED = ("optihold.h", "lanes.h", "period.h")
-_PERIOD = (
-    "lane_math.h",
-    "transpose.h",
-    "dense.h",
-    "stage.h",
-    "workspace.h",
-    "running_cost.h",
-    "rk4.h",
-)
-_SOLVER = (
-    "tuning.h",
-    "vectors.h",
-    "arena.h",
-    "problem.h",
-    "trajectory.h",
-    "budget.h",
-    "linearisation.h",
-    "riccati.h",
-    "bounded_step.h",
-    "line_search.h",
-    "newton.h",
-    "probes.h",
-    "slow_tail.h",
-    "horizon.h",
-    "ddp.h",
-    "guesses.h",
-    "continuation.h",
-    "integration_error.h",
-    "search.h",
-    "step_count.h",
-    "solution.h",
-)
+_C_SUFFIXES = (".c", ".h", ".pyx")
 # The time that -O2 takes grows faster than a function's length.
 _MOST_OPERATIONS_AT_O2 = 20_000
 
@@ -59,11 +26,13 @@ def model_fingerprint(model: Model) -> str:
 def generate(model: Model) -> Sources:
     """All the sources of a plant's module."""
     header = PlantHeader(model)
-    written = ("solver.c", "period.c", "kernels.pyx", *_WRAPPER, *_SHARED, *_PERIOD, *_SOLVER)
+    solver, wrapper = c_sources("solver"), c_sources("interface")
+    sizes, shared = {"sizes.h": sizes_header(model)}, c_sources("simd") | wrapper
+    period = c_sources("period") | c_sources("integrators") | {"plant.h": header.text}
     return Sources(
         module="kernels",
-        files=package_sources(*written) | {"sizes.h": sizes_header(model), "plant.h": header.text},
-        reusable={"kernels.pyx": _WRAPPER, "solver.c": ("sizes.h", *_SHARED, *_SOLVER)},
+        files=solver | period | shared | sizes,
+        reusable={"kernels.pyx": tuple(wrapper), "solver.c": (*solver, *shared, *sizes)},
         flags={"period.c": ("-O1",)} if header.operations > _MOST_OPERATIONS_AT_O2 else {},
     )
 
@@ -75,16 +44,29 @@ def plant_module(model: Model, label: str, out: Path | None = None) -> ModuleTyp
 
 
 def support_module(name: str) -> ModuleType:
-    """A compiled module that is the same for every plant: csrc/NAME.pyx, .h and .c."""
-    files = (f"{name}.pyx", f"{name}.h", f"{name}.c", "hamiltonian.h")
+    """A compiled module that is the same for every plant: NAME.pyx and the files beside it."""
     identity = repr((name, _generator_fingerprint()))
-    return load_module(identity, lambda: Sources(name, package_sources(*files)), label=name)
+
+    def sources() -> Sources:
+        folder = next((_HERE / "csrc").rglob(f"{name}.pyx")).parent.name
+        interface = {"hamiltonian.h": c_sources("interface")["hamiltonian.h"]}
+        return Sources(name, c_sources(folder) | interface)
+
+    return load_module(identity, sources, label=name)
+
+
+def c_sources(folder: str) -> dict[str, str]:
+    """The hand-written files under a folder of csrc. A build holds them flat, by bare name."""
+    paths = sorted((_HERE / "csrc" / folder).rglob("*"), reverse=True)  # The slowest unit first.
+    files = [path for path in paths if path.suffix in _C_SUFFIXES]
+    return {path.name: path.read_text(encoding="utf-8") for path in files}
 
 
 @functools.cache
 def _generator_fingerprint() -> str:
     """With the model, the generator's own files determine every source."""
     digest = hashlib.sha256()
-    for path in sorted([*_HERE.glob("*.py"), *_HERE.glob("csrc/*.*")]):
+    written = [path for path in (_HERE / "csrc").rglob("*") if path.suffix in _C_SUFFIXES]
+    for path in sorted([*_HERE.rglob("*.py"), *written]):
         digest.update(hashlib.sha256(path.read_bytes()).digest())
     return digest.hexdigest()

@@ -5,7 +5,7 @@ import numpy as np
 import sympy as sp
 
 import optihold as oh
-from optihold.codegen.graph import evaluate
+from optihold.codegen.ir.graph import evaluate
 
 x, y = sp.symbols("x y")
 

@@ -22,9 +22,9 @@ import pytest
 from Cython import Shadow
 
 from optihold import BuildError
-from optihold.codegen import cache, compiler, toolchain
-from optihold.codegen.arithmetic import check_arithmetic
-from optihold.codegen.compiler import Sources, load_module
+from optihold.codegen.compilation import cache, compiler, toolchain
+from optihold.codegen.compilation.arithmetic import check_arithmetic
+from optihold.codegen.compilation.compiler import Sources, load_module
 
 WRAPPER = """
 cdef extern from "number.h":
@@ -51,7 +51,7 @@ def load(expression="42", **keywords):
 def loader(expression="42"):
     """A program that prints the module's answer, and "built" first if it had to build."""
     return (
-        "from optihold.codegen.compiler import Sources, load_module\n"
+        "from optihold.codegen.compilation.compiler import Sources, load_module\n"
         f"def generate(): print('built'); return {sources(expression)!r}\n"
         f"print(load_module({expression!r}, generate, label='tiny').answer())\n"
     )
@@ -438,7 +438,7 @@ def test_translated_c_that_does_not_compile_is_made_again(empty, tmp_path, monke
     stale.parent.mkdir()
     stale.write_text("int old(void) { return _PyRemovedFromThisPython(); }")
     compiler._setup_script()
-    monkeypatch.setattr(compiler, "_HERE", tmp_path)
+    monkeypatch.setattr(compiler, "_TRANSLATED", tmp_path / "translated")
     assert load().answer() == 42
 
 

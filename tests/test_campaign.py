@@ -16,7 +16,7 @@ import pytest
 
 import optihold as oh
 from optihold import plants
-from optihold.codegen import cache
+from optihold.codegen.compilation import cache
 from optihold.runtime.campaign import CampaignSolver
 from optihold.runtime.checkpoint import Checkpoint
 from optihold.runtime.laws.law import lqr_law

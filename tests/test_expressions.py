@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from optihold import NumericalError
-from optihold.codegen.functions import COMPARISONS, CONNECTIVES, FUNCTIONS
+from optihold.codegen.ir.functions import COMPARISONS, CONNECTIVES, FUNCTIONS
 
 HALF = sp.Rational(1, 2)
 small, large = x * y / 8, 1.5 + (x - y) ** 2  # Inside (-1, 1), and above 1, at all POINTS.

@@ -7,8 +7,8 @@ import mpmath
 import numpy as np
 import pytest
 
-from optihold.codegen.compiler import package_sources
-from optihold.codegen.toolchain import find_toolchain
+from optihold.codegen.compilation.toolchain import find_toolchain
+from optihold.codegen.generator import c_sources
 
 DRIVER = """
 #include "lane_math.h"
@@ -24,7 +24,7 @@ FUNCTIONS = ("sin", "cos", "exp", "log", "tanh")
 @pytest.fixture(scope="module", params=["this processor", "two lanes without FMA"])
 def apply(request, tmp_path_factory):
     folder, toolchain = tmp_path_factory.mktemp("lanes"), find_toolchain()
-    for name, text in (package_sources("lanes.h", "lane_math.h") | {"map.c": DRIVER}).items():
+    for name, text in (c_sources("simd") | {"map.c": DRIVER}).items():
         (folder / name).write_text(text)
     flags = toolchain.flags if request.param == "this processor" else ("-O2", "-fPIC")
     command = [*toolchain.compiler, *flags, "-shared", "map.c", "-o", "map.so", "-lm"]

@@ -19,7 +19,7 @@ from stored_plants import PROBLEMS
 from sympy.physics.mechanics import dynamicsymbols
 
 import optihold as oh
-from optihold.codegen import recipe
+from optihold.codegen.plant import recipe
 from optihold.matching import check_same_problem, problem_on, stored_problem
 from optihold.runtime.laws.law import lqr_law
 

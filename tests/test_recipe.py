@@ -8,8 +8,8 @@ from sympy.physics.mechanics import dynamicsymbols
 
 import optihold as oh
 from optihold import plants
-from optihold.codegen import recipe
 from optihold.codegen.generator import model_fingerprint
+from optihold.codegen.plant import recipe
 
 q, w = dynamicsymbols("q w")
 u, k = sp.symbols("a*/b I_{zz}")

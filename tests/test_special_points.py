@@ -12,9 +12,9 @@ from numpy.testing import assert_allclose
 from scipy import linalg
 
 import optihold as oh
-from optihold.codegen.completion import complete
-from optihold.codegen.differentiation import forward_jacobian, gradient
-from optihold.codegen.graph import evaluate
+from optihold.codegen.ir.completion import complete
+from optihold.codegen.ir.differentiation import forward_jacobian, gradient
+from optihold.codegen.ir.graph import evaluate
 
 pytestmark = pytest.mark.filterwarnings("error")
 

@@ -45,7 +45,7 @@ def plants() -> None:
 def cache(action: str) -> None:
     """List the compiled kernels, print their folder, or clear it."""
     from optihold.cli.terminal import show_table
-    from optihold.codegen.cache import clear, entries, folder
+    from optihold.codegen.compilation.cache import clear, entries, folder
 
     if action == "path":
         click.echo(folder())

@@ -21,7 +21,7 @@ from optihold.errors import ConvergenceError, InputError
 
 if TYPE_CHECKING:
     from optihold.cli.sources import Source
-    from optihold.codegen.plant import Plant
+    from optihold.codegen.plant.plant import Plant
     from optihold.problem import Problem
     from optihold.runtime.arrays import Array
     from optihold.runtime.results import BatchSolution, Solution

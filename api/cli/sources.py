@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 from optihold import plants
 from optihold.cli.options import Range, limits
 from optihold.cli.user_file import blaming, run_file
-from optihold.codegen.plant import Plant
+from optihold.codegen.plant.plant import Plant
 from optihold.errors import InputError
 from optihold.problem import Problem
 from optihold.runtime.regions import Region

@@ -7,11 +7,11 @@ import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 
-from optihold.codegen import processes
-from optihold.codegen.toolchain import Toolchain, settings_advice
+from optihold.codegen.compilation import processes
+from optihold.codegen.compilation.toolchain import Toolchain, settings_advice
 from optihold.errors import BuildError
 
-_CHECK = Path(__file__).parent / "csrc" / "arithmetic_check.c"
+_CHECK = Path(__file__).parent / "templates" / "arithmetic_check.c"
 _FENV_BYTES = 256  # More than any C library's fenv_t.
 
 

@@ -19,7 +19,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
 
-from optihold.codegen import processes
+from optihold.codegen.compilation import processes
 from optihold.errors import BuildError
 
 _RECORD = "record.json"

@@ -17,10 +17,10 @@ from pathlib import Path
 from types import ModuleType
 
 from optihold.atomic import write_atomically
-from optihold.codegen import processes
-from optihold.codegen.arithmetic import check_arithmetic, keeping_modes
-from optihold.codegen.cache import Item, open_cache
-from optihold.codegen.toolchain import (
+from optihold.codegen.compilation import processes
+from optihold.codegen.compilation.arithmetic import check_arithmetic, keeping_modes
+from optihold.codegen.compilation.cache import Item, open_cache
+from optihold.codegen.compilation.toolchain import (
     Toolchain,
     digest,
     find_toolchain,
@@ -30,6 +30,7 @@ from optihold.codegen.toolchain import (
 from optihold.errors import BuildError
 
 _HERE = Path(__file__).parent
+_TRANSLATED = _HERE.parent / "translated"
 _RECIPE = "optihold-build.json"
 _LOG = "build.log"
 _OBJECTS = "objects"
@@ -58,11 +59,6 @@ class Sources:
     def units(self) -> list[str]:
         """The files to compile, in the order given: the slowest should come first."""
         return [name for name in self.files if name.endswith((".pyx", ".c"))]
-
-
-def package_sources(*names: str) -> dict[str, str]:
-    """The text of hand-written files in csrc."""
-    return {name: (_HERE / "csrc" / name).read_text(encoding="utf-8") for name in names}
 
 
 def load_module(
@@ -143,7 +139,7 @@ def _copy_translations(sources: Sources, objects: Path) -> None:
     """Spare the build Cython's run where the package's own setup.py has made the C already."""
     for name, text in sources.files.items():
         if name.endswith(".pyx"):
-            file = _HERE / "translated" / f"{hashlib.sha256(text.encode()).hexdigest()[:32]}.c"
+            file = _TRANSLATED / f"{hashlib.sha256(text.encode()).hexdigest()[:32]}.c"
             if file.is_file():
                 shutil.copyfile(file, objects / f"{name}.c")
 

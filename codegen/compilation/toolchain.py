@@ -18,7 +18,7 @@ from pathlib import Path
 
 from Cython import Shadow
 
-from optihold.codegen import processes
+from optihold.codegen.compilation import processes
 from optihold.errors import BuildError
 
 _FLAGS = ("-O2", "-fPIC", "-pipe", "-ffp-contract=fast", "-fno-math-errno", "-fvisibility=hidden")

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 
-from optihold.codegen.c_printer import (
+from optihold.codegen.emit.c_printer import (
     FENCE,
     Assignment,
     Body,
@@ -12,10 +12,10 @@ from optihold.codegen.c_printer import (
     sparsity,
     table,
 )
-from optihold.codegen.completion import complete
-from optihold.codegen.graph import Node, ancestors
-from optihold.codegen.model import Model
-from optihold.codegen.stage import Stage, assign
+from optihold.codegen.emit.stage import Stage, assign
+from optihold.codegen.ir.completion import complete
+from optihold.codegen.ir.graph import Node, ancestors
+from optihold.codegen.ir.model import Model
 
 # Up to this many operations a stage, the four stages of a step are unrolled.
 _SMALL_PLANT = 330

@@ -8,11 +8,11 @@ or at every stage (`saved`, when a later pass needs it again).
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
-from optihold.codegen.c_printer import FENCE, Assignment
-from optihold.codegen.differentiation import Sparse, gradient, upper_hessian
-from optihold.codegen.graph import Level, Node, ancestors
-from optihold.codegen.model import Model
-from optihold.codegen.sensitivity import (
+from optihold.codegen.emit.c_printer import FENCE, Assignment
+from optihold.codegen.ir.differentiation import Sparse, gradient, upper_hessian
+from optihold.codegen.ir.graph import Level, Node, ancestors
+from optihold.codegen.ir.model import Model
+from optihold.codegen.ir.sensitivity import (
     both_triangles,
     changing_entries,
     congruence,

@@ -6,9 +6,9 @@ change. Rules for special points go here instead.
 
 import dataclasses
 
-from optihold.codegen.kinks import with_sides
-from optihold.codegen.model import Model
-from optihold.codegen.special_values import with_special_values
+from optihold.codegen.ir.kinks import with_sides
+from optihold.codegen.ir.model import Model
+from optihold.codegen.ir.special_values import with_special_values
 
 
 def complete(model: Model) -> Model:

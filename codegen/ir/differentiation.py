@@ -6,7 +6,7 @@ A "frozen" node is a leaf here: a value held fixed, as implicit differentiation 
 import math
 from collections.abc import Callable, Sequence
 
-from optihold.codegen.graph import Node, ancestors
+from optihold.codegen.ir.graph import Node, ancestors
 
 Sparse = dict[tuple[int, int], Node]
 

@@ -6,7 +6,7 @@ from functools import partial, reduce
 
 import sympy as sp
 
-from optihold.codegen.graph import Node, ancestors
+from optihold.codegen.ir.graph import Node, ancestors
 
 # Above this, repeated squaring would lose more than a few digits.
 _LARGEST_WHOLE_POWER = 128

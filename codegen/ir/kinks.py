@@ -9,9 +9,9 @@ import math
 from collections.abc import Sequence
 from enum import IntEnum
 
-from optihold.codegen.differentiation import derivative_along
-from optihold.codegen.functions import call, extreme_sides, is_side
-from optihold.codegen.graph import Level, Node, ancestors, rebuilt
+from optihold.codegen.ir.differentiation import derivative_along
+from optihold.codegen.ir.functions import call, extreme_sides, is_side
+from optihold.codegen.ir.graph import Level, Node, ancestors, rebuilt
 
 _ORDERINGS = ("less", "less_equal")
 _LOGIC = ("both", "either", "invert")

@@ -7,9 +7,8 @@ import sympy as sp
 from sympy.core.function import AppliedUndef
 from sympy.logic.boolalg import BooleanAtom
 
-from optihold.codegen.differentiation import gradient
-from optihold.codegen.expressions import as_text, is_printable, is_variable, walk
-from optihold.codegen.functions import (
+from optihold.codegen.ir.differentiation import gradient
+from optihold.codegen.ir.functions import (
     COMPARISONS,
     CONNECTIVES,
     FUNCTIONS,
@@ -20,8 +19,9 @@ from optihold.codegen.functions import (
     scaled_exp_sum,
     signed,
 )
-from optihold.codegen.graph import Graph, Level, Node
-from optihold.codegen.variables import explain_unknown
+from optihold.codegen.ir.graph import Graph, Level, Node
+from optihold.codegen.symbols.expressions import as_text, is_printable, is_variable, walk
+from optihold.codegen.symbols.variables import explain_unknown
 from optihold.errors import PlantError
 
 _RULES = FUNCTIONS | COMPARISONS

@@ -2,8 +2,8 @@
 
 from collections.abc import Sequence
 
-from optihold.codegen.graph import Node
-from optihold.codegen.model import Model
+from optihold.codegen.ir.graph import Node
+from optihold.codegen.ir.model import Model
 
 Matrix = Sequence[Sequence[Node]]
 

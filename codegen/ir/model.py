@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from optihold.codegen.graph import Graph, Node
+from optihold.codegen.ir.graph import Graph, Node
 
 
 @dataclass(frozen=True)

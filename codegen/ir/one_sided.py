@@ -5,7 +5,7 @@ from enum import Enum, auto
 
 import numpy as np
 
-from optihold.codegen.graph import Level, Node, ancestors
+from optihold.codegen.ir.graph import Level, Node, ancestors
 from optihold.runtime.arrays import Array
 
 # The nearer neighbours: some tens of roundings from an entry, or far below any scale from a zero.

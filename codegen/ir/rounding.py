@@ -9,8 +9,8 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from optihold.codegen.graph import OPERATIONS, Level, Node, ancestors, evaluate
-from optihold.codegen.model import Model
+from optihold.codegen.ir.graph import OPERATIONS, Level, Node, ancestors, evaluate
+from optihold.codegen.ir.model import Model
 
 _EPSILON = float(np.finfo(float).eps)
 # An error is magnified so that an operation's response to it is not itself lost to rounding.

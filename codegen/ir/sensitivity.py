@@ -3,10 +3,10 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from optihold.codegen import mass_matrix
-from optihold.codegen.differentiation import Sparse, gradient, jacobian, upper_hessian
-from optihold.codegen.graph import Level, Node, ancestors
-from optihold.codegen.model import Model
+from optihold.codegen.ir import mass_matrix
+from optihold.codegen.ir.differentiation import Sparse, gradient, jacobian, upper_hessian
+from optihold.codegen.ir.graph import Level, Node, ancestors
+from optihold.codegen.ir.model import Model
 
 _AFFINE = ("variable", "add", "sub", "mul", "neg")
 

@@ -7,8 +7,8 @@ build serves every value.
 from collections.abc import Sequence
 from functools import reduce
 
-from optihold.codegen.functions import call, extreme_sides, scaled_exp_sum
-from optihold.codegen.graph import Level, Node, ancestors, rebuilt
+from optihold.codegen.ir.functions import call, extreme_sides, scaled_exp_sum
+from optihold.codegen.ir.graph import Level, Node, ancestors, rebuilt
 
 _PRODUCTS = ("mul", "gated_mul")
 _ZERO_AT_ZERO = ("neg", "abs", "sign", "sqrt", "sin", "asin", "atan", "sinh", "tanh", "erf")

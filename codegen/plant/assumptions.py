@@ -5,7 +5,7 @@ from collections.abc import Iterable
 
 import sympy as sp
 
-from optihold.codegen.variables import name_of
+from optihold.codegen.symbols.variables import name_of
 from optihold.errors import OptiholdWarning
 
 # Those that a double can contradict, with the ones that users write first.

@@ -7,8 +7,11 @@ from typing import Any
 
 import sympy as sp
 
-from optihold.codegen import mechanics
-from optihold.codegen.dynamics import (
+from optihold.codegen.ir.graph import Graph, Level
+from optihold.codegen.ir.lowering import lower
+from optihold.codegen.ir.model import Model
+from optihold.codegen.plant import mechanics
+from optihold.codegen.plant.dynamics import (
     Rows,
     as_expression,
     from_equations,
@@ -16,11 +19,8 @@ from optihold.codegen.dynamics import (
     read_dynamics,
     read_mass,
 )
-from optihold.codegen.expressions import Table, pack, unpack, variables_in
-from optihold.codegen.graph import Graph, Level
-from optihold.codegen.lowering import lower
-from optihold.codegen.model import Model
-from optihold.codegen.variables import (
+from optihold.codegen.symbols.expressions import Table, pack, unpack, variables_in
+from optihold.codegen.symbols.variables import (
     as_list,
     as_number,
     check_distinct,

@@ -7,13 +7,13 @@ from typing import TYPE_CHECKING, Any
 
 import sympy as sp
 
-from optihold.codegen.dynamics import Rows
-from optihold.codegen.expressions import as_latex, as_text
-from optihold.codegen.graph import fingerprint
+from optihold.codegen.ir.graph import fingerprint
+from optihold.codegen.plant.dynamics import Rows
+from optihold.codegen.symbols.expressions import as_latex, as_text
 from optihold.errors import PlantError
 
 if TYPE_CHECKING:
-    from optihold.codegen.plant import Plant
+    from optihold.codegen.plant.plant import Plant
 
 _SHOWN_EQUATIONS = 24
 _SHOWN_WIDTH = 200

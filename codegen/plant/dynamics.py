@@ -7,7 +7,8 @@ import numpy as np
 import sympy as sp
 from sympy.logic.boolalg import BooleanAtom
 
-from optihold.codegen.expressions import (
+from optihold.codegen.symbols.calculus import differentiate
+from optihold.codegen.symbols.expressions import (
     as_text,
     check_depth,
     is_variable,
@@ -15,8 +16,7 @@ from optihold.codegen.expressions import (
     variables_in,
     walk,
 )
-from optihold.codegen.symbolic import differentiate
-from optihold.codegen.variables import as_list, name_of, position, stacked
+from optihold.codegen.symbols.variables import as_list, name_of, position, stacked
 from optihold.errors import PlantError
 
 Rows = list[list[sp.Expr]]

@@ -11,10 +11,10 @@ from typing import Any
 import sympy as sp
 from sympy.core.function import AppliedUndef
 
-from optihold.codegen.definition import Definition
-from optihold.codegen.expressions import as_latex, as_text, replace
-from optihold.codegen.symbolic import differentiate
-from optihold.codegen.variables import name_of, times_of
+from optihold.codegen.plant.definition import Definition
+from optihold.codegen.symbols.calculus import differentiate
+from optihold.codegen.symbols.expressions import as_latex, as_text, replace
+from optihold.codegen.symbols.variables import name_of, times_of
 from optihold.limits import MAX_OPERATIONS, check_limit
 
 

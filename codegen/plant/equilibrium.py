@@ -10,11 +10,11 @@ from functools import cached_property
 
 import numpy as np
 
-from optihold.codegen.completion import complete
-from optihold.codegen.differentiation import Sparse, gradient, reverse_jacobian
-from optihold.codegen.graph import OPERATIONS, Level, Node, ancestors, evaluate
-from optihold.codegen.model import Model
-from optihold.codegen.one_sided import Fault, faults
+from optihold.codegen.ir.completion import complete
+from optihold.codegen.ir.differentiation import Sparse, gradient, reverse_jacobian
+from optihold.codegen.ir.graph import OPERATIONS, Level, Node, ancestors, evaluate
+from optihold.codegen.ir.model import Model
+from optihold.codegen.ir.one_sided import Fault, faults
 from optihold.errors import PlantError
 from optihold.runtime.arrays import Array
 

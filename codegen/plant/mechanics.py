@@ -6,9 +6,9 @@ from typing import Any
 
 import sympy as sp
 
-from optihold.codegen.dynamics import Rows
-from optihold.codegen.expressions import replace
-from optihold.codegen.variables import name_of, position
+from optihold.codegen.plant.dynamics import Rows
+from optihold.codegen.symbols.expressions import replace
+from optihold.codegen.symbols.variables import name_of, position
 from optihold.errors import PlantError
 
 

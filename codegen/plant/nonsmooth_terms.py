@@ -4,8 +4,8 @@ from collections.abc import Iterator
 
 import sympy as sp
 
-from optihold.codegen.expressions import as_text, walk
-from optihold.codegen.plant import Plant
+from optihold.codegen.plant.plant import Plant
+from optihold.codegen.symbols.expressions import as_text, walk
 
 _JUMPS = (sp.sign, sp.Heaviside, sp.floor, sp.ceiling, sp.frac, sp.Mod)
 _KINKS = (sp.Abs, sp.Max, sp.Min)

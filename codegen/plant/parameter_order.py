@@ -11,9 +11,9 @@ from typing import Any
 
 import sympy as sp
 
-from optihold.codegen import recipe
-from optihold.codegen.description import equation_lines
-from optihold.codegen.expressions import is_printable
+from optihold.codegen.plant import recipe
+from optihold.codegen.plant.description import equation_lines
+from optihold.codegen.symbols.expressions import is_printable
 from optihold.errors import FileFormatError
 
 _MOST_TRIALS = 720  # Each prints the equations; this covers six parameters that look alike.

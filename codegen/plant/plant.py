@@ -11,17 +11,23 @@ from typing import Any, NoReturn
 import numpy as np
 import sympy as sp
 
-from optihold.codegen import description
-from optihold.codegen.assumptions import warn_if_broken
-from optihold.codegen.definition import Definition, define, read_entries, read_periods, read_point
-from optihold.codegen.equations import SensitivityEquations, sensitivity_equations
-from optihold.codegen.equilibrium import Balance, describe_point, refine, trim
-from optihold.codegen.graph import Graph, Level, evaluate
-from optihold.codegen.lowering import lower
-from optihold.codegen.mechanics import is_method
-from optihold.codegen.model import Model
-from optihold.codegen.one_sided import Fault
-from optihold.codegen.variables import as_list, as_number, name_of, position
+from optihold.codegen.ir.graph import Graph, Level, evaluate
+from optihold.codegen.ir.lowering import lower
+from optihold.codegen.ir.model import Model
+from optihold.codegen.ir.one_sided import Fault
+from optihold.codegen.plant import description
+from optihold.codegen.plant.assumptions import warn_if_broken
+from optihold.codegen.plant.definition import (
+    Definition,
+    define,
+    read_entries,
+    read_periods,
+    read_point,
+)
+from optihold.codegen.plant.equations import SensitivityEquations, sensitivity_equations
+from optihold.codegen.plant.equilibrium import Balance, describe_point, refine, trim
+from optihold.codegen.plant.mechanics import is_method
+from optihold.codegen.symbols.variables import as_list, as_number, name_of, position
 from optihold.errors import OptiholdWarning, PlantError
 from optihold.runtime.arrays import Array, as_vector
 

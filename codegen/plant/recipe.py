@@ -13,10 +13,10 @@ from typing import Any
 import sympy as sp
 from sympy.functions.elementary.piecewise import ExprCondPair
 
-from optihold.codegen.dynamics import Rows
-from optihold.codegen.expressions import is_variable, unpack, walk
-from optihold.codegen.functions import COMPARISONS, CONNECTIVES, FUNCTIONS
-from optihold.codegen.plant import Plant
+from optihold.codegen.ir.functions import COMPARISONS, CONNECTIVES, FUNCTIONS
+from optihold.codegen.plant.dynamics import Rows
+from optihold.codegen.plant.plant import Plant
+from optihold.codegen.symbols.expressions import is_variable, unpack, walk
 from optihold.errors import FileFormatError
 
 _VERSION = 1

@@ -9,7 +9,7 @@ from collections.abc import Mapping, Sequence
 import sympy as sp
 from sympy.logic.boolalg import Boolean
 
-from optihold.codegen.expressions import is_variable, operands, replace, walk
+from optihold.codegen.symbols.expressions import is_variable, operands, replace, walk
 
 _FLAT = (sp.sign, sp.floor, sp.ceiling, sp.Heaviside, sp.im, sp.arg, sp.Tuple, Boolean)
 _UNIT_SLOPE = (sp.Add, sp.re, sp.conjugate, sp.frac, sp.UnevaluatedExpr)

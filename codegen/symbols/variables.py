@@ -8,7 +8,7 @@ import numpy as np
 import sympy as sp
 from sympy.core.function import AppliedUndef
 
-from optihold.codegen.expressions import as_text, is_variable, variables_in
+from optihold.codegen.symbols.expressions import as_text, is_variable, variables_in
 from optihold.errors import PlantError
 
 

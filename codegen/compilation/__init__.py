@@ -1,0 +1,1 @@
+"""From C to an imported module, by way of the cache."""

@@ -1,0 +1,1 @@
+"""The graph that equations are lowered to, and its derivatives."""

@@ -1,0 +1,1 @@
+"""SymPy expressions and variables: walking, naming and differentiating them."""
