@@ -22,54 +22,54 @@ from optihold.errors import (
 )
 
 if TYPE_CHECKING:
-    from optihold.building import build as build
     from optihold.codegen.plant.plant import Plant as Plant
+    from optihold.interop.python_control import law_system as law_system
+    from optihold.interop.python_control import plant_system as plant_system
+    from optihold.io.tables import read_states as read_states
+    from optihold.posing.building import build as build
     from optihold.problem import Problem as Problem
-    from optihold.python_control import law_system as law_system
-    from optihold.python_control import plant_system as plant_system
-    from optihold.report import write_report as write_report
-    from optihold.runtime.backward import HamiltonianTrajectory as HamiltonianTrajectory
-    from optihold.runtime.campaign import WorkerError as WorkerError
-    from optihold.runtime.kernels import Kernels as Kernels
+    from optihold.report.page import write_report as write_report
+    from optihold.runtime.kernels.kernels import Kernels as Kernels
     from optihold.runtime.laws.law import Law as Law
+    from optihold.runtime.laws.regions import Box as Box
+    from optihold.runtime.laws.regions import Points as Points
+    from optihold.runtime.laws.regions import Region as Region
+    from optihold.runtime.laws.regions import Tube as Tube
     from optihold.runtime.laws.storage import load_law as load_law
     from optihold.runtime.laws.validation import Validation as Validation
-    from optihold.runtime.regions import Box as Box
-    from optihold.runtime.regions import Points as Points
-    from optihold.runtime.regions import Region as Region
-    from optihold.runtime.regions import Tube as Tube
-    from optihold.runtime.results import BatchSolution as BatchSolution
-    from optihold.runtime.results import Solution as Solution
-    from optihold.runtime.riccati import LQR as LQR
-    from optihold.runtime.simulation import Cost as Cost
-    from optihold.runtime.simulation import Simulation as Simulation
-    from optihold.tables import read_states as read_states
+    from optihold.runtime.parallel.campaign import WorkerError as WorkerError
+    from optihold.runtime.problem.riccati import LQR as LQR
+    from optihold.runtime.simulation.simulation import Cost as Cost
+    from optihold.runtime.simulation.simulation import Simulation as Simulation
+    from optihold.runtime.solvers.backward import HamiltonianTrajectory as HamiltonianTrajectory
+    from optihold.runtime.solvers.results import BatchSolution as BatchSolution
+    from optihold.runtime.solvers.results import Solution as Solution
 
 moved.install()
 
 _HOMES = {
-    "BatchSolution": "optihold.runtime.results",
-    "Box": "optihold.runtime.regions",
-    "Cost": "optihold.runtime.simulation",
-    "HamiltonianTrajectory": "optihold.runtime.backward",
-    "Kernels": "optihold.runtime.kernels",
-    "LQR": "optihold.runtime.riccati",
+    "BatchSolution": "optihold.runtime.solvers.results",
+    "Box": "optihold.runtime.laws.regions",
+    "Cost": "optihold.runtime.simulation.simulation",
+    "HamiltonianTrajectory": "optihold.runtime.solvers.backward",
+    "Kernels": "optihold.runtime.kernels.kernels",
+    "LQR": "optihold.runtime.problem.riccati",
     "Law": "optihold.runtime.laws.law",
     "Plant": "optihold.codegen.plant.plant",
-    "Points": "optihold.runtime.regions",
+    "Points": "optihold.runtime.laws.regions",
     "Problem": "optihold.problem",
-    "Region": "optihold.runtime.regions",
-    "Simulation": "optihold.runtime.simulation",
-    "Solution": "optihold.runtime.results",
-    "Tube": "optihold.runtime.regions",
+    "Region": "optihold.runtime.laws.regions",
+    "Simulation": "optihold.runtime.simulation.simulation",
+    "Solution": "optihold.runtime.solvers.results",
+    "Tube": "optihold.runtime.laws.regions",
     "Validation": "optihold.runtime.laws.validation",
-    "WorkerError": "optihold.runtime.campaign",
-    "build": "optihold.building",
-    "law_system": "optihold.python_control",
+    "WorkerError": "optihold.runtime.parallel.campaign",
+    "build": "optihold.posing.building",
+    "law_system": "optihold.interop.python_control",
     "load_law": "optihold.runtime.laws.storage",
-    "plant_system": "optihold.python_control",
-    "read_states": "optihold.tables",
-    "write_report": "optihold.report",
+    "plant_system": "optihold.interop.python_control",
+    "read_states": "optihold.io.tables",
+    "write_report": "optihold.report.page",
 }
 
 __all__ = [

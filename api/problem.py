@@ -12,28 +12,28 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sympy import Expr
 
-from optihold.building import Equations, as_plant, frozen
+from optihold.base.arrays import Array, as_count, as_positive, as_rows, as_vector
 from optihold.codegen.plant.plant import Plant
 from optihold.errors import InputError
 from optihold.limits import MAX_STEPS, check_limit
-from optihold.replacing import carried_over, defaults_overridden
-from optihold.running_cost import quadratic_part
-from optihold.runtime import solver
-from optihold.runtime.arrays import Array, as_count, as_positive, as_rows, as_vector
-from optihold.runtime.backward import HamiltonianTrajectory, step_backward
-from optihold.runtime.campaign import CampaignSolver
-from optihold.runtime.doubts import raise_warnings
-from optihold.runtime.kernels import Kernels, as_simpson_steps
-from optihold.runtime.options import Options
-from optihold.runtime.results import BatchSolution, Solution
-from optihold.runtime.riccati import LQR
-from optihold.runtime.sampled import SampledProblem
-from optihold.runtime.simulation import Simulation, replay, simulate
-from optihold.runtime.weights import as_bounds, quadratic_weights
+from optihold.posing.building import Equations, as_plant, frozen
+from optihold.posing.replacing import carried_over, defaults_overridden
+from optihold.posing.running_cost import quadratic_part
+from optihold.runtime.kernels.kernels import Kernels, as_simpson_steps
+from optihold.runtime.kernels.weights import as_bounds, quadratic_weights
+from optihold.runtime.parallel.campaign import CampaignSolver
+from optihold.runtime.problem.riccati import LQR
+from optihold.runtime.problem.sampled import SampledProblem
+from optihold.runtime.simulation.simulation import Simulation, replay, simulate
+from optihold.runtime.solvers import solver
+from optihold.runtime.solvers.backward import HamiltonianTrajectory, step_backward
+from optihold.runtime.solvers.doubts import raise_warnings
+from optihold.runtime.solvers.options import Options
+from optihold.runtime.solvers.results import BatchSolution, Solution
 
 if TYPE_CHECKING:
     from optihold.runtime.laws.law import Law
-    from optihold.runtime.regions import Region
+    from optihold.runtime.laws.regions import Region
 
 Folder = str | os.PathLike[str]
 
@@ -265,9 +265,9 @@ class Problem:
         """Sample the region, solve, fit a law and validate it on fresh starts.
 
         `workers`, `executor`, `checkpoint` and `chunk_size` are as for `solve_many`. The other
-        settings are those of `optihold.runtime.design.design`.
+        settings are those of `optihold.runtime.design.driver.design`.
         """
-        from optihold.runtime.design import design  # Solving alone should not pay for it.
+        from optihold.runtime.design.driver import design  # Solving alone should not pay for it.
 
         campaign = CampaignSolver(executor, checkpoint, chunk_size, workers)
         return design(self.sampled, region, seed=seed, solver=campaign, **settings)

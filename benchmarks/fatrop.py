@@ -9,7 +9,7 @@ import numpy as np
 
 from benchmarks.c_library import compile_library
 from optihold import Problem
-from optihold.runtime.arrays import Array
+from optihold.base.arrays import Array
 from tests import casadi_oracle as oracle
 
 _CASADI = Path(ca.__file__).parent

@@ -12,7 +12,7 @@ import numpy as np
 import optihold as oh
 from benchmarks.c_library import compile_library, load_library, source
 from optihold import plants
-from optihold.runtime.arrays import Array
+from optihold.base.arrays import Array
 from tests import casadi_oracle as oracle
 
 POINTS = 1024

@@ -20,7 +20,7 @@ from benchmarks.jobs import peak_bytes
 from benchmarks.report import figure, print_table
 from benchmarks.timing import fastest, require_agreement
 from optihold import plants
-from optihold.runtime.arrays import Array
+from optihold.base.arrays import Array
 from optihold.runtime.laws import Law, lqr_law
 from optihold.runtime.laws.validation import Performance, percent
 

@@ -12,7 +12,7 @@ from statistics import geometric_mean
 from typing import NamedTuple
 
 from optihold.codegen.compilation.toolchain import find_toolchain
-from optihold.runtime.threads import thread_count
+from optihold.runtime.kernels.threads import thread_count
 
 
 class Verdict(NamedTuple):

@@ -10,7 +10,7 @@ from benchmarks.contest import METHOD, STARTS, Contest
 from benchmarks.fatrop import FAST_SETUPS, Fatrop
 from benchmarks.report import Verdict, ahead, print_table, times
 from benchmarks.timing import Disagreement, fastest, require_agreement, seconds
-from optihold.runtime.threads import thread_count
+from optihold.runtime.kernels.threads import thread_count
 
 Row = dict[str, object]
 

@@ -12,7 +12,7 @@ import sympy as sp
 from benchmarks.kernel_work import POINTS, Work
 from benchmarks.report import Verdict, print_table, times
 from benchmarks.timing import Disagreement, difference, fastest
-from optihold.runtime.arrays import Array
+from optihold.base.arrays import Array
 
 _TOLERANCES = (1e-3, 1e-9)
 # Rounding keeps thousands of RK4 steps from doing reliably better.

@@ -3,11 +3,11 @@
 import numpy as np
 
 from optihold.runtime.laws import Law
-from optihold.runtime.laws.correction import Frame
-from optihold.runtime.laws.mls import MovingLeastSquares
-from optihold.runtime.laws.polynomial import Polynomial, term_count
-from optihold.runtime.laws.rbf import Radial
-from optihold.runtime.regions import Box
+from optihold.runtime.laws.families.correction import Frame
+from optihold.runtime.laws.families.mls import MovingLeastSquares
+from optihold.runtime.laws.families.polynomial import Polynomial, term_count
+from optihold.runtime.laws.families.rbf import Radial
+from optihold.runtime.laws.regions import Box
 
 FAMILIES = ("polynomial", "rbf", "mls")
 

@@ -17,12 +17,12 @@ import pytest
 import optihold as oh
 from optihold import plants
 from optihold.codegen.compilation import cache
-from optihold.runtime.campaign import CampaignSolver
-from optihold.runtime.checkpoint import Checkpoint
 from optihold.runtime.laws.law import lqr_law
-from optihold.runtime.options import Options
-from optihold.runtime.results import Failure
-from optihold.runtime.solver import LocalSolver
+from optihold.runtime.parallel.campaign import CampaignSolver
+from optihold.runtime.parallel.checkpoint import Checkpoint
+from optihold.runtime.solvers.options import Options
+from optihold.runtime.solvers.results import Failure
+from optihold.runtime.solvers.solver import LocalSolver
 
 ROBOT = plants.load("robot")
 STARTS = ROBOT.region.sample(48, seed=1)

@@ -10,14 +10,14 @@ from law_examples import FAMILIES
 
 import optihold as oh
 from optihold import plants
-from optihold.runtime.closed_loop import Trial, run_closed_loop
-from optihold.runtime.design import design
+from optihold.runtime.design.closed_loop import Trial, run_closed_loop
+from optihold.runtime.design.driver import design
+from optihold.runtime.design.rest_points import rest_points
+from optihold.runtime.design.sampling import Sampler
+from optihold.runtime.design.work import Work
 from optihold.runtime.laws import lqr_law
-from optihold.runtime.rest_points import rest_points
-from optihold.runtime.results import Failure
-from optihold.runtime.sampling import Sampler
-from optihold.runtime.solver import LocalSolver, Options
-from optihold.runtime.work import Work
+from optihold.runtime.solvers.results import Failure
+from optihold.runtime.solvers.solver import LocalSolver, Options
 
 ROBOT_BOX = oh.Box([-1, -1, -2], [1, 1, 2])
 x, v, u = sp.symbols("x v u")

@@ -8,13 +8,13 @@ import sympy as sp
 
 import optihold as oh
 from optihold import plants
-from optihold.runtime import design as designing
-from optihold.runtime.closed_loop import Trial, run_closed_loop
-from optihold.runtime.evidence import loop_eigenvalues
+from optihold.runtime.design import driver as designing
+from optihold.runtime.design.closed_loop import Trial, run_closed_loop
+from optihold.runtime.design.evidence import loop_eigenvalues
 from optihold.runtime.laws import lqr_law
 from optihold.runtime.laws.validation import modulus
-from optihold.runtime.results import Failure, Solution
-from optihold.runtime.solver import LocalSolver
+from optihold.runtime.solvers.results import Failure, Solution
+from optihold.runtime.solvers.solver import LocalSolver
 
 x, v, z, u = sp.symbols("x v z u")
 SQUARE, CUBE = oh.Box([-1, -1], [1, 1]), oh.Box([-1] * 3, [1] * 3)

@@ -12,10 +12,10 @@ from law_examples import FAMILIES, example_law, states_about
 from scipy.spatial import KDTree
 
 from optihold.errors import InputError, NumericalError
-from optihold.runtime.laws.correction import Frame
-from optihold.runtime.laws.mls import MovingLeastSquares
-from optihold.runtime.laws.polynomial import polynomial_basis
-from optihold.runtime.laws.rbf import RadialBasis
+from optihold.runtime.laws.families.correction import Frame
+from optihold.runtime.laws.families.mls import MovingLeastSquares
+from optihold.runtime.laws.families.polynomial import polynomial_basis
+from optihold.runtime.laws.families.rbf import RadialBasis
 from optihold.runtime.laws.validation import Performance, Validation
 
 each_family = pytest.mark.parametrize("family", FAMILIES)

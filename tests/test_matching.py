@@ -20,7 +20,7 @@ from sympy.physics.mechanics import dynamicsymbols
 
 import optihold as oh
 from optihold.codegen.plant import recipe
-from optihold.matching import check_same_problem, problem_on, stored_problem
+from optihold.interop.matching import check_same_problem, problem_on, stored_problem
 from optihold.runtime.laws.law import lqr_law
 
 FIXTURES = Path(__file__).parent / "fixtures"

@@ -12,9 +12,9 @@ from click.testing import CliRunner
 from law_examples import example_law
 
 import optihold as oh
-from optihold.atomic import WriteError, write_atomically
+from optihold.base.atomic import WriteError, write_atomically
 from optihold.cli import main
-from optihold.tables import write_table
+from optihold.io.tables import write_table
 
 LAW = example_law("polynomial", degree=2)
 WRITERS = {

@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 from optihold.errors import InputError
-from optihold.runtime.regions import Box, Points, Tube, region_from
+from optihold.runtime.laws.regions import Box, Points, Tube, region_from
 
 CORNER = [[0, 0], [1, 0], [1, 1]]
 REGIONS = [

@@ -11,10 +11,12 @@ from matplotlib import pyplot
 from matplotlib.figure import Figure
 
 import optihold as oh
-from optihold import lettering, mathml, pictures, plants, plots
-from optihold.drawn_runs import drawn_run
+from optihold import plants, plots
+from optihold.io.tables import named
+from optihold.plots import lettering
+from optihold.report import mathml, pictures
+from optihold.report.drawn_runs import drawn_run
 from optihold.runtime.laws import lqr_law
-from optihold.tables import named
 
 ROBOT = plants.load("robot")
 MARKUP = "<script>&amp;$\\frac{$"

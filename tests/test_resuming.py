@@ -14,11 +14,11 @@ import sympy as sp
 from campaign_cases import SETTINGS, campaigns
 
 import optihold as oh
-from optihold.runtime import checkpoint
-from optihold.runtime.campaign import CampaignSolver
-from optihold.runtime.options import Options
-from optihold.runtime.results import Failure
-from optihold.runtime.solver import LocalSolver
+from optihold.runtime.parallel import checkpoint
+from optihold.runtime.parallel.campaign import CampaignSolver
+from optihold.runtime.solvers.options import Options
+from optihold.runtime.solvers.results import Failure
+from optihold.runtime.solvers.solver import LocalSolver
 
 FIXTURES = Path(__file__).parent / "fixtures"
 CASES = campaigns()

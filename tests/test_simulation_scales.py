@@ -13,7 +13,7 @@ from scipy.integrate import solve_ivp
 from scipy.linalg import expm, solve_discrete_lyapunov
 
 import optihold as oh
-from optihold.runtime import settling, simulation
+from optihold.runtime.simulation import settling, simulation
 
 pytestmark = pytest.mark.filterwarnings("error")
 

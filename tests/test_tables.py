@@ -17,8 +17,8 @@ from optihold import (
     MissingDependencyError,
     OptiholdWarning,
 )
+from optihold.io.tables import read_states, write_table
 from optihold.limits import MAX_FILE_BYTES
-from optihold.tables import read_states, write_table
 
 NAMES = ["a", "b", "theta"]
 STARTS = [[0.5, -1.25, 3.0], [1234.5, 0.0, -0.001]]

@@ -23,7 +23,7 @@ if TYPE_CHECKING:
     from optihold.cli.sources import Source
     from optihold.problem import Problem
     from optihold.runtime.laws.law import Law
-    from optihold.runtime.regions import Region
+    from optihold.runtime.laws.regions import Region
 
 _FIT_OPTIONS = ("tolerance", "family", "degree", "samples", "effort", "method", "seed")
 
@@ -51,7 +51,7 @@ def design(
     **settings: Any,
 ) -> None:
     """Design a feedback law, and write it with its C, pictures and a report."""
-    from optihold.atomic import check_writable
+    from optihold.base.atomic import check_writable
     from optihold.cli.sources import load_source, pose
     from optihold.cli.terminal import progress
 
@@ -76,7 +76,7 @@ def design(
         )
         written = [law.save(out / "law.json"), *law.export_c(out)]
         show("drawing the report")
-        from optihold.report import write_report
+        from optihold.report.page import write_report
 
         written.append(write_report(out / "report.html", problem, law, pictures=out))
     _present(law)
@@ -85,7 +85,7 @@ def design(
 
 def _region(source: Source, problem: Problem, ranges: list[Range] | None) -> Region:
     from optihold.cli.user_file import blaming
-    from optihold.runtime.regions import Box
+    from optihold.runtime.laws.regions import Box
 
     if ranges is not None or source.region is None:
         return Box(*limits(ranges or [], problem.sampled.x_eq.tolist(), "--region"))
@@ -99,7 +99,7 @@ def _region(source: Source, problem: Problem, ranges: list[Range] | None) -> Reg
 
 def _present(law: Law) -> None:
     from optihold.cli.terminal import show_table
-    from optihold.report import comparison
+    from optihold.report.page import comparison
 
     assert law.validation is not None
     assert law.training is not None

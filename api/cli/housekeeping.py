@@ -12,9 +12,9 @@ from optihold.cli.options import FOLDER
 @click.option("--out", type=FOLDER, help="Leave the sources and an importable module here.")
 def build(plant: str, out: Path | None) -> None:
     """Generate and compile a plant's kernels."""
-    from optihold import building
     from optihold.cli.sources import load_source
     from optihold.cli.terminal import progress
+    from optihold.posing import building
 
     source = load_source(plant)
     running_cost = None if source.problem is None else source.problem.running_cost

@@ -20,11 +20,11 @@ from optihold.cli.options import (
 from optihold.errors import ConvergenceError, InputError
 
 if TYPE_CHECKING:
+    from optihold.base.arrays import Array
     from optihold.cli.sources import Source
     from optihold.codegen.plant.plant import Plant
     from optihold.problem import Problem
-    from optihold.runtime.arrays import Array
-    from optihold.runtime.results import BatchSolution, Solution
+    from optihold.runtime.solvers.results import BatchSolution, Solution
 
 _ROWS_SHOWN = 20
 _MOST_ROWS_PRINTED = 10_000
@@ -68,7 +68,7 @@ def solve(
     _check_outputs({"PLANT": file, "--states": states}, out=out, trajectory=trajectory)
     from optihold.cli.sources import load_source, pose
     from optihold.cli.terminal import progress
-    from optihold.tables import named, write_run
+    from optihold.io.tables import named, write_run
 
     source = load_source(plant)
     starts = _starts(source, x0, states, table, decimal)
@@ -115,7 +115,7 @@ def solve(
 
 def _check_outputs(inputs: dict[str, Path | None], **outputs: Path | None) -> None:
     """Refuse, before any work, a file that cannot be written or that would destroy another."""
-    from optihold.atomic import check_writable
+    from optihold.base.atomic import check_writable
 
     taken = {os.path.realpath(path): name for name, path in inputs.items() if path}
     for name, path in outputs.items():
@@ -137,9 +137,9 @@ def _starts(
     table: str | None,
     decimal: str | None,
 ) -> Array:
+    from optihold.base.arrays import as_rows, as_vector
     from optihold.cli.user_file import blaming
-    from optihold.runtime.arrays import as_rows, as_vector
-    from optihold.tables import read_states
+    from optihold.io.tables import read_states
 
     plant = source.plant
     if x0 is not None:
@@ -159,7 +159,7 @@ def _solve_one(
     """The solution if there is one, and its row of the table in either case."""
     import numpy as np
 
-    from optihold.runtime.results import BatchSolution
+    from optihold.runtime.solvers.results import BatchSolution
 
     try:
         best = problem.solve(x0, method=method)
@@ -171,7 +171,7 @@ def _solve_one(
 
 
 def _write_results(out: Path, names: tuple[str, ...], starts: Array, batch: BatchSolution) -> Path:
-    from optihold.tables import write_table
+    from optihold.io.tables import write_table
 
     numbers = zip(names, [*starts.T, *batch.u0.T], strict=True)
     outcome = ("cost", batch.cost), ("converged", batch.converged), ("reason", batch.reasons)
@@ -179,7 +179,7 @@ def _write_results(out: Path, names: tuple[str, ...], starts: Array, batch: Batc
 
 
 def _present_one(plant: Plant, best: Solution) -> None:
-    from optihold.tables import named
+    from optihold.io.tables import named
 
     click.echo(
         f"Cost: {best.cost:.8g} (states {best.state_cost:.6g}, inputs {best.input_cost:.6g})"
@@ -190,7 +190,7 @@ def _present_one(plant: Plant, best: Solution) -> None:
 
 def _present_many(plant: Plant, starts: Array, batch: BatchSolution, *, all_rows: bool) -> None:
     from optihold.cli.terminal import show_table
-    from optihold.numerals import spelt
+    from optihold.io.numerals import spelt
 
     shown = len(starts) if all_rows else _ROWS_SHOWN
     centre = [*plant.equilibrium[0], *plant.equilibrium[1]]

@@ -11,7 +11,7 @@ from optihold.cli.user_file import blaming, run_file
 from optihold.codegen.plant.plant import Plant
 from optihold.errors import InputError
 from optihold.problem import Problem
-from optihold.runtime.regions import Region
+from optihold.runtime.laws.regions import Region
 
 Kind = TypeVar("Kind")
 

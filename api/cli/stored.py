@@ -13,10 +13,10 @@ from optihold.cli.options import FILE, FOLDER, NUMBERS, parameter_option
 from optihold.errors import ConvergenceError, InputError, OptiholdWarning
 
 if TYPE_CHECKING:
+    from optihold.base.arrays import Array
     from optihold.problem import Problem
-    from optihold.runtime.arrays import Array
     from optihold.runtime.laws.law import Law
-    from optihold.runtime.simulation import Simulation
+    from optihold.runtime.simulation.simulation import Simulation
 
 _law_argument = click.argument("law_file", metavar="LAW", type=click.Path(path_type=Path))
 
@@ -47,7 +47,7 @@ def simulate(
     """
     if plot is not None and plot.suffix.lower() != ".png":
         raise click.UsageError("--plot writes a PNG file. Give it a name that ends in .png.")
-    from optihold.atomic import check_writable
+    from optihold.base.atomic import check_writable
     from optihold.runtime.laws.law import lqr_law
 
     for path in filter(None, (out, plot)):
@@ -90,7 +90,7 @@ def _load(path: Path) -> Law:
 
 
 def _start(law: Law, x0: list[float] | None) -> Array:
-    from optihold.runtime.arrays import as_vector
+    from optihold.base.arrays import as_vector
 
     option = f"--x0 ({', '.join(law.state_names)})"
     if x0 is not None:
@@ -102,7 +102,7 @@ def _start(law: Law, x0: list[float] | None) -> Array:
 
 def _problem(law: Law, plant: str | None, changed: list[str]) -> Problem:
     """The law's own problem. The parameters to be `changed` need not match in the plant's file."""
-    from optihold.matching import problem_on, stored_problem
+    from optihold.interop.matching import problem_on, stored_problem
 
     if plant is None:
         return stored_problem(law)
@@ -116,21 +116,21 @@ def _problem(law: Law, plant: str | None, changed: list[str]) -> Problem:
 
 
 def _write(runs: dict[str, Simulation], out: Path | None, plot: Path | None) -> None:
-    from optihold.atomic import write_atomically
-    from optihold.tables import write_run
+    from optihold.base.atomic import write_atomically
+    from optihold.io.tables import write_run
 
     if out is not None:
         run = runs["law"]
         write_run(out, run.state_names + run.input_names, run.t, run.x, run.u)
     if plot is not None:
-        from optihold.pictures import responses
+        from optihold.report.pictures import responses
 
         write_atomically(plot, responses(runs))
 
 
 def _present(law: Law, start: Array, runs: dict[str, Simulation]) -> None:
     from optihold.cli.terminal import show_table
-    from optihold.tables import named
+    from optihold.io.tables import named
 
     outside = law.region is not None and not law.contains(start)
     first, last = (named(law.state_names, x, law.x_eq) for x in (start, runs["law"].x[-1]))

@@ -8,15 +8,15 @@ from typing import Any
 
 import numpy as np
 
+from optihold.base.arrays import Array
 from optihold.codegen.ir.graph import evaluate
 from optihold.codegen.plant.plant import Plant
 from optihold.errors import InputError, MissingDependencyError, NumericalError, OptiholdWarning
 from optihold.limits import MAX_STEPS
 from optihold.problem import Problem
-from optihold.runtime.arrays import Array
+from optihold.runtime.kernels.native import most_steps
 from optihold.runtime.laws.law import Law
-from optihold.runtime.native import most_steps
-from optihold.runtime.sampled import SampledProblem
+from optihold.runtime.problem.sampled import SampledProblem
 
 # Relative changes of a period's end on refining its steps: accepted, and warned of. The first is
 # tight because python-control linearises by differences.

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 import sympy as sp
 
+from optihold.base.arrays import Array
 from optihold.errors import InputError
-from optihold.runtime.arrays import Array
+from optihold.runtime.laws.families.polynomial import Polynomial
 from optihold.runtime.laws.law import Law
-from optihold.runtime.laws.polynomial import Polynomial
 
 
 def law_to_sympy(law: Law, states: Sequence[Any] | None, *, clamp: bool) -> sp.ImmutableMatrix:

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from optihold.base.arrays import Array, as_rows
 from optihold.errors import FileFormatError
+from optihold.io.state_rows import match_columns
 from optihold.limits import MAX_FILE_BYTES, check_limit
-from optihold.runtime.arrays import Array, as_rows
-from optihold.state_rows import match_columns
 
 _NOT_NUMPY = "it is damaged or holds Python objects. Save arrays of numbers with NumPy."
 

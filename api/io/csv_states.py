@@ -7,10 +7,10 @@ import re
 from collections.abc import Iterator, Sequence
 from itertools import islice
 
+from optihold.base.arrays import Array
 from optihold.errors import FileFormatError
-from optihold.numerals import is_number
-from optihold.runtime.arrays import Array
-from optihold.state_rows import HEAD_ROWS, Row, as_row, find_header, states_in, visible
+from optihold.io.numerals import is_number
+from optihold.io.state_rows import HEAD_ROWS, Row, as_row, find_header, states_in, visible
 
 # UTF-32's little-endian mark starts with UTF-16's, so it comes first.
 _BYTE_ORDER_MARKS = (

@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from optihold.base.arrays import Array
 from optihold.errors import FileFormatError
-from optihold.numerals import NumeralError, is_number, read_numbers
-from optihold.runtime.arrays import Array
+from optihold.io.numerals import NumeralError, is_number, read_numbers
 
 HEAD_ROWS = 100
 

@@ -12,14 +12,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from optihold.array_states import mat_states, npy_states, npz_states
-from optihold.atomic import write_atomically
-from optihold.csv_states import parse_states
+from optihold.base.arrays import Array
+from optihold.base.atomic import write_atomically
 from optihold.errors import FileFormatError, InputError, OptiholdWarning
+from optihold.io.array_states import mat_states, npy_states, npz_states
+from optihold.io.csv_states import parse_states
+from optihold.io.numerals import spelt
+from optihold.io.workbook_states import workbook_states
 from optihold.limits import MAX_FILE_BYTES, check_limit
-from optihold.numerals import spelt
-from optihold.runtime.arrays import Array
-from optihold.workbook_states import workbook_states
 
 Column = tuple[str, NDArray[Any] | Sequence[str]]
 

@@ -7,10 +7,10 @@ from collections.abc import Iterator, Sequence
 from contextlib import closing
 from typing import Any
 
+from optihold.base.arrays import Array
 from optihold.errors import FileFormatError, MissingDependencyError
-from optihold.numerals import Exact, is_number
-from optihold.runtime.arrays import Array
-from optihold.state_rows import Row, as_row, find_header, states_in, visible
+from optihold.io.numerals import Exact, is_number
+from optihold.io.state_rows import Row, as_row, find_header, states_in, visible
 
 # What stands for a formula that no spreadsheet has calculated. A row of them is not blank.
 _UNCALCULATED = "#UNCALCULATED!"

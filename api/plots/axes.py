@@ -1,4 +1,4 @@
-"""Plot helpers. Each draws on the Matplotlib axes given, or on new ones, and returns them."""
+"""Drawing runs and laws on Matplotlib axes."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -8,13 +8,11 @@ from matplotlib.axes import Axes
 from matplotlib.text import Text
 from numpy.typing import ArrayLike, NDArray
 
+from optihold.base.arrays import Array, as_vector
 from optihold.errors import InputError
-from optihold.lettering import families, label
-from optihold.runtime.arrays import Array, as_vector
+from optihold.plots.lettering import families, label
 from optihold.runtime.laws.law import Law
-from optihold.runtime.simulation import Simulation
-
-__all__ = ["plot_inputs", "plot_law", "plot_path", "plot_states"]
+from optihold.runtime.simulation.simulation import Simulation
 
 # A state or input: its index, its name or its symbol.
 Choice = Any

@@ -9,6 +9,7 @@ from typing import Any
 
 from sympy import Basic, Expr, MatrixBase
 
+from optihold.base.arrays import Array
 from optihold.codegen.generator import model_fingerprint, plant_module, support_module
 from optihold.codegen.ir.model import Model
 from optihold.codegen.ir.rounding import rounding_errors
@@ -18,9 +19,8 @@ from optihold.codegen.plant.plant import Plant
 from optihold.codegen.symbols.expressions import Table, pack, unpack
 from optihold.codegen.symbols.variables import name_of
 from optihold.errors import InputError
-from optihold.runtime.arrays import Array
-from optihold.runtime.assumptions import Assumption, Assumptions
-from optihold.runtime.kernels import Kernels
+from optihold.runtime.kernels.assumptions import Assumption, Assumptions
+from optihold.runtime.kernels.kernels import Kernels
 
 
 def build(

@@ -6,11 +6,11 @@ from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from typing import TYPE_CHECKING, Any
 
-from optihold.building import as_plant
 from optihold.codegen.plant.plant import Plant
 from optihold.codegen.symbols.variables import name_of
 from optihold.errors import InputError
-from optihold.running_cost import quadratic_part
+from optihold.posing.building import as_plant
+from optihold.posing.running_cost import quadratic_part
 
 if TYPE_CHECKING:
     from optihold.problem import Problem

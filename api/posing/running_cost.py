@@ -5,6 +5,7 @@ import warnings
 import numpy as np
 from sympy import Expr
 
+from optihold.base.arrays import Array
 from optihold.codegen.ir.differentiation import gradient, upper_hessian
 from optihold.codegen.ir.graph import Node
 from optihold.codegen.ir.model import Model
@@ -12,8 +13,7 @@ from optihold.codegen.ir.one_sided import Fault
 from optihold.codegen.plant.equilibrium import NOISE, Balance
 from optihold.codegen.plant.plant import Plant
 from optihold.errors import OptiholdWarning, ProblemError
-from optihold.runtime.arrays import Array
-from optihold.runtime.weights import is_positive
+from optihold.runtime.kernels.weights import is_positive
 
 # How far the cost's minimum may lie from the equilibrium: relative, and absolute from a zero.
 _OFFSET = 5e-13

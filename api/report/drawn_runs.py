@@ -4,10 +4,10 @@ import dataclasses
 
 import numpy as np
 
-from optihold.runtime.arrays import Array
+from optihold.base.arrays import Array
 from optihold.runtime.laws.law import Law
-from optihold.runtime.sampled import SampledProblem
-from optihold.runtime.simulation import Simulation, simulate
+from optihold.runtime.problem.sampled import SampledProblem
+from optihold.runtime.simulation.simulation import Simulation, simulate
 
 # A run with fewer periods is quick as it is.
 _LONG = 2000

@@ -11,19 +11,19 @@ from string import Template
 
 import numpy as np
 
-from optihold import mathml
-from optihold import pictures as draw
-from optihold.atomic import write_atomically
+from optihold.base.arrays import Array
+from optihold.base.atomic import write_atomically
 from optihold.errors import InputError, OptiholdWarning
-from optihold.lettering import can_draw
-from optihold.matching import check_same_problem
-from optihold.numerals import spelt
+from optihold.interop.matching import check_same_problem
+from optihold.io.numerals import spelt
+from optihold.io.tables import named
+from optihold.plots.lettering import can_draw
 from optihold.problem import Problem
-from optihold.runtime.arrays import Array
+from optihold.report import mathml
+from optihold.report import pictures as draw
 from optihold.runtime.laws.law import Law
 from optihold.runtime.laws.validation import Training, Validation, modulus, percent
-from optihold.runtime.simulation import Simulation
-from optihold.tables import named
+from optihold.runtime.simulation.simulation import Simulation
 
 _WORST_SHOWN = 5
 _FAILURES_SHOWN = 50
@@ -74,7 +74,7 @@ def write_report(
         fields[name] = f"data:image/png;base64,{base64.b64encode(image).decode()}"
         if pictures is not None:
             write_atomically(Path(pictures) / f"{name}.png", image)
-    template = Template((files("optihold") / "templates" / "report.html").read_text("utf-8"))
+    template = Template((files(__package__) / "templates" / "report.html").read_text("utf-8"))
     return write_atomically(path, template.substitute({k: _safe(v) for k, v in fields.items()}))
 
 

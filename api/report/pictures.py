@@ -13,18 +13,18 @@ from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullLocator
 
-from optihold.drawn_runs import drawn_run
+from optihold.base.arrays import Array
 from optihold.errors import ConvergenceError
-from optihold.lettering import families, label
 from optihold.limits import MAX_HORIZON
-from optihold.plots import plot_inputs, plot_law, plot_states
+from optihold.plots.axes import plot_inputs, plot_law, plot_states
+from optihold.plots.lettering import families, label
 from optihold.problem import Problem
-from optihold.runtime.arrays import Array
+from optihold.report.drawn_runs import drawn_run
 from optihold.runtime.laws.law import Law, lqr_law, quadratic
 from optihold.runtime.laws.validation import WORST_FACTOR, Validation, percent
-from optihold.runtime.results import Solution
-from optihold.runtime.sampled import SampledProblem
-from optihold.runtime.simulation import Simulation, replay, simulate
+from optihold.runtime.problem.sampled import SampledProblem
+from optihold.runtime.simulation.simulation import Simulation, replay, simulate
+from optihold.runtime.solvers.results import Solution
 
 MOST_STATES = 12
 MOST_INPUTS = 4

@@ -16,7 +16,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from types import ModuleType
 
-from optihold.atomic import write_atomically
+from optihold.base.atomic import write_atomically
 from optihold.codegen.compilation import processes
 from optihold.codegen.compilation.arithmetic import check_arithmetic, keeping_modes
 from optihold.codegen.compilation.cache import Item, open_cache

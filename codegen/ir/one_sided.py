@@ -5,8 +5,8 @@ from enum import Enum, auto
 
 import numpy as np
 
+from optihold.base.arrays import Array
 from optihold.codegen.ir.graph import Level, Node, ancestors
-from optihold.runtime.arrays import Array
 
 # The nearer neighbours: some tens of roundings from an entry, or far below any scale from a zero.
 _RELATIVE_STEP, _STEP_FROM_ZERO = 2e-14, 1e-30

@@ -10,13 +10,13 @@ from functools import cached_property
 
 import numpy as np
 
+from optihold.base.arrays import Array
 from optihold.codegen.ir.completion import complete
 from optihold.codegen.ir.differentiation import Sparse, gradient, reverse_jacobian
 from optihold.codegen.ir.graph import OPERATIONS, Level, Node, ancestors, evaluate
 from optihold.codegen.ir.model import Model
 from optihold.codegen.ir.one_sided import Fault, faults
 from optihold.errors import PlantError
-from optihold.runtime.arrays import Array
 
 LARGEST_REFINEMENT = 0.01
 _ROUNDING = 4e-15  # Of a constant printed with 15 digits.

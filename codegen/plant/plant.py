@@ -11,6 +11,7 @@ from typing import Any, NoReturn
 import numpy as np
 import sympy as sp
 
+from optihold.base.arrays import Array, as_vector
 from optihold.codegen.ir.graph import Graph, Level, evaluate
 from optihold.codegen.ir.lowering import lower
 from optihold.codegen.ir.model import Model
@@ -29,7 +30,6 @@ from optihold.codegen.plant.equilibrium import Balance, describe_point, refine, 
 from optihold.codegen.plant.mechanics import is_method
 from optihold.codegen.symbols.variables import as_list, as_number, name_of, position
 from optihold.errors import OptiholdWarning, PlantError
-from optihold.runtime.arrays import Array, as_vector
 
 
 class Plant:

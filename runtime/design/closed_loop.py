@@ -7,14 +7,14 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
-from optihold.runtime.arrays import Array
-from optihold.runtime.laws.correction import deviation
+from optihold.base.arrays import Array
+from optihold.runtime.design.leaps import Leaper, next_levels
+from optihold.runtime.design.paths import Path
+from optihold.runtime.design.work import of_runs
+from optihold.runtime.laws.families.correction import deviation
 from optihold.runtime.laws.law import Law, inputs_at, quadratic
-from optihold.runtime.leaps import Leaper, next_levels
-from optihold.runtime.paths import Path
-from optihold.runtime.regions import Mask
-from optihold.runtime.sampled import SampledProblem
-from optihold.runtime.work import of_runs
+from optihold.runtime.laws.regions import Mask
+from optihold.runtime.problem.sampled import SampledProblem
 
 Rows = NDArray[np.intp]
 History = list[tuple[Rows, Array, Array, Array]]

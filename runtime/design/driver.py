@@ -5,21 +5,21 @@ import warnings
 from dataclasses import replace
 
 from optihold import limits
+from optihold.base.arrays import as_count, as_positive
 from optihold.errors import InputError, OptiholdWarning
-from optihold.runtime.arrays import as_count, as_positive
-from optihold.runtime.closed_loop import Trial
-from optihold.runtime.evidence import Evidence, validate, value_error
-from optihold.runtime.fitting import Fitter, ValueFitter
+from optihold.runtime.design.closed_loop import Trial
+from optihold.runtime.design.evidence import Evidence, validate, value_error
+from optihold.runtime.design.fitting import Fitter, ValueFitter
+from optihold.runtime.design.sampling import Progress, Sampler, trial_of
+from optihold.runtime.design.selection import FAMILIES, Scored, Selection, ladder
+from optihold.runtime.design.surrogate import pace_for
+from optihold.runtime.design.training_set import TrainingSet
+from optihold.runtime.design.work import Work, of_fit
+from optihold.runtime.laws.families.polynomial import MAX_DEGREE, Polynomial, term_count
 from optihold.runtime.laws.law import Law, lqr_law
-from optihold.runtime.laws.polynomial import MAX_DEGREE, Polynomial, term_count
-from optihold.runtime.regions import Region
-from optihold.runtime.sampled import SampledProblem
-from optihold.runtime.sampling import Progress, Sampler, trial_of
-from optihold.runtime.selection import FAMILIES, Scored, Selection, ladder
-from optihold.runtime.solver import Options, Solver
-from optihold.runtime.surrogate import pace_for
-from optihold.runtime.training_set import TrainingSet
-from optihold.runtime.work import Work, of_fit
+from optihold.runtime.laws.regions import Region
+from optihold.runtime.problem.sampled import SampledProblem
+from optihold.runtime.solvers.solver import Options, Solver
 
 _WORK = 20.0
 _MOST_SAMPLES = 16_000

@@ -6,18 +6,18 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import NDArray
 
+from optihold.base.arrays import Array
 from optihold.errors import ConvergenceError
-from optihold.runtime.arrays import Array
-from optihold.runtime.closed_loop import Runs, Trial, excess_cost, run_closed_loop
-from optihold.runtime.laws.correction import deviation
+from optihold.runtime.design.closed_loop import Runs, Trial, excess_cost, run_closed_loop
+from optihold.runtime.design.nodes import Sample
+from optihold.runtime.design.paths import Path
+from optihold.runtime.design.sampling import Results, Sampler, solved, trial_of
+from optihold.runtime.design.work import ENOUGH_STARTS, Work
+from optihold.runtime.laws.families.correction import deviation
 from optihold.runtime.laws.law import Law, inputs_at, lqr_law
 from optihold.runtime.laws.validation import Performance, Validation, percent
-from optihold.runtime.nodes import Sample
-from optihold.runtime.paths import Path
-from optihold.runtime.results import Failure
-from optihold.runtime.sampled import SampledProblem
-from optihold.runtime.sampling import Results, Sampler, solved, trial_of
-from optihold.runtime.work import ENOUGH_STARTS, Work
+from optihold.runtime.problem.sampled import SampledProblem
+from optihold.runtime.solvers.results import Failure
 
 # A loop that costs this many times the optimum counts as not converging.
 _CEILING = 1000.0

@@ -7,15 +7,15 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.spatial import KDTree
 
-from optihold.runtime.arrays import Array
-from optihold.runtime.laws.correction import Correction, Frame
+from optihold.base.arrays import Array
+from optihold.runtime.design.least_squares import Basis, Targets, fit_coefficients
+from optihold.runtime.design.nodes import JUMP, Nodes
+from optihold.runtime.design.work import Work, of_fit
+from optihold.runtime.laws.families.correction import Correction, Frame
+from optihold.runtime.laws.families.mls import MovingLeastSquares
+from optihold.runtime.laws.families.polynomial import Polynomial, polynomial_basis, term_count
+from optihold.runtime.laws.families.rbf import Radial, RadialBasis
 from optihold.runtime.laws.law import Law, quadratic
-from optihold.runtime.laws.mls import MovingLeastSquares
-from optihold.runtime.laws.polynomial import Polynomial, polynomial_basis, term_count
-from optihold.runtime.laws.rbf import Radial, RadialBasis
-from optihold.runtime.least_squares import Basis, Targets, fit_coefficients
-from optihold.runtime.nodes import JUMP, Nodes
-from optihold.runtime.work import Work, of_fit
 
 _FRAME_MARGIN = 0.1
 _NODES_PER_TERM, _LEAST_NODES = 8, 3000

@@ -12,9 +12,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from optihold.runtime.arrays import Array
+from optihold.base.arrays import Array
 from optihold.runtime.laws.law import quadratic
-from optihold.runtime.sampled import SampledProblem
+from optihold.runtime.problem.sampled import SampledProblem
 
 # A higher order takes longer leaps on a smooth law, and wastes more at its kinks.
 _ORDER = 5

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from scipy import linalg
 from scipy.linalg import blas
 
-from optihold.runtime.arrays import Array
+from optihold.base.arrays import Array
 
 MOST_DIRECTIONS = 3
 _BLOCK_ROWS = 256

@@ -6,12 +6,12 @@ from dataclasses import replace
 import numpy as np
 from scipy.spatial import KDTree
 
-from optihold.runtime.arrays import Array
-from optihold.runtime.laws.correction import deviation
-from optihold.runtime.laws.polynomial import Indices
-from optihold.runtime.nodes import JUMP, Nodes, Sample, joined
-from optihold.runtime.paths import Path
-from optihold.runtime.sampled import SampledProblem
+from optihold.base.arrays import Array
+from optihold.runtime.design.nodes import JUMP, Nodes, Sample, joined
+from optihold.runtime.design.paths import Path
+from optihold.runtime.laws.families.correction import deviation
+from optihold.runtime.laws.families.polynomial import Indices
+from optihold.runtime.problem.sampled import SampledProblem
 
 # Costs that differ by this share belong to different optima.
 DISTINCT = 3e-4

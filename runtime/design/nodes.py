@@ -6,11 +6,11 @@ from dataclasses import dataclass, fields, replace
 import numpy as np
 from numpy.typing import NDArray
 
-from optihold.runtime.arrays import Array
-from optihold.runtime.laws.correction import deviation
-from optihold.runtime.paths import Path
-from optihold.runtime.results import Solution
-from optihold.runtime.sampled import SampledProblem
+from optihold.base.arrays import Array
+from optihold.runtime.design.paths import Path
+from optihold.runtime.laws.families.correction import deviation
+from optihold.runtime.problem.sampled import SampledProblem
+from optihold.runtime.solvers.results import Solution
 
 # Inputs that miss the trapezoid rule by this share of their usual size lie across a jump.
 JUMP = 0.3

@@ -4,9 +4,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from optihold.runtime.arrays import Array
-from optihold.runtime.results import Solution
-from optihold.runtime.solver import Guess
+from optihold.base.arrays import Array
+from optihold.runtime.solvers.results import Solution
+from optihold.runtime.solvers.solver import Guess
 
 # More nodes make a closer guess, but a design holds thousands of paths.
 _MOST_NODES = 256

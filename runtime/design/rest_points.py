@@ -6,11 +6,11 @@ are several ways to leave. So a design solves them with extra care and keeps the
 
 import numpy as np
 
-from optihold.runtime.arrays import Array
-from optihold.runtime.laws.correction import deviation
-from optihold.runtime.regions import Region
-from optihold.runtime.sampled import SampledProblem
-from optihold.runtime.work import Work, of_periods
+from optihold.base.arrays import Array
+from optihold.runtime.design.work import Work, of_periods
+from optihold.runtime.laws.families.correction import deviation
+from optihold.runtime.laws.regions import Region
+from optihold.runtime.problem.sampled import SampledProblem
 
 _TRIES, _ITERATIONS, _MOST = 64, 20, 8
 

@@ -10,17 +10,17 @@ from dataclasses import replace
 
 import numpy as np
 
-from optihold.runtime.arrays import Array
-from optihold.runtime.closed_loop import Trial, nonlinearity
-from optihold.runtime.laws.correction import deviation
-from optihold.runtime.neighbours import DISTINCT, Atlas
-from optihold.runtime.nodes import Sample, sample_of
-from optihold.runtime.paths import Path
-from optihold.runtime.results import Failure, Solution
-from optihold.runtime.sampled import SampledProblem
-from optihold.runtime.solver import Guess, LocalSolver, Options, Solver
-from optihold.runtime.surrogate import pace_along, retimed, surrogate_of
-from optihold.runtime.work import Work, of_passes, of_solve
+from optihold.base.arrays import Array
+from optihold.runtime.design.closed_loop import Trial, nonlinearity
+from optihold.runtime.design.neighbours import DISTINCT, Atlas
+from optihold.runtime.design.nodes import Sample, sample_of
+from optihold.runtime.design.paths import Path
+from optihold.runtime.design.surrogate import pace_along, retimed, surrogate_of
+from optihold.runtime.design.work import Work, of_passes, of_solve
+from optihold.runtime.laws.families.correction import deviation
+from optihold.runtime.problem.sampled import SampledProblem
+from optihold.runtime.solvers.results import Failure, Solution
+from optihold.runtime.solvers.solver import Guess, LocalSolver, Options, Solver
 
 Progress = Callable[[str, int, int], object]
 Results = list[Sample | Failure]

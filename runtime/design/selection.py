@@ -6,14 +6,20 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from optihold.runtime import work as costs
-from optihold.runtime.arrays import Array
-from optihold.runtime.closed_loop import Runs, Trial, excess_cost, nonlinearity, run_closed_loop
-from optihold.runtime.fitting import Fitter
+from optihold.base.arrays import Array
+from optihold.runtime.design import work as costs
+from optihold.runtime.design.closed_loop import (
+    Runs,
+    Trial,
+    excess_cost,
+    nonlinearity,
+    run_closed_loop,
+)
+from optihold.runtime.design.fitting import Fitter
+from optihold.runtime.laws.families.polynomial import term_count
 from optihold.runtime.laws.law import Law
-from optihold.runtime.laws.polynomial import term_count
 from optihold.runtime.laws.validation import WORST_FACTOR, Candidate, Performance
-from optihold.runtime.sampled import SampledProblem
+from optihold.runtime.problem.sampled import SampledProblem
 
 FAMILIES = ("polynomial", "rbf", "mls")
 # Held-out starts are a sample too, so the search aims this many times below the tolerance.

@@ -11,10 +11,10 @@ from dataclasses import replace
 import numpy as np
 
 from optihold.errors import ProblemError
-from optihold.runtime.nodes import Nodes, finite
-from optihold.runtime.paths import Path
-from optihold.runtime.results import Solution
-from optihold.runtime.sampled import SampledProblem
+from optihold.runtime.design.nodes import Nodes, finite
+from optihold.runtime.design.paths import Path
+from optihold.runtime.problem.sampled import SampledProblem
+from optihold.runtime.solvers.results import Solution
 
 # The share by which an input may change in a period. The excess cost that is left goes with its
 # fourth power, and the work with its inverse.

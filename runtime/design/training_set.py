@@ -2,18 +2,18 @@
 
 import numpy as np
 
+from optihold.base.arrays import Array
 from optihold.errors import ConvergenceError, InputError
-from optihold.runtime.arrays import Array
-from optihold.runtime.laws.correction import deviation
+from optihold.runtime.design.neighbours import undominated
+from optihold.runtime.design.nodes import Nodes, Sample, joined
+from optihold.runtime.design.rest_points import rest_points
+from optihold.runtime.design.sampling import Sampler
+from optihold.runtime.design.selection import Scored
+from optihold.runtime.design.work import Work
+from optihold.runtime.laws.families.correction import deviation
+from optihold.runtime.laws.regions import Points, Region
 from optihold.runtime.laws.validation import Candidate, Training
-from optihold.runtime.neighbours import undominated
-from optihold.runtime.nodes import Nodes, Sample, joined
-from optihold.runtime.regions import Points, Region
-from optihold.runtime.rest_points import rest_points
-from optihold.runtime.results import Failure
-from optihold.runtime.sampling import Sampler
-from optihold.runtime.selection import Scored
-from optihold.runtime.work import Work
+from optihold.runtime.solvers.results import Failure
 
 _SAMPLES_PER_STATE = 200
 # New samples for each bad run: at most so many about its start, and so many along its way.

@@ -5,8 +5,8 @@ The coefficients make one unit about a second on two desktop cores.
 
 from dataclasses import dataclass
 
-from optihold.runtime.results import Failure, Solution
-from optihold.runtime.sampled import SampledProblem
+from optihold.runtime.problem.sampled import SampledProblem
+from optihold.runtime.solvers.results import Failure, Solution
 
 # The paper's method does not count its work: a failure of it is taken for so many periods.
 _FAILED_SHOOTING = 30_000

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from optihold.runtime.arrays import Array
+from optihold.base.arrays import Array
 
 # Computed values may stray past an edge by this share of the largest number beside them.
 ROUNDING = 64 * float(np.finfo(np.float64).eps)

@@ -12,11 +12,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from optihold.base.arrays import Array, as_count, as_positive, as_real, as_rows, as_vector
 from optihold.errors import InputError, NumericalError, OptiholdWarning
-from optihold.runtime.arrays import Array, as_count, as_positive, as_real, as_rows, as_vector
-from optihold.runtime.assumptions import ROUNDING, Assumptions, broken, warning
-from optihold.runtime.native import CostKind, Output, Period
-from optihold.runtime.weights import as_weight
+from optihold.runtime.kernels.assumptions import ROUNDING, Assumptions, broken, warning
+from optihold.runtime.kernels.native import CostKind, Output, Period
+from optihold.runtime.kernels.weights import as_weight
 
 Parameters = Mapping[Any, float] | None
 

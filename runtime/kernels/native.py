@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from optihold.base.arrays import Array
 from optihold.limits import MAX_STEPS, MAX_WORKSPACE_BYTES, check_limit
-from optihold.runtime.arrays import Array
-from optihold.runtime.threads import share_rows, thread_count
+from optihold.runtime.kernels.threads import share_rows, thread_count
 
 # A chunk touches about this much of the tape: about a millisecond of work.
 _TAPE_BYTES_A_CHUNK = 2**25

@@ -4,7 +4,7 @@ import os
 import threading
 from collections.abc import Callable
 
-from optihold.runtime.arrays import as_count
+from optihold.base.arrays import as_count
 
 # Compiled code polls this list, and stops soon after it gains an item.
 Cancelled = list[BaseException]

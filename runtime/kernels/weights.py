@@ -3,8 +3,8 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
+from optihold.base.arrays import Array, as_real
 from optihold.errors import InputError
-from optihold.runtime.arrays import Array, as_real
 
 _ROUNDING = 1e-10
 

@@ -6,13 +6,13 @@ from pathlib import Path
 
 import numpy as np
 
-from optihold.atomic import write_atomically
-from optihold.runtime.arrays import Array
-from optihold.runtime.laws import mls
+from optihold.base.arrays import Array
+from optihold.base.atomic import write_atomically
 from optihold.runtime.laws.c_text import Printer, quoted
+from optihold.runtime.laws.families import mls
+from optihold.runtime.laws.families.polynomial import Indices, Polynomial
+from optihold.runtime.laws.families.rbf import Radial
 from optihold.runtime.laws.law import Law
-from optihold.runtime.laws.polynomial import Indices, Polynomial
-from optihold.runtime.laws.rbf import Radial
 
 # Straight-line code is several times faster than a loop over a table, but takes more flash.
 _MOST_UNROLLED_COEFFICIENTS = 1000

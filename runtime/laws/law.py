@@ -9,16 +9,16 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from optihold.base.arrays import Array, as_rows
 from optihold.errors import NumericalError
-from optihold.runtime.arrays import Array, as_rows
 from optihold.runtime.laws import display
-from optihold.runtime.laws.correction import Correction, Frame, deviation
-from optihold.runtime.laws.polynomial import Polynomial
+from optihold.runtime.laws.families.correction import Correction, Frame, deviation
+from optihold.runtime.laws.families.polynomial import Polynomial
+from optihold.runtime.laws.regions import Mask, Region
 from optihold.runtime.laws.validation import Training, Validation
-from optihold.runtime.regions import Mask, Region
 
 if TYPE_CHECKING:
-    from optihold.runtime.sampled import SampledProblem
+    from optihold.runtime.problem.sampled import SampledProblem
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -115,7 +115,7 @@ class Law:
         The expression equals the law over its region and wherever the design saw the loop go.
         Beyond that the law holds its correction constant; `clamp=True` writes that out too.
         """
-        from optihold.symbolic_law import law_to_sympy  # Loads SymPy.
+        from optihold.interop.symbolic_law import law_to_sympy  # Loads SymPy.
 
         return law_to_sympy(self, states, clamp=clamp)
 

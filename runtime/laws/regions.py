@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from optihold.base.arrays import Array, as_count, as_real, as_rows, as_vector
 from optihold.errors import InputError
-from optihold.runtime.arrays import Array, as_count, as_real, as_rows, as_vector
-from optihold.runtime.results import Solution
+from optihold.runtime.solvers.results import Solution
 
 Mask = NDArray[np.bool_]
 

@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 
 from optihold import limits
-from optihold.runtime.arrays import Array, as_count, as_positive
-from optihold.runtime.laws.correction import Correction, Frame
+from optihold.base.arrays import Array, as_count, as_positive
+from optihold.runtime.laws.families.correction import Correction, Frame
+from optihold.runtime.laws.families.mls import MovingLeastSquares
+from optihold.runtime.laws.families.polynomial import MAX_DEGREE, Polynomial, term_count
+from optihold.runtime.laws.families.rbf import Radial
 from optihold.runtime.laws.law import Law
-from optihold.runtime.laws.mls import MovingLeastSquares
-from optihold.runtime.laws.polynomial import MAX_DEGREE, Polynomial, term_count
-from optihold.runtime.laws.rbf import Radial
+from optihold.runtime.laws.regions import Region, region_from
 from optihold.runtime.laws.validation import Candidate, Performance, Training, Validation
-from optihold.runtime.regions import Region, region_from
 
 Data = Mapping[str, Any]
 _REMEDY = "Check that this is the right file."

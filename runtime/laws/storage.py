@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from optihold import limits
-from optihold.atomic import write_atomically
+from optihold.base.atomic import write_atomically
 from optihold.errors import FileFormatError, InputError, LimitError
 from optihold.runtime.laws.law import Law
 from optihold.runtime.laws.schema import decode_law, encode_law

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from optihold.runtime.arrays import Array
+from optihold.base.arrays import Array
 
 # A tolerance bounds the mean excess cost; the worst start may be this many times dearer.
 WORST_FACTOR = 10

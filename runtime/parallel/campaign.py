@@ -10,17 +10,17 @@ from typing import Any, NamedTuple, cast
 import numpy as np
 from numpy.typing import ArrayLike
 
+from optihold.base.arrays import Array, as_count, as_rows
 from optihold.errors import InputError
-from optihold.runtime import executors
-from optihold.runtime.arrays import Array, as_count, as_rows
-from optihold.runtime.checkpoint import Checkpoint, ChunkResult, Ledger
-from optihold.runtime.chunk_keys import Guesses
-from optihold.runtime.doubts import with_batch_warnings, with_warnings
-from optihold.runtime.executors import WorkerError as WorkerError
-from optihold.runtime.options import Options
-from optihold.runtime.results import BatchSolution, Failure, Solution, gather
-from optihold.runtime.sampled import SampledProblem
-from optihold.runtime.solver import LocalSolver, Progress
+from optihold.runtime.parallel import executors
+from optihold.runtime.parallel.checkpoint import Checkpoint, ChunkResult, Ledger
+from optihold.runtime.parallel.chunk_keys import Guesses
+from optihold.runtime.parallel.executors import WorkerError as WorkerError
+from optihold.runtime.problem.sampled import SampledProblem
+from optihold.runtime.solvers.doubts import with_batch_warnings, with_warnings
+from optihold.runtime.solvers.options import Options
+from optihold.runtime.solvers.results import BatchSolution, Failure, Solution, gather
+from optihold.runtime.solvers.solver import LocalSolver, Progress
 
 _CHUNKS_WANTED = 64
 _CHUNK_ROWS = (32, 1024)

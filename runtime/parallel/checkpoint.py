@@ -12,13 +12,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from optihold.atomic import write_atomically
-from optihold.runtime import chunk_keys
-from optihold.runtime.arrays import Array
-from optihold.runtime.chunk_keys import Guesses
-from optihold.runtime.options import Options
-from optihold.runtime.results import BatchSolution, Failure, Solution
-from optihold.runtime.sampled import SampledProblem
+from optihold.base.arrays import Array
+from optihold.base.atomic import write_atomically
+from optihold.runtime.parallel import chunk_keys
+from optihold.runtime.parallel.chunk_keys import Guesses
+from optihold.runtime.problem.sampled import SampledProblem
+from optihold.runtime.solvers.options import Options
+from optihold.runtime.solvers.results import BatchSolution, Failure, Solution
 
 FORMAT = "optihold-chunk"
 VERSION = 2

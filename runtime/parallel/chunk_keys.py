@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from optihold.runtime.arrays import Array
-from optihold.runtime.options import Options
-from optihold.runtime.sampled import SampledProblem
+from optihold.base.arrays import Array
+from optihold.runtime.problem.sampled import SampledProblem
+from optihold.runtime.solvers.options import Options
 
 Guesses = Sequence[tuple[Array, Array] | None]
 

@@ -9,8 +9,8 @@ from contextlib import contextmanager
 from itertools import islice
 from typing import Any, TypeVar
 
+from optihold.base.arrays import as_positive
 from optihold.errors import InputError, OptiholdError
-from optihold.runtime.arrays import as_positive
 
 Label = TypeVar("Label")
 

@@ -11,8 +11,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import linalg
 
+from optihold.base.arrays import Array
 from optihold.errors import ProblemError
-from optihold.runtime.arrays import Array
 
 # A mode that loses less than this share in a period may as well not decay: rounding hides it.
 STABILITY_MARGIN = 1e-14

@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from optihold.runtime.arrays import Array
-from optihold.runtime.linear import Linearisation
-from optihold.runtime.riccati import LQR
-from optihold.runtime.time_scales import TimeScales
+from optihold.base.arrays import Array
+from optihold.runtime.problem.linear import Linearisation
+from optihold.runtime.problem.riccati import LQR
+from optihold.runtime.problem.time_scales import TimeScales
 
 # Main time constants after which only slow modes are left. More would count some of them in.
 _TRANSIENT = 16

@@ -8,9 +8,15 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import linalg
 
+from optihold.base.arrays import Array
 from optihold.errors import ProblemError
-from optihold.runtime.arrays import Array
-from optihold.runtime.linear import Linearisation, LinearPeriod, decay, describe_mode, least_decay
+from optihold.runtime.problem.linear import (
+    Linearisation,
+    LinearPeriod,
+    decay,
+    describe_mode,
+    least_decay,
+)
 
 # Kleinman's iteration stops at this relative change of the gain, since it converges quadratically.
 _KLEINMAN_CHANGE, _KLEINMAN_ITERATIONS = 1e-9, 40

@@ -12,15 +12,15 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from optihold import limits
+from optihold.base.arrays import Array, as_count
 from optihold.errors import ProblemError
-from optihold.runtime import multilevel, step_count
-from optihold.runtime.arrays import Array, as_count
-from optihold.runtime.kernels import Kernels, as_simpson_steps
-from optihold.runtime.linear import Linearisation, LinearPeriod, check_structure, linearise
-from optihold.runtime.native import CostKind, Output, Period, most_steps
-from optihold.runtime.regulator import Regulator, Rounding, make_regulator
-from optihold.runtime.riccati import LQR, solve_riccati
-from optihold.runtime.time_scales import TimeScales, time_scales
+from optihold.runtime.kernels.kernels import Kernels, as_simpson_steps
+from optihold.runtime.kernels.native import CostKind, Output, Period, most_steps
+from optihold.runtime.problem import step_count
+from optihold.runtime.problem.linear import Linearisation, LinearPeriod, check_structure, linearise
+from optihold.runtime.problem.regulator import Regulator, Rounding, make_regulator
+from optihold.runtime.problem.riccati import LQR, solve_riccati
+from optihold.runtime.problem.time_scales import TimeScales, time_scales
 
 _OUTCOME = (Output.NEXT, Output.COST)
 _EXPANSION = tuple(kind for kind in Output if kind not in (Output.GRID, Output.TENSOR))
@@ -185,7 +185,7 @@ class SampledProblem:
     def coarse_levels(self) -> list[tuple[int, SampledProblem]]:
         """Under fast sampling: the problem with inputs held for many periods, and how many."""
         levels = []
-        for hold in multilevel.holds(self.time_scales.longest_hold):
+        for hold in self.time_scales.coarse_holds:
             # The integral matches a sum over short periods far better than one sample does.
             held = dataclasses.replace(self, h=hold * self.h, steps=2, intersample=True)
             with suppress(ProblemError):

@@ -6,8 +6,8 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from optihold.errors import ProblemError
-from optihold.runtime.linear import Linearisation, LinearPeriod
-from optihold.runtime.riccati import policy_cost, solve_riccati
+from optihold.runtime.problem.linear import Linearisation, LinearPeriod
+from optihold.runtime.problem.riccati import policy_cost, solve_riccati
 
 # Relative errors in the linear optimum's cost: aimed at, recommended, and refused.
 AUTOMATIC = 1e-7

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from optihold.runtime.arrays import Array
+from optihold.base.arrays import Array
 
 # Modes this many times slower than all others are priced and not waited for. A smaller gap would
 # end solutions sooner, but before motion that a user expects to see.
@@ -19,6 +19,11 @@ _OSCILLATING = 3.0
 # A coarse period is at most these shares of the main and of the median time constant, and this many
 # radians or e-folds of what the plant does unchecked. Shorter ones are surer, and slower.
 _OF_MAIN, _OF_MEDIAN, _OF_OPEN_LOOP = 1 / 16, 1 / 2, 1 / 4
+
+# A first coarse period spans at least this many: fewer save less than the extra solve costs.
+_LEAST_HOLD = 16
+# Should it fail, a second is this many times shorter: a surer one, against a dearer failure.
+_SECOND_LEVEL = 8
 
 
 class TimeScales(NamedTuple):
@@ -37,6 +42,12 @@ class TimeScales(NamedTuple):
     awaited: float
     slow_modes_oscillate: bool
     longest_hold: float
+
+    @property
+    def coarse_holds(self) -> list[int]:
+        """Under fast sampling: the periods that each coarse level spans, in the order to try."""
+        hold = int(self.longest_hold)
+        return [hold, hold // _SECOND_LEVEL] if hold >= _LEAST_HOLD else []
 
 
 def time_scales(

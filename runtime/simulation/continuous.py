@@ -7,10 +7,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from optihold.runtime.arrays import Array
-from optihold.runtime.native import most_steps
-from optihold.runtime.resolution import PEAK_SHARE, Resolution, quadratic_range
-from optihold.runtime.sampled import Outcome, SampledProblem
+from optihold.base.arrays import Array
+from optihold.runtime.kernels.native import most_steps
+from optihold.runtime.problem.sampled import Outcome, SampledProblem
+from optihold.runtime.simulation.resolution import PEAK_SHARE, Resolution, quadratic_range
 
 Counts = NDArray[np.int32]
 

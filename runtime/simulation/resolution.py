@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from optihold.base.arrays import Array
 from optihold.limits import MAX_HORIZON
-from optihold.runtime.arrays import Array
-from optihold.runtime.sampled import SampledProblem
+from optihold.runtime.problem.sampled import SampledProblem
 
 _EPSILON = float(np.finfo(np.float64).eps)
 _TINY = float(np.finfo(np.float64).tiny)

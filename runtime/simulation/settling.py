@@ -6,15 +6,15 @@ from typing import NamedTuple
 
 import numpy as np
 
+from optihold.base.arrays import Array
 from optihold.limits import MAX_HORIZON
-from optihold.runtime.arrays import Array
-from optihold.runtime.continuous import ContinuousPlant
 from optihold.runtime.laws.law import quadratic
-from optihold.runtime.linear import LinearPeriod
-from optihold.runtime.riccati import policy_cost
-from optihold.runtime.sampled import SampledProblem
-from optihold.runtime.stepping import Stretch
-from optihold.runtime.tail import LinearTail, costs_from, lqr_tail
+from optihold.runtime.problem.linear import LinearPeriod
+from optihold.runtime.problem.riccati import policy_cost
+from optihold.runtime.problem.sampled import SampledProblem
+from optihold.runtime.simulation.continuous import ContinuousPlant
+from optihold.runtime.simulation.stepping import Stretch
+from optihold.runtime.simulation.tail import LinearTail, costs_from, lqr_tail
 
 # Shares of the cost so far: what may be left to the tail, and how wrong the tail may be.
 _TAIL_SHARE = 1e-6

@@ -9,15 +9,15 @@ from typing import Literal, NamedTuple, cast
 import numpy as np
 from numpy.typing import ArrayLike
 
+from optihold.base.arrays import Array, as_count, as_real, as_vector
 from optihold.errors import InputError, OptiholdWarning
 from optihold.limits import MAX_HORIZON, check_limit
-from optihold.runtime.arrays import Array, as_count, as_real, as_vector
-from optihold.runtime.continuous import POINTS, ContinuousPlant, Counts, FinePath, Holds
-from optihold.runtime.results import Solution
-from optihold.runtime.sampled import SampledProblem
-from optihold.runtime.settling import Settling
-from optihold.runtime.stepping import Stepper, Stretch
-from optihold.runtime.tail import lqr_tail
+from optihold.runtime.problem.sampled import SampledProblem
+from optihold.runtime.simulation.continuous import POINTS, ContinuousPlant, Counts, FinePath, Holds
+from optihold.runtime.simulation.settling import Settling
+from optihold.runtime.simulation.stepping import Stepper, Stretch
+from optihold.runtime.simulation.tail import lqr_tail
+from optihold.runtime.solvers.results import Solution
 
 Status = Literal["settled", "unsettled", "diverged"]
 

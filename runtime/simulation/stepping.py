@@ -14,10 +14,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from optihold.base.arrays import Array, as_vector
 from optihold.errors import NumericalError
-from optihold.runtime.arrays import Array, as_vector
-from optihold.runtime.continuous import POINTS, ContinuousPlant, Counts
-from optihold.runtime.native import Output, Period
+from optihold.runtime.kernels.native import Output, Period
+from optihold.runtime.simulation.continuous import POINTS, ContinuousPlant, Counts
 
 # Below this share of the allowed error, half the steps will do: RK4's error grows 16-fold.
 _AMPLE = 1 / 32

@@ -4,11 +4,11 @@ import dataclasses
 
 import numpy as np
 
-from optihold.runtime.arrays import Array
-from optihold.runtime.continuous import POINTS, ContinuousPlant
-from optihold.runtime.linear import STABILITY_MARGIN, LinearPeriod
-from optihold.runtime.riccati import policy_cost
-from optihold.runtime.sampled import SampledProblem
+from optihold.base.arrays import Array
+from optihold.runtime.problem.linear import STABILITY_MARGIN, LinearPeriod
+from optihold.runtime.problem.riccati import policy_cost
+from optihold.runtime.problem.sampled import SampledProblem
+from optihold.runtime.simulation.continuous import POINTS, ContinuousPlant
 
 
 class LinearTail:

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
+from optihold.base.arrays import Array, as_count, as_vector
 from optihold.errors import ConvergenceError, InputError
 from optihold.limits import check_limit
-from optihold.runtime.arrays import Array, as_count, as_vector
-from optihold.runtime.sampled import SampledProblem
+from optihold.runtime.problem.sampled import SampledProblem
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -8,13 +8,13 @@ from functools import lru_cache
 
 import numpy as np
 
+from optihold.base.arrays import Array
 from optihold.errors import OptiholdWarning
-from optihold.runtime.arrays import Array
-from optihold.runtime.assumptions import ROUNDING, broken, warning
-from optihold.runtime.native import most_steps
-from optihold.runtime.results import BatchSolution, Solution
-from optihold.runtime.riccati import LQR
-from optihold.runtime.sampled import SampledProblem
+from optihold.runtime.kernels.assumptions import ROUNDING, broken, warning
+from optihold.runtime.kernels.native import most_steps
+from optihold.runtime.problem.riccati import LQR
+from optihold.runtime.problem.sampled import SampledProblem
+from optihold.runtime.solvers.results import BatchSolution, Solution
 
 # An integration error above this share of the cost earns a warning, which aims at the second.
 _COARSE = 0.02

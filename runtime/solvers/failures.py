@@ -2,8 +2,8 @@
 
 from collections.abc import Iterator, Mapping
 
-from optihold.runtime.options import Options
-from optihold.runtime.sampled import SampledProblem
+from optihold.runtime.problem.sampled import SampledProblem
+from optihold.runtime.solvers.options import Options
 
 # More would bury the rest of the message.
 _MOST_KINKS_NAMED = 3

@@ -9,12 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from optihold.runtime.arrays import Array
-
-# A first coarse period spans at least this many: fewer save less than the extra solve costs.
-_LEAST_HOLD = 16
-# Should it fail, a second is this many times shorter: a surer one, against a dearer failure.
-_SECOND_LEVEL = 8
+from optihold.base.arrays import Array
 
 
 class Nodes(NamedTuple):
@@ -22,11 +17,6 @@ class Nodes(NamedTuple):
 
     z: Array
     p: Array | None
-
-
-def holds(longest: float) -> list[int]:
-    """The periods that each coarse level spans, in the order to try them."""
-    return [int(longest), int(longest) // _SECOND_LEVEL] if longest >= _LEAST_HOLD else []
 
 
 def coarsened(guess: Nodes, hold: int) -> Nodes | None:

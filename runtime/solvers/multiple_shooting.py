@@ -6,15 +6,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from optihold.base.arrays import Array
 from optihold.errors import ConvergenceError
-from optihold.runtime import failures, multilevel
-from optihold.runtime.arrays import Array
-from optihold.runtime.multilevel import Nodes
-from optihold.runtime.native import most_steps
-from optihold.runtime.options import Options
-from optihold.runtime.results import Solution
-from optihold.runtime.sampled import SampledProblem
-from optihold.runtime.threads import Cancelled
+from optihold.runtime.kernels.native import most_steps
+from optihold.runtime.kernels.threads import Cancelled
+from optihold.runtime.problem.sampled import SampledProblem
+from optihold.runtime.solvers import failures, multilevel
+from optihold.runtime.solvers.multilevel import Nodes
+from optihold.runtime.solvers.options import Options
+from optihold.runtime.solvers.results import Solution
 
 # The default for each attempt: more solve harder starts, and take longer to give up.
 _MAX_ITERATIONS = 300

@@ -2,9 +2,9 @@
 
 from dataclasses import dataclass
 
+from optihold.base.arrays import as_count, as_positive
 from optihold.errors import InputError
 from optihold.limits import MAX_HORIZON, check_limit
-from optihold.runtime.arrays import as_count, as_positive
 
 METHODS = ("auto", "multiple-shooting", "shooting")
 

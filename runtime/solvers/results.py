@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from optihold.runtime.arrays import Array
+from optihold.base.arrays import Array
 
 
 @dataclass(frozen=True, eq=False, repr=False)

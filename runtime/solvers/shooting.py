@@ -10,13 +10,13 @@ import math
 import numpy as np
 from numpy.typing import ArrayLike
 
+from optihold.base.arrays import Array, as_vector
 from optihold.errors import ConvergenceError
-from optihold.runtime.arrays import Array, as_vector
-from optihold.runtime.backward import Stepper, Sweep
-from optihold.runtime.multiple_shooting import most_periods
-from optihold.runtime.options import Options
-from optihold.runtime.results import Solution
-from optihold.runtime.sampled import SampledProblem
+from optihold.runtime.problem.sampled import SampledProblem
+from optihold.runtime.solvers.backward import Stepper, Sweep
+from optihold.runtime.solvers.multiple_shooting import most_periods
+from optihold.runtime.solvers.options import Options
+from optihold.runtime.solvers.results import Solution
 
 _MAX_ITERATIONS = 1000
 # For each of those, this many periods may be stepped through: it bounds the time of long horizons.

@@ -7,14 +7,14 @@ from typing import Protocol
 
 import numpy as np
 
+from optihold.base.arrays import Array, as_real
 from optihold.errors import ConvergenceError, InputError
 from optihold.limits import check_limit
-from optihold.runtime import doubts, multiple_shooting
-from optihold.runtime.arrays import Array, as_real
-from optihold.runtime.options import Options as Options
-from optihold.runtime.results import BatchSolution, Failure, Solution
-from optihold.runtime.sampled import SampledProblem
-from optihold.runtime.threads import Cancelled, share_rows, thread_count
+from optihold.runtime.kernels.threads import Cancelled, share_rows, thread_count
+from optihold.runtime.problem.sampled import SampledProblem
+from optihold.runtime.solvers import doubts, multiple_shooting
+from optihold.runtime.solvers.options import Options as Options
+from optihold.runtime.solvers.results import BatchSolution, Failure, Solution
 
 Guess = tuple[Array, Array]
 Progress = Callable[[int], object] | None
@@ -177,7 +177,7 @@ def _trajectory(
 
 def _shoot(problem: SampledProblem, x0: Array, options: Options, guess: Guess | None) -> Solution:
     """The paper's method, repeated with more RK4 steps while an automatic count is too low."""
-    from optihold.runtime.shooting import shoot  # Its module is compiled on first use.
+    from optihold.runtime.solvers.shooting import shoot  # Its module is compiled on first use.
 
     found, wanted = shoot(problem, x0, options, guess), 20 * options.tolerance
     for _ in range(4 if problem.adaptive else 0):

@@ -6,7 +6,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from optihold.runtime.arrays import Array
+from optihold.base.arrays import Array
 
 # Entries of the largest temporary array in one evaluation: small enough to stay in the cache.
 _BLOCK_ENTRIES = 2**17

@@ -15,8 +15,8 @@ from typing import TYPE_CHECKING, ClassVar
 
 import numpy as np
 
-from optihold.runtime.arrays import Array
-from optihold.runtime.laws.correction import Correction
+from optihold.base.arrays import Array
+from optihold.runtime.laws.families.correction import Correction
 
 if TYPE_CHECKING:
     from scipy.spatial import KDTree

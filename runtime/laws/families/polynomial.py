@@ -13,8 +13,8 @@ from typing import ClassVar
 import numpy as np
 from numpy.typing import NDArray
 
-from optihold.runtime.arrays import Array
-from optihold.runtime.laws.correction import Correction
+from optihold.base.arrays import Array
+from optihold.runtime.laws.families.correction import Correction
 
 Indices = NDArray[np.intp]
 MAX_DEGREE = 40

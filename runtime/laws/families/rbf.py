@@ -8,8 +8,8 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import ClassVar
 
-from optihold.runtime.arrays import Array
-from optihold.runtime.laws.correction import Correction
+from optihold.base.arrays import Array
+from optihold.runtime.laws.families.correction import Correction
 
 
 class RadialBasis:

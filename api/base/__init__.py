@@ -1,0 +1,1 @@
+"""What every stage shares: checked arrays, and atomic writes."""

@@ -1,0 +1,1 @@
+"""Plants and laws in the terms of other tools, and of stored files."""

@@ -1,0 +1,1 @@
+"""Tables of starts and of results."""

@@ -1,0 +1,1 @@
+"""From a plant and a cost to what the runtime solves."""

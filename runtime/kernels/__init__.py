@@ -1,0 +1,5 @@
+"""Calling a plant's compiled module on arrays."""
+
+from optihold.moved import forward
+
+__getattr__ = forward(__name__, "kernels")

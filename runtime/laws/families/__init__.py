@@ -1,0 +1,1 @@
+"""The kinds of correction that a law can add to LQR."""

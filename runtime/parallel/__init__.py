@@ -1,0 +1,1 @@
+"""Batches of solves on other processes and machines, with checkpoints."""

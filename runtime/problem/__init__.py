@@ -1,0 +1,1 @@
+"""The control problem as numbers, and its linear part."""

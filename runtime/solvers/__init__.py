@@ -1,0 +1,1 @@
+"""Optimal trajectories, on this machine."""
