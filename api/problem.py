@@ -153,7 +153,7 @@ class Problem:
             generated_cost=cost is not None,
             lower=self._bounds[0],
             upper=self._bounds[1],
-            periods=plant.periods,
+            angle_periods=plant.periods,
             state_names=plant.state_names,
             input_names=plant.input_names,
             describe=equations.describe,

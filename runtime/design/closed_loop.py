@@ -81,7 +81,7 @@ def excess_cost(cost: Array, optimal_cost: Array) -> Array:
 
 def nonlinearity(problem: SampledProblem, trial: Trial) -> float:
     """The largest share by which the LQR cost-to-go misses an optimal cost."""
-    linear = quadratic(deviation(trial.starts, problem.x_eq, problem.periods), problem.lqr.S)
+    linear = quadratic(deviation(trial.starts, problem.x_eq, problem.angle_periods), problem.lqr.S)
     known = trial.optimal_cost
     linear = np.where(abs(linear - known) <= _cost_rounding(problem, known), known, linear)
     return float(abs(excess_cost(linear, known)).max())
@@ -90,7 +90,7 @@ def nonlinearity(problem: SampledProblem, trial: Trial) -> float:
 def _cost_rounding(problem: SampledProblem, cost: Array) -> Array:
     """What rounding in the user's coordinates may add to costs of this size."""
     # Errors of single steps add up as a random walk.
-    size = problem.rounding_size * math.sqrt(problem.steps / problem.time_scales.main)
+    size = problem.local.rounding_size * math.sqrt(problem.steps / problem.time_scales.main)
     size += 1e-14 * math.sqrt(np.diag(problem.lqr.S) @ problem.x_eq**2)
     return np.asarray(size * (2 * np.sqrt(abs(cost)) + size))
 
@@ -206,7 +206,7 @@ class _Referee:
         self._optimum, self._accuracy, self._ceiling = trial.optimal_cost, accuracy, ceiling
         self._slowest = float(abs(problem.lqr.eigenvalues).max())
         # A loop stalls where its change in one period is lost to rounding.
-        self._rounding = problem.n * problem.rounding_size**2
+        self._rounding = problem.n * problem.local.rounding_size**2
         self._rounding += float(np.diag(problem.lqr.S) @ (1e-12 * problem.x_eq) ** 2)
         self._period, self._horizon = np.zeros(count), trial.horizon
         self._next_check = np.full(count, max(2.0 * trial.horizon, 100))

@@ -159,7 +159,7 @@ def _lowest(
 def _unwrapped(problem: SampledProblem, path: Path) -> Path:
     """The path with its angles continuous, and ending at the equilibrium itself."""
     moves = deviation(
-        np.diff(path.x, axis=0, prepend=path.x[:1]), 0 * problem.x_eq, problem.periods
+        np.diff(path.x, axis=0, prepend=path.x[:1]), 0 * problem.x_eq, problem.angle_periods
     )
     way = moves.cumsum(axis=0)
     return replace(path, x=problem.wrap(path.x[-1]) + way - way[-1])

@@ -57,7 +57,7 @@ class Atlas:
 
     def nearest_paths(self, starts: Array) -> list[Path]:
         """For each start, the rest of the trajectory through the nearest node."""
-        z = deviation(starts, self._problem.x_eq, self._problem.periods)
+        z = deviation(starts, self._problem.x_eq, self._problem.angle_periods)
         return [self._path_from(node) for node in self._nearest(z, 1)[:, 0]]
 
     def cheaper_neighbours(self, count: int, tried: set[tuple[float, float]]) -> dict[int, Path]:

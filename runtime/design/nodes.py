@@ -112,7 +112,7 @@ def _nodes_of(
     early = value > 0.01 * value[0]
     spacing = 1 + int(early.sum()) // _MOST_PINNED
     nodes = Nodes(
-        z=deviation(solution.x[:count], problem.x_eq, problem.periods),
+        z=deviation(solution.x[:count], problem.x_eq, problem.angle_periods),
         u=solution.u_unsaturated[:count],
         gain=solution.gain_unsaturated[:count],
         value=value,

@@ -217,7 +217,7 @@ class Sampler:
         """With `adaptive`, a start that fails at the problem's RK4 count may have a higher one."""
         self.problem = self._unwrapped = problem
         if problem.periodic:
-            self._unwrapped = replace(problem, periods=np.zeros(problem.n))
+            self._unwrapped = replace(problem, angle_periods=np.zeros(problem.n))
         self._fallback = replace(self._unwrapped, adaptive=True) if adaptive else self._unwrapped
 
     def _retry(
@@ -248,7 +248,7 @@ class Sampler:
         if not guesses or not self.problem.periodic:
             return self.problem.wrap(starts)
         firsts = np.array([x[0] for x, _ in guesses])
-        return np.asarray(firsts + deviation(starts, firsts, self.problem.periods))
+        return np.asarray(firsts + deviation(starts, firsts, self.problem.angle_periods))
 
     def _solve(
         self,

@@ -152,7 +152,7 @@ def lqr_law(problem: "SampledProblem") -> Law:
         S=np.array(problem.lqr.S, order="C"),
         lower=np.array(problem.lower),
         upper=np.array(problem.upper),
-        periods=np.array(problem.periods),
+        periods=np.array(problem.angle_periods),
         correction=Polynomial(frame, 1, np.zeros((0, problem.m))),
         value_correction=Polynomial(frame, 1, np.zeros((0, 1))),
         description=problem.description,

@@ -98,7 +98,7 @@ class Stepper:
         problem, law, state, held = self._plant.problem, self._law, self.x, self._u
         x, u, end, rough, row = (a.data for a in (state, held, self._end, self._rough, self._row))
         to_end, to_rough, shape, double = _outputs(end), _outputs(rough), held.shape, held.dtype
-        half = np.where(problem.periods > 0, problem.periods / 2, np.inf)
+        half = np.where(problem.angle_periods > 0, problem.angle_periods / 2, np.inf)
         angles = _ranges(problem.x_eq - half, problem.x_eq + half)
         bounds = _ranges(problem.lower, problem.upper)
         self._weigh(state, self._steps)

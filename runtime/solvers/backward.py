@@ -75,7 +75,7 @@ class Stepper:
         self.terminal = np.ascontiguousarray(2 * problem.lqr.S * np.outer(scale, scale))
         self.lqr_gain = -problem.lqr.K * scale / problem.input_scale[:, None]
         self.sweeps = problem.kernels.support_module("shooting").Sweeps(
-            problem.native.capsule(),
+            problem.period_map.setup.capsule(),
             np.concatenate([problem.x_eq, problem.u_eq]),
             np.concatenate([scale, problem.input_scale]),
             self.terminal,
@@ -128,7 +128,9 @@ def step_backward(
     """
     x = as_vector(x_end, problem.n, "x_end")
     periods = as_count(periods, "periods")
-    check_limit("periods", periods, problem.horizon_limit, "Step back in parts, passing p_end.")
+    check_limit(
+        "periods", periods, problem.solvers.horizon_limit, "Step back in parts, passing p_end."
+    )
     p = None if p_end is None else as_vector(p_end, problem.n, "p_end") * problem.state_scale
     stepper = Stepper(problem)
     sweep = stepper.run(stepper.scaled(x), periods, p_end=p)

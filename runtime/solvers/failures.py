@@ -1,6 +1,7 @@
 """Why a solve failed, in words: what was seen, which limit ended it, and what can be changed."""
 
 from collections.abc import Iterator, Mapping
+from typing import NamedTuple
 
 from optihold.runtime.problem.sampled import SampledProblem
 from optihold.runtime.solvers.options import Options
@@ -9,6 +10,15 @@ from optihold.runtime.solvers.options import Options
 _MOST_KINKS_NAMED = 3
 _OF_KINK = {"jump": "has a jump", "kink": "has a kink", "switch": "switches between branches"}
 _FINAL = ("TOO_STIFF", "OUT_OF_MEMORY", "INTERRUPTED")
+
+
+class _Kink(NamedTuple):
+    """A term that is not smooth. `kind` is "jump", "kink" or "switch"."""
+
+    place: str
+    term: str
+    kind: str
+    in_input: bool
 
 
 def reason(
@@ -77,7 +87,7 @@ def _findings(
 
 def _horizon_limit(problem: SampledProblem, periods: int) -> str:
     told = f"had not settled after {periods:,} periods (a time of {periods * problem.h:.4g})"
-    if periods < problem.horizon_limit:
+    if periods < problem.solvers.horizon_limit:
         return f"A trajectory {told}, which is max_horizon. Raise that."
     return (
         f"A trajectory {told}, the most that MAX_HORIZON and MAX_HORIZON_BYTES in optihold.limits "
@@ -87,7 +97,9 @@ def _horizon_limit(problem: SampledProblem, periods: int) -> str:
 
 def _kinks(problem: SampledProblem) -> Iterator[str]:
     """Newton's method assumes smoothness, so the user should know where there is none."""
-    kinks = sorted(dict.fromkeys(problem.kinks), key=lambda kink: kink.kind != "jump")
+    kinks = sorted(
+        map(_Kink._make, dict.fromkeys(problem.find_kinks())), key=lambda kink: kink.kind != "jump"
+    )
     for kink in kinks[:_MOST_KINKS_NAMED]:
         yield f"In {kink.place}, {kink.term} {_OF_KINK[kink.kind]}."
     if kinks:

@@ -45,7 +45,7 @@ class _Attempt(NamedTuple):
 def most_periods(problem: SampledProblem, options: Options) -> int:
     """The horizon past which a solve gives up."""
     default = max(_HORIZON_PERIODS, int(_HORIZON_TIME_CONSTANTS * problem.time_scales.awaited))
-    return min(options.max_horizon or default, problem.horizon_limit)
+    return min(options.max_horizon or default, problem.solvers.horizon_limit)
 
 
 def _settings(problem: SampledProblem, options: Options, *, refining: bool) -> dict[str, Any]:
@@ -80,7 +80,7 @@ def solve_rows(
                 u0[row] = found.arrays["u"][0]
     else:
         settings = _settings(problem, options, refining=False)
-        with problem.compiled_solver() as solver:
+        with problem.solvers.borrow() as solver:
             solver.solve(starts, None, None, settings, summaries, u0, cancelled)
         for row in np.flatnonzero(summaries[:, names.index("status")]).tolist():
             summary = dict(zip(names, summaries[row], strict=True))
@@ -177,7 +177,7 @@ def _attempt(
     """`hold_of` is what the user posed, if `problem` is a coarse level of that."""
     names, settings = problem.kernels.module.SUMMARY, _settings(problem, options, refining=refining)
     told, (z, p) = np.empty(len(names)), guess or (None, None)
-    with problem.compiled_solver() as solver:
+    with problem.solvers.borrow() as solver:
         solver.solve(x0[None], z, p, settings, told, np.empty(problem.m), cancelled)
         arrays = {} if told[names.index("status")] else solver.solution(np.empty, told)
     summary = dict(zip(names, told.tolist(), strict=True))

@@ -54,7 +54,7 @@ class _Shooting:
         self.closed_loop = (lqr.A - lqr.B @ lqr.K) * scale / scale[:, None]
         # What rounding leaves of a state near the equilibrium.
         self.resolution = 64 * np.finfo(float).eps * np.abs(problem.x_eq / scale).max()
-        self.resolution += problem.rounding_size
+        self.resolution += problem.local.rounding_size
         self.iterations = 0
         self.iterates: list[tuple[Array, Array]] = []
         self.obstacle = ""
@@ -154,6 +154,16 @@ class _Shooting:
         """Where the linear closed loop takes `x`."""
         return np.asarray(np.linalg.matrix_power(self.closed_loop, periods) @ x)
 
+    def tail_error(self, x: Array) -> float:
+        """An estimate of the error in xᵀSx as the cost to go from one of the user's states."""
+        with self.problem.solvers.borrow() as solver:
+            return float(solver.tail_error(np.ascontiguousarray(x)))
+
+    def integration_error(self, x: Array, u: Array, p: Array) -> float:
+        """An estimate of what the integrator adds to the cost of a trajectory."""
+        with self.problem.solvers.borrow() as solver:
+            return float(solver.integration_error(np.hstack([x, [*u, self.problem.u_eq]]), p))
+
     def value(self, x: Array) -> float:
         return float(x @ self.stepper.terminal @ x) / 2
 
@@ -164,7 +174,7 @@ class _Shooting:
         """How long the linear closed loop takes from `x` to where the linear tail is accurate."""
         allowed = self.tolerance * cost + self.resolution**2
         periods = 0
-        while not self.problem.tail_error(self.stepper.states(self.ahead(x, periods))) <= allowed:
+        while not self.tail_error(self.stepper.states(self.ahead(x, periods))) <= allowed:
             if spent + periods >= self.max_horizon:
                 raise ConvergenceError(
                     f"Shooting needs more than {self.max_horizon:,} periods before the linear tail "
@@ -216,8 +226,8 @@ class _Shooting:
             iterations=self.iterations,
             residual=self.residual(sweep, self.target),
             second_order=True,
-            tail_error=problem.tail_error(x[-1]) / size,
-            integration_error=problem.integration_error(x, u, p) / size,
+            tail_error=self.tail_error(x[-1]) / size,
+            integration_error=self.integration_error(x, u, p) / size,
             h=problem.h,
             steps=problem.steps,
             method="shooting",

@@ -203,5 +203,7 @@ def as_guess(problem: SampledProblem, guess: Solution | Guess) -> Guess:
             f"The guess has shapes {x.shape} and {u.shape}. "
             f"Pass x of shape (N+1, {problem.n}) and u of shape (N, {problem.m}), with N ≥ 1."
         )
-    check_limit("The guess's horizon", len(u), problem.horizon_limit, "Pass its first part.")
+    check_limit(
+        "The guess's horizon", len(u), problem.solvers.horizon_limit, "Pass its first part."
+    )
     return x, u
