@@ -8,7 +8,7 @@ import numpy as np
 from benchmarks.fatrop import Fatrop
 from benchmarks.timing import Disagreement, require_agreement
 from optihold import Solution, plants
-from tests import casadi_oracle as oracle
+from tests.support import casadi_oracle as oracle
 
 METHOD = "multiple-shooting"
 STARTS = 256

@@ -10,7 +10,7 @@ import numpy as np
 from benchmarks.c_library import compile_library
 from optihold import Problem
 from optihold.base.arrays import Array
-from tests import casadi_oracle as oracle
+from tests.support import casadi_oracle as oracle
 
 _CASADI = Path(ca.__file__).parent
 _LINK = (f"-I{_CASADI / 'include'}", f"-L{_CASADI}", f"-Wl,-rpath,{_CASADI}")

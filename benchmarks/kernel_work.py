@@ -13,7 +13,7 @@ import optihold as oh
 from benchmarks.c_library import compile_library, load_library, source
 from optihold import plants
 from optihold.base.arrays import Array
-from tests import casadi_oracle as oracle
+from tests.support import casadi_oracle as oracle
 
 POINTS = 1024
 

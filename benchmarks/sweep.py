@@ -1,11 +1,11 @@
-"""The whole of the sweep in tests/sweep.py: every check, on every plant."""
+"""The whole of the sweep in tests/support/sweep.py: every check, on every plant."""
 
 import tempfile
 from collections.abc import Sequence
 from functools import partial
 
 from benchmarks.report import Verdict, print_table
-from tests import sweep
+from tests.support import sweep
 
 _METHOD = (
     "Each row is the plant that came nearest to the limit, of the bundled ones and "

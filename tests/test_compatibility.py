@@ -3,15 +3,14 @@
 import json
 import pickle
 from dataclasses import make_dataclass
-from pathlib import Path
 
 import click
 import numpy as np
 import pytest
 from pickle_examples import parts, use
+from places import FIXTURES
 from public_interface import breaches, command_facts, facts, object_facts
 
-FIXTURES = Path(__file__).parent / "fixtures"
 INTERFACE = json.loads((FIXTURES / "interface-0.1.0.json").read_text())
 PICKLES = FIXTURES / "pickles-0.1.0"
 EXPECTED = json.loads((PICKLES / "expected.json").read_text())

@@ -1,11 +1,10 @@
 """The README and the manual: their examples run, and their links lead somewhere."""
 
 import re
-from pathlib import Path
 
 import pytest
+from places import ROOT
 
-ROOT = Path(__file__).parents[1]
 PAGES = {
     page.name: (page, page.read_text(encoding="utf-8"))
     for page in (ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md")))

@@ -3,7 +3,6 @@
 import re
 import runpy
 import sys
-from pathlib import Path
 
 import numpy as np
 from matplotlib.image import imread
@@ -11,7 +10,7 @@ from numpy.testing import assert_allclose
 
 from optihold import plants
 
-PAPER_FIGURES = str(Path(__file__).parents[1] / "examples" / "paper_figures.py")
+PAPER_FIGURES = str(ROOT / "examples" / "paper_figures.py")
 
 
 def test_the_paper_is_reproduced(tmp_path, monkeypatch, capsys):

@@ -8,13 +8,13 @@ import sys
 import warnings
 from dataclasses import replace
 from itertools import permutations
-from pathlib import Path
 
 import pytest
 import sympy as sp
 from expression_oracle import rates
 from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
+from places import FIXTURES, SUPPORT
 from stored_plants import PROBLEMS
 from sympy.physics.mechanics import dynamicsymbols
 
@@ -22,8 +22,6 @@ import optihold as oh
 from optihold.codegen.plant import recipe
 from optihold.interop.matching import check_same_problem, problem_on, stored_problem
 from optihold.runtime.laws.law import lqr_law
-
-FIXTURES = Path(__file__).parent / "fixtures"
 
 
 def released(name):
@@ -89,7 +87,7 @@ def test_a_law_matches_its_plant_in_a_process_with_other_hashes(tmp_path):
     )
     variables = os.environ | {"PYTHONHASHSEED": "7"}
     command = [sys.executable, "-c", program, path]
-    subprocess.run(command, cwd=FIXTURES.parent, env=variables, check=True)
+    subprocess.run(command, cwd=SUPPORT, env=variables, check=True)
 
 
 KINDS = [

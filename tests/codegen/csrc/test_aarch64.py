@@ -2,18 +2,18 @@
 
 import shutil
 import subprocess
-from pathlib import Path
 
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from places import SUPPORT
 
 from optihold import plants
 from optihold.codegen.generator import generate
 
 COMPILER, EMULATOR = "aarch64-linux-gnu-gcc", "qemu-aarch64"
 FLAGS = ["-O2", "-ffp-contract=fast", "-fno-math-errno", "-static", "-I."]
-DRIVER = Path(__file__).with_name("emulated.c")
+DRIVER = SUPPORT / "emulated.c"
 
 pytestmark = pytest.mark.skipif(
     not (shutil.which(COMPILER) and shutil.which(EMULATOR)),

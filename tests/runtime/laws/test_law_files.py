@@ -6,19 +6,17 @@ import os
 import pickle
 import subprocess
 import sys
-from pathlib import Path
 
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from law_examples import FAMILIES, example_law, states_about
+from places import FIXTURES
 
 from optihold import limits
 from optihold.errors import FileFormatError, InputError, LimitError, OptiholdError
 from optihold.runtime.laws import load_law
-
-FIXTURES = Path(__file__).parent / "fixtures"
 
 
 @pytest.fixture(scope="module")

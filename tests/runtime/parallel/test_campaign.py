@@ -9,10 +9,10 @@ import sys
 import threading
 from concurrent.futures import Executor, Future, ProcessPoolExecutor, ThreadPoolExecutor
 from operator import call, methodcaller
-from pathlib import Path
 
 import numpy as np
 import pytest
+from places import FIXTURES
 
 import optihold as oh
 from optihold import plants
@@ -137,7 +137,7 @@ def test_damaged_chunks_are_solved_again(tmp_path, expected):
 
 
 def test_chunks_of_version_1_still_load():
-    stored = Checkpoint(Path(__file__).parent / "fixtures" / "chunks_v1")
+    stored = Checkpoint(FIXTURES / "chunks_v1")
     batch, (solution, failure) = stored.load("batch"), stored.load("trajectories")
     np.testing.assert_allclose(batch.cost, [20.112898, np.nan], rtol=1e-7)
     assert (batch.converged.tolist(), batch.reasons[0]) == ([True, False], "")

@@ -6,12 +6,12 @@ import pickle
 import shutil
 import warnings
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
-from pathlib import Path
 
 import numpy as np
 import pytest
 import sympy as sp
 from campaign_cases import SETTINGS, campaigns
+from places import FIXTURES
 
 import optihold as oh
 from optihold.runtime.parallel import checkpoint
@@ -20,7 +20,6 @@ from optihold.runtime.solvers.options import Options
 from optihold.runtime.solvers.results import Failure
 from optihold.runtime.solvers.solver import LocalSolver
 
-FIXTURES = Path(__file__).parent / "fixtures"
 CASES = campaigns()
 OPTIONS = Options(SETTINGS["method"])
 
