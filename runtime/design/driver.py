@@ -21,7 +21,7 @@ from optihold.runtime.laws.regions import Region
 from optihold.runtime.problem.sampled import SampledProblem
 from optihold.runtime.solvers.solver import Options, Solver
 
-_WORK = 20.0
+_WORK = 24.0
 _MOST_SAMPLES = 16_000
 _VALIDATION_STARTS = 200
 
