@@ -7,6 +7,7 @@ import sys
 import numpy as np
 from matplotlib.image import imread
 from numpy.testing import assert_allclose
+from places import ROOT
 
 from optihold import plants
 
