@@ -66,7 +66,7 @@ MOVED = {
     "runtime.results": "runtime.solvers.results",
     "runtime.riccati": "runtime.problem.riccati",
     "runtime.sampled": "runtime.problem.sampled",
-    "runtime.sampling": "runtime.design.sampling",
+    "runtime.sampling": "runtime.design.data_generation",
     "runtime.selection": "runtime.design.selection",
     "runtime.settling": "runtime.simulation.settling",
     "runtime.shooting": "runtime.solvers.shooting",

@@ -27,7 +27,7 @@ from optihold.runtime.problem.sampled import SampledProblem
 from optihold.runtime.simulation.simulation import Simulation, replay, simulate
 from optihold.runtime.solvers import solver
 from optihold.runtime.solvers.backward import HamiltonianTrajectory, step_backward
-from optihold.runtime.solvers.doubts import raise_warnings
+from optihold.runtime.solvers.diagnostics import raise_warnings
 from optihold.runtime.solvers.options import Options
 from optihold.runtime.solvers.results import BatchSolution, Solution
 

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from optihold.base.arrays import Array
-from optihold.runtime.design.leaps import Leaper, next_levels
+from optihold.runtime.design.extrapolation import Leaper, next_levels
 from optihold.runtime.design.paths import Path
 from optihold.runtime.design.work import of_runs
 from optihold.runtime.laws.families.correction import deviation

@@ -8,9 +8,9 @@ from optihold import limits
 from optihold.base.arrays import as_count, as_positive
 from optihold.errors import InputError, OptiholdWarning
 from optihold.runtime.design.closed_loop import Trial
+from optihold.runtime.design.data_generation import Progress, Sampler, trial_of
 from optihold.runtime.design.evidence import Evidence, validate, value_error
 from optihold.runtime.design.fitting import Fitter, ValueFitter
-from optihold.runtime.design.sampling import Progress, Sampler, trial_of
 from optihold.runtime.design.selection import FAMILIES, Scored, Selection, ladder
 from optihold.runtime.design.surrogate import pace_for
 from optihold.runtime.design.training_set import TrainingSet

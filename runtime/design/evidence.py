@@ -9,9 +9,9 @@ from numpy.typing import NDArray
 from optihold.base.arrays import Array
 from optihold.errors import ConvergenceError
 from optihold.runtime.design.closed_loop import Runs, Trial, excess_cost, run_closed_loop
+from optihold.runtime.design.data_generation import Results, Sampler, solved, trial_of
 from optihold.runtime.design.nodes import Sample
 from optihold.runtime.design.paths import Path
-from optihold.runtime.design.sampling import Results, Sampler, solved, trial_of
 from optihold.runtime.design.work import ENOUGH_STARTS, Work
 from optihold.runtime.laws.families.correction import deviation
 from optihold.runtime.laws.law import Law, inputs_at, lqr_law

@@ -4,10 +4,10 @@ import numpy as np
 
 from optihold.base.arrays import Array
 from optihold.errors import ConvergenceError, InputError
+from optihold.runtime.design.data_generation import Sampler
 from optihold.runtime.design.neighbours import undominated
 from optihold.runtime.design.nodes import Nodes, Sample, joined
 from optihold.runtime.design.rest_points import rest_points
-from optihold.runtime.design.sampling import Sampler
 from optihold.runtime.design.selection import Scored
 from optihold.runtime.design.work import Work
 from optihold.runtime.laws.families.correction import deviation

@@ -17,7 +17,7 @@ from optihold.runtime.parallel.checkpoint import Checkpoint, ChunkResult, Ledger
 from optihold.runtime.parallel.chunk_keys import Guesses
 from optihold.runtime.parallel.executors import WorkerError as WorkerError
 from optihold.runtime.problem.sampled import SampledProblem
-from optihold.runtime.solvers.doubts import with_batch_warnings, with_warnings
+from optihold.runtime.solvers.diagnostics import with_batch_warnings, with_warnings
 from optihold.runtime.solvers.options import Options
 from optihold.runtime.solvers.results import BatchSolution, Failure, Solution, gather
 from optihold.runtime.solvers.solver import LocalSolver, Progress

@@ -12,7 +12,7 @@ from optihold.errors import ConvergenceError, InputError
 from optihold.limits import check_limit
 from optihold.runtime.kernels.threads import Cancelled, share_rows, thread_count
 from optihold.runtime.problem.sampled import SampledProblem
-from optihold.runtime.solvers import doubts, multiple_shooting
+from optihold.runtime.solvers import diagnostics, multiple_shooting
 from optihold.runtime.solvers.options import Options as Options
 from optihold.runtime.solvers.results import BatchSolution, Failure, Solution
 
@@ -83,7 +83,7 @@ class LocalSolver:
                 else:
                     u0[i], cost[i], work[i] = found.u[0], found.cost, found.work
                     iterations[i], errors[i] = found.iterations, found.integration_error
-                    left[i] = doubts.claims_left(problem, found)
+                    left[i] = diagnostics.claims_left(problem, found)
 
         chunk = {"multiple-shooting": 128, "auto": 16, "shooting": 1}[options.method]
         # The compiled loop keeps no trajectories, and assumptions are checked along them.
@@ -92,7 +92,7 @@ class LocalSolver:
         batch = BatchSolution(
             u0, cost, ~np.isnan(cost), iterations, tuple(reasons), work, errors, tuple(left)
         )
-        return doubts.with_batch_warnings(problem, batch)
+        return diagnostics.with_batch_warnings(problem, batch)
 
     def each(
         self,
@@ -143,7 +143,7 @@ def solve(
     cancelled: Cancelled | None = None,
 ) -> Solution:
     """The optimal trajectory from x0, with its warnings attached."""
-    return doubts.with_warnings(problem, _trajectory(problem, x0, options, guess, cancelled))
+    return diagnostics.with_warnings(problem, _trajectory(problem, x0, options, guess, cancelled))
 
 
 def _trajectory(

@@ -11,9 +11,9 @@ from law_examples import FAMILIES
 import optihold as oh
 from optihold import plants
 from optihold.runtime.design.closed_loop import Trial, run_closed_loop
+from optihold.runtime.design.data_generation import Sampler
 from optihold.runtime.design.driver import design
 from optihold.runtime.design.rest_points import rest_points
-from optihold.runtime.design.sampling import Sampler
 from optihold.runtime.design.work import Work
 from optihold.runtime.laws import lqr_law
 from optihold.runtime.solvers.results import Failure

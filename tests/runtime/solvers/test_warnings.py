@@ -11,7 +11,7 @@ from sympy.physics.mechanics import dynamicsymbols
 
 import optihold as oh
 from optihold import plants
-from optihold.runtime.solvers.doubts import with_warnings
+from optihold.runtime.solvers.diagnostics import with_warnings
 
 pytestmark = pytest.mark.filterwarnings("error::optihold.OptiholdWarning")
 ROBOT = plants.load("robot").problem
