@@ -169,12 +169,12 @@ class Problem:
         It warns of anything else that changes: Q, R or N turn a running cost into its quadratic
         part. Pass running_cost=None with them if that is meant.
         """
-        kept, doubts = carried_over(self, self._overridden, changes)
+        kept, notices = carried_over(self, self._overridden, changes)
         kept |= {"h": self._h, "steps": self._steps, "intersample": self._intersample}
         problem = Problem(**kept | changes)
         if "plant" not in changes:
             problem._overridden |= self._overridden
-        raise_warnings(doubts)
+        raise_warnings(notices)
         return problem
 
     def solve(

@@ -69,16 +69,16 @@ def states_in(
     rows: Sequence[Row],
     names: Sequence[str],
     decimal: str | None,
-    doubts: list[str],
+    notices: list[str],
     delimiter: str | None = None,
 ) -> Array:
-    """The (k, n) states. What the user should be warned of is added to `doubts`."""
+    """The (k, n) states. What the user should be warned of is added to `notices`."""
     header = find_header(rows, names)
     if header is None:
-        body, columns = _body_without_header(rows, names, doubts)
+        body, columns = _body_without_header(rows, names, notices)
     else:
-        columns = _columns(rows[header], names, doubts)
-        body = _body_under_header(rows[header], rows[header + 1 :], columns, doubts)
+        columns = _columns(rows[header], names, notices)
+        body = _body_under_header(rows[header], rows[header + 1 :], columns, notices)
         if delimiter is not None:
             _check_widths(rows[header], body, delimiter)
     if not body:
@@ -91,7 +91,7 @@ def states_in(
         raise FileFormatError(f"row {body[place].line}, state {names[column]}: {error}.") from None
     states = np.array(values).reshape(len(body), len(names))
     if len(body) > 2 and _label(body[-1]) and _ends_in_sum(states):
-        doubts.append(
+        notices.append(
             f"Row {body[-1].line} is the sum of the rows above, and is read as a start. "
             "Delete it if it is not one."
         )
@@ -136,31 +136,31 @@ def find_header(rows: Sequence[Row], names: Sequence[str]) -> int | None:
     return header
 
 
-def _columns(header: Row, names: Sequence[str], doubts: list[str]) -> list[int]:
+def _columns(header: Row, names: Sequence[str], notices: list[str]) -> list[int]:
     columns = []
     for name, found in zip(names, match_columns(header.cells, names), strict=True):
         if len(found) > 1:
             raise FileFormatError(f"row {header.line} has {len(found)} columns {name}. Keep one.")
         columns.append(found[0])
         if (label := header.cells[found[0]]) != name and _UNIT.search(label):
-            doubts.append(f"Column {label!r} is read as it stands: units are not converted.")
+            notices.append(f"Column {label!r} is read as it stands: units are not converted.")
     return columns
 
 
 def _body_under_header(
-    header: Row, rows: Sequence[Row], columns: list[int], doubts: list[str]
+    header: Row, rows: Sequence[Row], columns: list[int], notices: list[str]
 ) -> list[Row]:
     body = [row for row in rows if not row.comment and row.cells != header.cells]
     for row in body[:_MOST_UNIT_ROWS]:
         cells = row.at(columns)
         if not _are_units(cells) or sorted(cells) == sorted(header.at(columns)):
             break
-        doubts.append(
+        notices.append(
             f"Row {row.line} ({', '.join(cells):.200}) is taken for units and skipped. The "
             "columns are read as they stand: units are not converted."
         )
         body = [other for other in body if other.cells != row.cells]
-    return _without_summaries(body, columns, doubts)
+    return _without_summaries(body, columns, notices)
 
 
 def _are_units(cells: Sequence[str]) -> bool:
@@ -174,7 +174,7 @@ def _are_units(cells: Sequence[str]) -> bool:
     return any(words) and all(map(_UNIT_CELL.fullmatch, words)) and not any(slips)
 
 
-def _without_summaries(body: list[Row], columns: Sequence[int], doubts: list[str]) -> list[Row]:
+def _without_summaries(body: list[Row], columns: Sequence[int], notices: list[str]) -> list[Row]:
     """Drop the rows labelled as totals. "Max" or "mean" may well name a start, so those stay."""
     labels = [_label(row) for row in body]
     if len(body) > 1 and len(set(labels)) == 1:  # A label that all rows share sets none apart.
@@ -188,9 +188,9 @@ def _without_summaries(body: list[Row], columns: Sequence[int], doubts: list[str
             doubtful.append(f"{row.line} ({label})")
         kept.append(row)
     if skipped:
-        doubts.append(f"Skipped as a summary of other rows: row {', '.join(skipped):.200}.")
+        notices.append(f"Skipped as a summary of other rows: row {', '.join(skipped):.200}.")
     if doubtful:
-        doubts.append(
+        notices.append(
             f"Labelled like a summary, but read as a start: row {', '.join(doubtful):.200}. "
             "Delete what is not one."
         )
@@ -223,7 +223,7 @@ def _check_widths(header: Row, body: Sequence[Row], delimiter: str) -> None:
 
 
 def _body_without_header(
-    rows: Sequence[Row], names: Sequence[str], doubts: list[str]
+    rows: Sequence[Row], names: Sequence[str], notices: list[str]
 ) -> tuple[list[Row], list[int]]:
     titles = 0
     while titles < len(rows) and (rows[titles].comment or _is_text(rows[titles])):
@@ -231,7 +231,7 @@ def _body_without_header(
     for row in rows[:titles]:
         _refuse_partial_header(row, names, last=row is rows[titles - 1])
     body = [row for row in rows[titles:] if not row.comment]
-    body = _without_summaries(body, range(len(names)), doubts)
+    body = _without_summaries(body, range(len(names)), notices)
     margin = min((next(i for i, cell in enumerate(row.cells) if cell) for row in body), default=0)
     for row in body:
         if (width := len(row.cells) - margin) != len(names):

@@ -52,13 +52,13 @@ def read_states(
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
     check_limit(f"The size of {path}", max(size, len(data)), MAX_FILE_BYTES, "Split the file.")
-    doubts: list[str] = []
+    notices: list[str] = []
     try:
-        states = _parse(data, Path(path).suffix.lower(), names, decimal, table, doubts)
+        states = _parse(data, Path(path).suffix.lower(), names, decimal, table, notices)
     except InputError as error:
         raise FileFormatError(f"Cannot read {path}: {error}") from None
-    for doubt in doubts:
-        warnings.warn(doubt, OptiholdWarning, stacklevel=2)
+    for notice in notices:
+        warnings.warn(notice, OptiholdWarning, stacklevel=2)
     return states
 
 
@@ -103,12 +103,12 @@ def _parse(
     names: Sequence[str],
     decimal: str | None,
     table: str | None,
-    doubts: list[str],
+    notices: list[str],
 ) -> Array:
     """The content tells the format, since a pipe has no suffix and a file may have a wrong one."""
     members = _members(data) if data.startswith(_ZIP) else []
     if any(member.startswith("xl/workbook.xml") for member in members):
-        return workbook_states(data, names, decimal, table, doubts)
+        return workbook_states(data, names, decimal, table, notices)
     if members and all(member.endswith(".npy") for member in members):
         return npz_states(data, names, table)
     if data.startswith((_ZIP, _OLD_OFFICE, _GZIP)):
@@ -125,7 +125,7 @@ def _parse(
         raise FileFormatError(f"it has no sheets or variables to find {table!r} in. Name none.")
     if data.startswith(np.lib.format.MAGIC_PREFIX):
         return npy_states(data, names)
-    return parse_states(data, names, decimal, doubts)
+    return parse_states(data, names, decimal, notices)
 
 
 def _members(data: bytes) -> list[str]:

@@ -17,7 +17,7 @@ _UNCALCULATED = "#UNCALCULATED!"
 
 
 def workbook_states(
-    data: bytes, names: Sequence[str], decimal: str | None, table: str | None, doubts: list[str]
+    data: bytes, names: Sequence[str], decimal: str | None, table: str | None, notices: list[str]
 ) -> Array:
     """The states on the sheet `table`, or else on the only visible one that could hold them."""
     sheets, hidden = _sheets(data)
@@ -34,7 +34,7 @@ def workbook_states(
     if table not in sheets:
         raise FileFormatError(f"it has no sheet {table}. It has: {', '.join(sheets):.200}.")
     try:
-        return states_in(sheets[table], names, decimal, doubts)
+        return states_in(sheets[table], names, decimal, notices)
     except FileFormatError as error:
         remedy = " Open the workbook in a spreadsheet and save it, to store its formulas' values."
         raise FileFormatError(

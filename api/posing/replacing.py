@@ -30,13 +30,13 @@ def carried_over(
     kept: dict[str, Any] = {"plant": plant, "input_bounds": old.input_bounds}
     reweighted = [name for name in "QRN" if changes.get(name) is not None]
     cost = changes.get("running_cost", None if reweighted else old.running_cost)
-    doubts = []
+    notices = []
     if cost is not None:
         kept["running_cost"] = cost
     else:
         kept |= _weights(old, plant, changes)
         if old.running_cost is not None and "running_cost" not in changes:
-            doubts.append(
+            notices.append(
                 f"Setting {' and '.join(reweighted)} drops the problem's running_cost: the cost "
                 "becomes its quadratic part at the equilibrium, with that changed. To keep the "
                 "other terms, change the running_cost itself; to drop them, set it to None."
@@ -44,15 +44,15 @@ def carried_over(
     if "plant" in changes:
         named = {name_of(key) for key in changes.get("parameters") or ()}
         before, now = _values(old.plant), _values(plant)
-        doubts += [
+        notices += [
             f"The problem's {name} = {before[name]:g} does not carry over to the new plant, which "
             f"has {name} = {default:g}. Pass parameters= with the value that you mean."
             for name, default in overridden.items()
             if name not in named and now.get(name) == default != before[name]
         ]
         by_position = {name for name, value in kept.items() if value is not None} - set(changes)
-        doubts += _reordered(old.plant, plant, by_position)
-    return kept, doubts
+        notices += _reordered(old.plant, plant, by_position)
+    return kept, notices
 
 
 def _weights(old: Problem, plant: Plant, changes: Mapping[str, Any]) -> dict[str, Any]:

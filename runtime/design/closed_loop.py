@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from optihold.base.arrays import Array
 from optihold.runtime.design.extrapolation import Leaper, next_levels
-from optihold.runtime.design.paths import Path
+from optihold.runtime.design.paths import SparseTrajectory
 from optihold.runtime.design.work import of_runs
 from optihold.runtime.laws.families.correction import deviation
 from optihold.runtime.laws.law import Law, inputs_at, quadratic
@@ -58,7 +58,7 @@ class Runs:
     calls: int
     history: History
 
-    def path(self, row: int) -> Path:
+    def path(self, row: int) -> SparseTrajectory:
         """The recorded part of one run."""
         records = []
         for rows, *parts in self.history:
@@ -66,7 +66,7 @@ class Runs:
             if place < len(rows) and rows[place] == row:
                 records.append([part[place] for part in parts])
         periods, x, u = map(np.array, zip(*records, strict=True))
-        return Path(periods, x, u)
+        return SparseTrajectory(periods, x, u)
 
 
 def excess_cost(cost: Array, optimal_cost: Array) -> Array:

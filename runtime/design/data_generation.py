@@ -12,17 +12,17 @@ import numpy as np
 
 from optihold.base.arrays import Array
 from optihold.runtime.design.closed_loop import Trial, nonlinearity
-from optihold.runtime.design.neighbours import DISTINCT, Atlas
+from optihold.runtime.design.neighbours import DISTINCT, NeighbourIndex
 from optihold.runtime.design.nodes import Sample, sample_of
-from optihold.runtime.design.paths import Path
+from optihold.runtime.design.paths import SparseTrajectory
 from optihold.runtime.design.surrogate import pace_along, retimed, surrogate_of
 from optihold.runtime.design.work import Work, of_passes, of_solve
 from optihold.runtime.laws.families.correction import deviation
 from optihold.runtime.problem.sampled import SampledProblem
 from optihold.runtime.solvers.results import Failure, Solution
-from optihold.runtime.solvers.solver import Guess, LocalSolver, Options, Solver
+from optihold.runtime.solvers.solver import BatchSolver, Guess, LocalSolver, Options
 
-Progress = Callable[[str, int, int], object]
+StageProgress = Callable[[str, int, int], object]
 Results = list[Sample | Failure]
 
 # Whole solutions are large, so only about this many of their numbers are held at a time.
@@ -34,7 +34,7 @@ _SIDE_SHARE, _LEAST_SHARE = 0.1, 0.05
 # Restarts make a solve at least about this many times dearer.
 _RESTARTS = 10
 # If LQR predicts the pilots' costs to within this share, a design spends only the second one.
-_LINEAR, _THRIFT = 1e-6, 0.1
+_LINEAR, _LINEAR_SHARE = 1e-6, 0.1
 
 
 def trial_of(samples: Sequence[Sample]) -> Trial:
@@ -58,9 +58,9 @@ class Sampler:
     def __init__(
         self,
         problem: SampledProblem,
-        solver: Solver,
+        solver: BatchSolver,
         options: Options,
-        progress: Progress,
+        progress: StageProgress,
         work: Work,
         pace: float = 0.0,
     ) -> None:
@@ -78,7 +78,7 @@ class Sampler:
         # The work of one solve by `solve`, without and with known samples.
         self.cold_cost = self.warm_cost = 0.0
         # The share of its usual work that a stage deserves.
-        self.thrift = 1.0
+        self.budget_share = 1.0
 
     @property
     def stretch(self) -> float:
@@ -88,7 +88,7 @@ class Sampler:
     @property
     def skips_restarts(self) -> bool:
         """Whether the restarts of the full method were too dear for the budget."""
-        return self._thorough != self.options and self.thrift == 1
+        return self._thorough != self.options and self.budget_share == 1
 
     def calibrate(self, starts: Array) -> None:
         """From a few pilot solves, fix the period and RK4 count, and see whether restarts pay."""
@@ -99,12 +99,12 @@ class Sampler:
             len(solved(plain)) == len(plain)
             and nonlinearity(self.problem, trial_of(solved(plain))) <= _LINEAR
         ):
-            self.thrift = _THRIFT
-        if _RESTARTS * self._cost > self.thrift * self._work.allowance(_SIDE_SHARE):
+            self.budget_share = _LINEAR_SHARE
+        if _RESTARTS * self._cost > self.budget_share * self._work.allowance(_SIDE_SHARE):
             self._thorough = self._local
         if self._local != self._thorough:
             best = self._pilot(pilots, self.options)
-        cheap = self._cost * len(starts) <= self.thrift * self._work.allowed / 10
+        cheap = self._cost * len(starts) <= self.budget_share * self._work.allowed / 10
         if cheap or any(map(_is_cheaper, best, plain)):
             self.cold_cost = self._cost
         else:
@@ -128,7 +128,7 @@ class Sampler:
         return results
 
     def _pilot(self, starts: Array, options: Options) -> Results:
-        allowance = self.thrift * self._work.allowance(_SIDE_SHARE)
+        allowance = self.budget_share * self._work.allowance(_SIDE_SHARE)
         return self._solve("Pilot solves", starts, options, allowance)
 
     def solve(
@@ -138,7 +138,7 @@ class Sampler:
         if len(starts) == 0:
             return []
         before, warm = self._work.done, known and self.options.method != "shooting"
-        guesses = self.atlas(known).nearest_paths(starts) if warm else None
+        guesses = self.neighbour_index(known).nearest_paths(starts) if warm else None
         options = self._local if warm else self._cold
         results = self._solve(stage, starts, options, self._allowance, start_costs, guesses)
         self._retry(starts, results, options, self._allowance, start_costs)
@@ -155,7 +155,7 @@ class Sampler:
         if self._cold == self._thorough:
             results = self._solve(stage, starts, options, allowance)
         else:
-            results = self._solve(stage, starts, options, self.thrift * allowance / 4)
+            results = self._solve(stage, starts, options, self.budget_share * allowance / 4)
             options = replace(options, method=self._local.method)
             results += self._solve(stage, starts[len(results) :], options, allowance / 2)
         self._retry(starts, results, options, allowance / 4)
@@ -171,7 +171,9 @@ class Sampler:
             "Solving from rest", starts, options, allowance, pinned=[True] * len(starts)
         )
 
-    def solve_posed(self, starts: Array, paths: Sequence[Path], allowance: float) -> Results:
+    def solve_posed(
+        self, starts: Array, paths: Sequence[SparseTrajectory], allowance: float
+    ) -> Results:
         """Results of the user's own problem, from paths in its periods."""
         # In this process and one at a time: a trajectory of many periods is dear to send or store.
         solver = self._solver if self.stretch == 1 else LocalSolver(1)
@@ -181,7 +183,7 @@ class Sampler:
         exact._horizon = max((path.horizon for path in paths), default=1)
         return exact._solve("Refining", starts, options, allowance, guesses=paths)
 
-    def improve(self, samples: list[Sample], guesses: dict[int, Path]) -> list[int]:
+    def improve(self, samples: list[Sample], guesses: dict[int, SparseTrajectory]) -> list[int]:
         """Solve some samples again from guesses, in place, and tell which became cheaper."""
         if not (rows := list(guesses)):
             return []
@@ -200,14 +202,14 @@ class Sampler:
     def reconcile(self, samples: list[Sample], others: Sequence[Sample]) -> None:
         """Move samples to the cheaper optima of their neighbours, among themselves and `others`."""
         for _ in range(_PASSES if samples else 0):
-            atlas = self.atlas([*samples, *others])
-            if not self.improve(samples, atlas.cheaper_neighbours(len(samples), self._tried)):
+            index = self.neighbour_index([*samples, *others])
+            if not self.improve(samples, index.cheaper_neighbours(len(samples), self._tried)):
                 return
 
-    def atlas(self, samples: Sequence[Sample]) -> Atlas:
+    def neighbour_index(self, samples: Sequence[Sample]) -> NeighbourIndex:
         """A searchable map of `samples`, whose work is counted."""
         self._work.done += of_passes(5e3 * len(samples) + 1e7)
-        return Atlas(self.problem, samples)
+        return NeighbourIndex(self.problem, samples)
 
     @property
     def _allowance(self) -> float:
@@ -257,7 +259,7 @@ class Sampler:
         options: Options,
         allowance: float,
         start_costs: Array | None = None,
-        guesses: Sequence[Path] | None = None,
+        guesses: Sequence[SparseTrajectory] | None = None,
         pinned: Sequence[bool] | None = None,
         problem: SampledProblem | None = None,
     ) -> Results:

@@ -8,7 +8,7 @@ from optihold import limits
 from optihold.base.arrays import as_count, as_positive
 from optihold.errors import InputError, OptiholdWarning
 from optihold.runtime.design.closed_loop import Trial
-from optihold.runtime.design.data_generation import Progress, Sampler, trial_of
+from optihold.runtime.design.data_generation import Sampler, StageProgress, trial_of
 from optihold.runtime.design.evidence import Evidence, validate, value_error
 from optihold.runtime.design.fitting import Fitter, ValueFitter
 from optihold.runtime.design.selection import FAMILIES, Scored, Selection, ladder
@@ -19,7 +19,7 @@ from optihold.runtime.laws.families.polynomial import MAX_DEGREE, Polynomial, te
 from optihold.runtime.laws.law import Law, lqr_law
 from optihold.runtime.laws.regions import Region
 from optihold.runtime.problem.sampled import SampledProblem
-from optihold.runtime.solvers.solver import Options, Solver
+from optihold.runtime.solvers.solver import BatchSolver, Options
 
 _WORK = 24.0
 _MOST_SAMPLES = 16_000
@@ -31,8 +31,8 @@ def design(
     region: Region,
     *,
     seed: int = 0,
-    solver: Solver,
-    progress: Progress | None = None,
+    solver: BatchSolver,
+    progress: StageProgress | None = None,
     tolerance: float = 1e-4,
     family: str = "auto",
     degree: int | None = None,
@@ -72,7 +72,7 @@ def design(
         period = f" at h = {sampler.problem.h:.3g}"
         candidates = [replace(each, summary=each.summary + period) for each in candidates]
 
-    usual = sampler.thrift * work.allowed / 2
+    usual = sampler.budget_share * work.allowed / 2
     count = work.affordable_starts(_VALIDATION_STARTS, usual, sampler.cold_cost, 0.5)
     evidence = validate(law, sampler, data.fresh_starts(count), data.samples, tolerance, work)
     if best.score <= selection.aim:

@@ -11,7 +11,7 @@ from optihold.errors import ConvergenceError
 from optihold.runtime.design.closed_loop import Runs, Trial, excess_cost, run_closed_loop
 from optihold.runtime.design.data_generation import Results, Sampler, solved, trial_of
 from optihold.runtime.design.nodes import Sample
-from optihold.runtime.design.paths import Path
+from optihold.runtime.design.paths import SparseTrajectory
 from optihold.runtime.design.work import ENOUGH_STARTS, Work
 from optihold.runtime.laws.families.correction import deviation
 from optihold.runtime.laws.law import Law, inputs_at, lqr_law
@@ -156,7 +156,7 @@ def _lowest(
     return lowest
 
 
-def _unwrapped(problem: SampledProblem, path: Path) -> Path:
+def _unwrapped(problem: SampledProblem, path: SparseTrajectory) -> SparseTrajectory:
     """The path with its angles continuous, and ending at the equilibrium itself."""
     moves = deviation(
         np.diff(path.x, axis=0, prepend=path.x[:1]), 0 * problem.x_eq, problem.angle_periods
@@ -168,12 +168,12 @@ def _unwrapped(problem: SampledProblem, path: Path) -> Path:
 def loop_eigenvalues(problem: SampledProblem, law: Law) -> NDArray[np.complex128]:
     """Those of the sampled loop at the equilibrium, by central differences of the law."""
     extent = 1 / abs(law.correction.frame.transform).max(axis=0)
-    scale, z = problem.state_scale, np.diag(1e-8 * np.minimum(extent, problem.state_scale))
+    scale, dx = problem.state_scale, np.diag(1e-8 * np.minimum(extent, problem.state_scale))
     # In deviations, so that a large equilibrium input does not round the differences away.
     centred = replace(
         law, u_eq=0 * law.u_eq, lower=law.lower - law.u_eq, upper=law.upper - law.u_eq
     )
-    gain = (inputs_at(centred, z) - inputs_at(centred, -z)).T / (2 * z.diagonal())
+    gain = (inputs_at(centred, dx) - inputs_at(centred, -dx)).T / (2 * dx.diagonal())
     loop = (problem.lqr.A + problem.lqr.B @ gain) * scale / scale[:, None]
     return np.linalg.eigvals(loop).astype(np.complex128)
 

@@ -69,7 +69,7 @@ class Leaper:
     def leap(self, x: Array, levels: NDArray[np.intp], allowed: Array) -> Leap:
         """One leap from each row of x, whose angles are wrapped. `allowed` is an error in cost."""
         problem, S, n = self._problem, self._problem.lqr.S, self._problem.n
-        z, steps = x - problem.x_eq, self._steps[levels].T
+        dx, steps = x - problem.x_eq, self._steps[levels].T
         moved, residual = np.zeros((_ORDER, *x.shape)), np.zeros((_ORDER, len(x)))
         inputs, rounded = [], np.zeros(x.shape, dtype=bool)
         for done in range(_ORDER):
@@ -82,17 +82,17 @@ class Leaper:
             exact = abs(there - here - linear) <= self._resolution
             change = np.where(exact, linear, there - here).reshape(way.shape)
             rounded |= ~exact.reshape(way.shape).all(axis=0)
-            # The Bellman residual of zᵀSz is summed in place of the cost: it is far smaller.
-            rise = ((change @ S) * (2 * (z + way) + change)).sum(axis=2)
+            # The Bellman residual of dxᵀS dx is summed in place of the cost: it is far smaller.
+            rise = ((change @ S) * (2 * (dx + way) + change)).sum(axis=2)
             residual[done:] += steps[done:] * (cost.reshape(rise.shape) + rise)
             maps = self._maps[levels, done:].swapaxes(0, 1)
             moved[done:] += np.einsum("...ij,...j->...i", maps, change)
         weights, doubts = self._weights[levels].T, self._error_weights[levels].T
-        way, tail = np.einsum("jk,jki->ki", weights, moved), quadratic(z, S)
-        cost = (weights * residual).sum(axis=0) - ((way @ S) * (2 * z + way)).sum(axis=1)
+        way, tail = np.einsum("jk,jki->ki", weights, moved), quadratic(dx, S)
+        cost = (weights * residual).sum(axis=0) - ((way @ S) * (2 * dx + way)).sum(axis=1)
         miss = np.linalg.norm(np.einsum("jk,jki->ki", doubts, moved) * self._metric, axis=1)
         error = abs((doubts * residual).sum(axis=0)) + miss * np.sqrt(abs(tail))
-        rounding = _ROUNDING * _SPANS[levels] * abs(rounded * x * (z @ S)).sum(axis=1)
+        rounding = _ROUNDING * _SPANS[levels] * abs(rounded * x * (dx @ S)).sum(axis=1)
         error = np.nan_to_num(error / (allowed + rounding + 1e-300), nan=np.inf, posinf=np.inf)
         return Leap(inputs[0], x + way, _SPANS[levels], cost, error, rounding)
 

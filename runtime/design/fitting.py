@@ -110,8 +110,8 @@ class Fitter:
         side = np.sign(nodes.u - u)
         gain = np.where(side[..., None] == 0, nodes.gain, 0)
         return Targets(
-            y=frame(nodes.z),
-            values=u - base.u_eq + nodes.z @ base.K.T,
+            y=frame(nodes.dx),
+            values=u - base.u_eq + nodes.dx @ base.K.T,
             gradients=(gain + base.K) @ np.linalg.inv(frame.transform),
             side=side,
             weight=nodes.weight,
@@ -119,7 +119,7 @@ class Fitter:
 
     @cached_property
     def _plain_frame(self) -> Frame:
-        z = self._nodes.z
+        z = self._nodes.dx
         # A state that never moved gets a small extent, in its own units.
         seen = np.diag(self.base.S)
         unit = np.sqrt(np.divide(self._nodes.value.max(), seen, np.ones_like(seen), where=seen > 0))
@@ -141,7 +141,7 @@ class Fitter:
         thinness = (axes / (spread / spread.mean() + 0.01)) @ axes.T
         metric = np.eye(n) + thinness + 3 * n * moments / (np.trace(moments) + 1e-300)
         transform = np.linalg.cholesky(metric).T @ plain.transform
-        return _frame_about(self._nodes.z, transform / abs(self._nodes.z @ transform.T).max())
+        return _frame_about(self._nodes.dx, transform / abs(self._nodes.dx @ transform.T).max())
 
 
 class ValueFitter(Fitter):
@@ -174,9 +174,11 @@ class ValueFitter(Fitter):
     def _targets(self, nodes: Nodes, frame: Frame) -> Targets:
         S = self.base.S
         return Targets(
-            y=frame(nodes.z),
-            values=(nodes.value - quadratic(nodes.z, S))[:, None],
-            gradients=((nodes.costate - 2 * nodes.z @ S) @ np.linalg.inv(frame.transform))[:, None],
+            y=frame(nodes.dx),
+            values=(nodes.value - quadratic(nodes.dx, S))[:, None],
+            gradients=((nodes.costate - 2 * nodes.dx @ S) @ np.linalg.inv(frame.transform))[
+                :, None
+            ],
             side=np.zeros((len(nodes), 1)),
             weight=nodes.weight,
         )

@@ -8,7 +8,7 @@ from scipy.spatial import KDTree
 
 from optihold.base.arrays import Array
 from optihold.runtime.design.nodes import JUMP, Nodes, Sample, joined
-from optihold.runtime.design.paths import Path
+from optihold.runtime.design.paths import SparseTrajectory
 from optihold.runtime.laws.families.correction import deviation
 from optihold.runtime.laws.families.polynomial import Indices
 from optihold.runtime.problem.sampled import SampledProblem
@@ -24,25 +24,25 @@ def undominated(nodes: Nodes) -> Nodes:
 
     Once angles are wrapped, trajectories to different copies of the equilibrium overlap.
     """
-    spread = nodes.z.std(axis=0)
-    y, own = nodes.z / np.where(spread > 0, spread, 1), np.arange(len(nodes))[:, None]
+    spread = nodes.dx.std(axis=0)
+    y, own = nodes.dx / np.where(spread > 0, spread, 1), np.arange(len(nodes))[:, None]
     found = KDTree(y, balanced_tree=False).query(y, k=min(_NEIGHBOURS, len(y)), eps=1)[1]
     near = np.reshape(found, (len(y), -1))
-    saving = _saving(nodes, own, near, nodes.z[own] - nodes.z[near], doubt=0.5)
+    saving = _saving(nodes, own, near, nodes.dx[own] - nodes.dx[near], margin=0.5)
     return nodes[np.flatnonzero(saving.max(axis=1) <= 0.01 * nodes.value)]
 
 
-def _saving(nodes: Nodes, own: Indices, near: Indices, way: Array, doubt: float) -> Array:
+def _saving(nodes: Nodes, own: Indices, near: Indices, way: Array, margin: float) -> Array:
     """How much cheaper each node would be on a neighbour's branch, less a margin for curvature.
 
     On one branch of optima, the trapezoid rule on ∇V carries V from node to node.
     """
     there, here = (np.sum(nodes.costate[rows] * way, axis=2) for rows in (near, own))
     saving = nodes.value[own] - nodes.value[near] - (there + here) / 2
-    return np.asarray(saving - doubt * abs(there - here) - 3 * DISTINCT * nodes.value[own])
+    return np.asarray(saving - margin * abs(there - here) - 3 * DISTINCT * nodes.value[own])
 
 
-class Atlas:
+class NeighbourIndex:
     """The early nodes of some samples, searchable by nearness."""
 
     def __init__(self, problem: SampledProblem, samples: Sequence[Sample]) -> None:
@@ -51,23 +51,25 @@ class Atlas:
         rank = np.arange(len(owner)) - owner.searchsorted(owner)
         early = np.flatnonzero(rank <= _MOST_NODES // len(samples))
         self._nodes, self._owner = joined([sample.nodes for sample in samples])[early], owner[early]
-        spread = self._nodes.z.std(axis=0)
+        spread = self._nodes.dx.std(axis=0)
         self._scale = np.where(spread > 0, spread, 1)
-        self._tree = KDTree(self._nodes.z / self._scale, balanced_tree=False)
+        self._tree = KDTree(self._nodes.dx / self._scale, balanced_tree=False)
 
-    def nearest_paths(self, starts: Array) -> list[Path]:
+    def nearest_paths(self, starts: Array) -> list[SparseTrajectory]:
         """For each start, the rest of the trajectory through the nearest node."""
-        z = deviation(starts, self._problem.x_eq, self._problem.angle_periods)
-        return [self._path_from(node) for node in self._nearest(z, 1)[:, 0]]
+        dx = deviation(starts, self._problem.x_eq, self._problem.angle_periods)
+        return [self._path_from(node) for node in self._nearest(dx, 1)[:, 0]]
 
-    def cheaper_neighbours(self, count: int, tried: set[tuple[float, float]]) -> dict[int, Path]:
+    def cheaper_neighbours(
+        self, count: int, tried: set[tuple[float, float]]
+    ) -> dict[int, SparseTrajectory]:
         """For doubtful ones of the first `count` samples, a path nearby that promises a saving.
 
         `tried` remembers pairs of trajectories by their costs.
         """
         own, near, way = self._pairs(count)
-        saving = _saving(self._nodes, own, near, way, doubt=0.1)
-        guesses: dict[int, Path] = {}
+        saving = _saving(self._nodes, own, near, way, margin=0.1)
+        guesses: dict[int, SparseTrajectory] = {}
         for i in np.flatnonzero((saving > 0).any(axis=1)).tolist():
             for node in near[i, np.argsort(-saving[i])[: (saving[i] > 0).sum()]]:
                 attempt = self._samples[i].cost, self._samples[self._owner[node]].cost
@@ -99,20 +101,20 @@ class Atlas:
         worst = worst[damage[worst] > least_damage]
         # Several starts may face one node across the jump: one sample there is enough.
         worst = worst[np.sort(np.unique(other[worst], return_index=True)[1])]
-        halfway = problem.x_eq + (nodes.z[start] + nodes.z[other])[worst] / 2
+        halfway = problem.x_eq + (nodes.dx[start] + nodes.dx[other])[worst] / 2
         chosen = np.sort(np.unique(halfway, axis=0, return_index=True)[1])[:count]
         return halfway[chosen], costs[worst][chosen]
 
     def _pairs(self, count: int) -> tuple[Indices, Indices, Array]:
         """The first samples' start nodes (k, 1), their neighbours (k, j), and the way between."""
-        z, own = self._nodes.z, self._owner.searchsorted(np.arange(count))[:, None]
-        near = self._nearest(z[own[:, 0]], _NEIGHBOURS)
-        return own, near, z[own] - z[near]
+        dx, own = self._nodes.dx, self._owner.searchsorted(np.arange(count))[:, None]
+        near = self._nearest(dx[own[:, 0]], _NEIGHBOURS)
+        return own, near, dx[own] - dx[near]
 
-    def _nearest(self, z: Array, count: int) -> Indices:
-        found = self._tree.query(z / self._scale, k=min(count, len(self._nodes)), eps=1)[1]
-        return np.reshape(found, (len(z), -1))
+    def _nearest(self, dx: Array, count: int) -> Indices:
+        found = self._tree.query(dx / self._scale, k=min(count, len(self._nodes)), eps=1)[1]
+        return np.reshape(found, (len(dx), -1))
 
-    def _path_from(self, node: int) -> Path:
-        path: Path = self._samples[self._owner[node]].path
+    def _path_from(self, node: int) -> SparseTrajectory:
+        path: SparseTrajectory = self._samples[self._owner[node]].path
         return replace(path, first=int(self._nodes.period[node]))

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from optihold.base.arrays import Array
-from optihold.runtime.design.paths import Path
+from optihold.runtime.design.paths import SparseTrajectory
 from optihold.runtime.laws.families.correction import deviation
 from optihold.runtime.problem.sampled import SampledProblem
 from optihold.runtime.solvers.results import Solution
@@ -21,14 +21,14 @@ _TAIL_NODES = 1
 
 @dataclass(frozen=True)
 class Nodes:
-    """Deviations z with the unsaturated optimal input, its gain, V and ∇V, one row each.
+    """Deviations dx = x - x_eq with the unsaturated optimal input, its gain, V and ∇V, one row each.
 
     A law's excess cost is, to second order, a sum of squared input errors along the trajectory.
     `weight` is a node's share in that sum: the periods it stands for, over the cost of its start.
     A `pinned` node is never thinned out, and moving least squares passes through it.
     """
 
-    z: Array
+    dx: Array
     u: Array
     gain: Array
     value: Array
@@ -38,7 +38,7 @@ class Nodes:
     pinned: NDArray[np.bool_]
 
     def __len__(self) -> int:
-        return len(self.z)
+        return len(self.dx)
 
     def __getitem__(self, rows: NDArray[np.intp]) -> "Nodes":
         return Nodes(*(getattr(self, field.name)[rows] for field in fields(self)))
@@ -66,7 +66,7 @@ class Sample:
     """
 
     start: Array
-    path: Path
+    path: SparseTrajectory
     cost: float
     start_cost: float
     steps: int
@@ -91,7 +91,7 @@ def sample_of(
     """What a design keeps of a solution."""
     return Sample(
         start=start,
-        path=Path.of(solution),
+        path=SparseTrajectory.of(solution),
         cost=solution.cost,
         start_cost=start_cost,
         steps=solution.steps,
@@ -112,7 +112,7 @@ def _nodes_of(
     early = value > 0.01 * value[0]
     spacing = 1 + int(early.sum()) // _MOST_PINNED
     nodes = Nodes(
-        z=deviation(solution.x[:count], problem.x_eq, problem.angle_periods),
+        dx=deviation(solution.x[:count], problem.x_eq, problem.angle_periods),
         u=solution.u_unsaturated[:count],
         gain=solution.gain_unsaturated[:count],
         value=value,

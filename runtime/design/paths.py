@@ -13,16 +13,16 @@ _MOST_NODES = 256
 
 
 @dataclass(frozen=True)
-class Path:
-    """States and inputs at increasing `periods`, to be read from period `first` on."""
+class SparseTrajectory:
+    """States and inputs at the increasing period numbers `knots`, read from `first` on."""
 
-    periods: Array
+    knots: Array
     x: Array
     u: Array
     first: int = 0
 
     @classmethod
-    def of(cls, solution: Solution) -> "Path":
+    def of(cls, solution: Solution) -> "SparseTrajectory":
         """A copy of a solution's path. A long one is thinned, least at its start."""
         N = len(solution.u)
         kept = np.arange(N + 1)
@@ -33,19 +33,19 @@ class Path:
     @property
     def horizon(self) -> int:
         """The number of periods."""
-        return max(round(float(self.periods[-1])) - self.first, 1)
+        return max(round(float(self.knots[-1])) - self.first, 1)
 
-    def stretched(self, factor: float) -> "Path":
+    def stretched(self, factor: float) -> "SparseTrajectory":
         """The same motion, counted in periods that are `factor` times shorter."""
-        return replace(self, periods=factor * self.periods, first=round(factor * self.first))
+        return replace(self, knots=factor * self.knots, first=round(factor * self.first))
 
     def guess(self) -> Guess:
         """The states and inputs at every period."""
-        if self.periods[-1] == len(self.periods) - 1 > self.first:
+        if self.knots[-1] == len(self.knots) - 1 > self.first:
             return self.x[self.first :], self.u[self.first : -1]
         every = np.arange(self.first, self.first + self.horizon + 1)
         x, u = (
-            np.column_stack([np.interp(every, self.periods, column) for column in part.T])
+            np.column_stack([np.interp(every, self.knots, column) for column in part.T])
             for part in (self.x, self.u)
         )
         return x, u[:-1]

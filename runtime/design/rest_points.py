@@ -41,7 +41,7 @@ def rest_points(
         inside = region.contains(np.clip(np.nan_to_num(x), region.lower, region.upper))
         close = (abs(np.clip(x, region.lower, region.upper) - x) <= 0.01 * scale).all(axis=1)
         found = x[inside & close & (abs(drift) < 1e-10).all(axis=1)]
-    z = deviation(found, problem.x_eq, problem.angle_periods) / scale
-    away = abs(z).max(axis=1, initial=0) > 0.01
-    first = np.unique(z[away].round(3) + 0.0, axis=0, return_index=True)[1]
+    dx = deviation(found, problem.x_eq, problem.angle_periods) / scale
+    away = abs(dx).max(axis=1, initial=0) > 0.01
+    first = np.unique(dx[away].round(3) + 0.0, axis=0, return_index=True)[1]
     return np.asarray(found[away][np.sort(first)[:_MOST]])

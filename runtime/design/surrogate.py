@@ -10,9 +10,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from optihold.errors import ProblemError
 from optihold.runtime.design.nodes import Nodes, finite
-from optihold.runtime.design.paths import Path
+from optihold.runtime.design.paths import SparseTrajectory
 from optihold.runtime.problem.sampled import SampledProblem
 from optihold.runtime.solvers.results import Solution
 
@@ -33,16 +32,11 @@ def surrogate_of(problem: SampledProblem, pace: float, longest: float = math.inf
     decay = -math.log(max(float(abs(problem.lqr.eigenvalues).max()), 1e-300))
     longest = min(longest, problem.h * pace / decay)
     best, h = problem, _LEAST_STRETCH * problem.h
-    while h <= longest:
-        try:
-            # The integral of the cost is second-order accurate in the period; its samples are not.
-            trial = replace(problem, h=h, steps=2, intersample=True).with_automatic_steps()
-            lag = _gain_change(problem, trial)
-        except ProblemError:
-            break
+    while h <= longest and (coarse := problem.coarsened(h)):
+        lag = _gain_change(problem, coarse)
         if not lag <= pace / 2:
             break
-        best, h = trial, h * float(np.clip(0.45 * pace / (lag + 1e-300), 1.3, 4))
+        best, h = coarse, h * float(np.clip(0.45 * pace / (lag + 1e-300), 1.3, 4))
     return best
 
 
@@ -57,7 +51,7 @@ def _gain_change(problem: SampledProblem, other: SampledProblem) -> float:
     return math.sqrt(change / size) if size > 0 else 0.0
 
 
-def pace_along(problem: SampledProblem, paths: Sequence[Path]) -> float:
+def pace_along(problem: SampledProblem, paths: Sequence[SparseTrajectory]) -> float:
     """The share by which the inputs change in a period, which may be more far from equilibrium."""
     squares = []
     for path in paths:
@@ -84,10 +78,10 @@ def retimed(
         gains[1], gains[2] = gains[1] @ one, gains[2] @ two @ one
         # What is left of the error in the linear part is known, and is taken out.
         rest = np.tensordot(shares, [lqr.K, lqr.K @ loop, lqr.K @ loop @ loop], 1) - problem.lqr.K
-        z = solution.x[nodes.period] - problem.x_eq
-        u = np.tensordot(shares, solution.u_unsaturated[rows], 1) + z @ rest.T
+        dx = solution.x[nodes.period] - problem.x_eq
+        u = np.tensordot(shares, solution.u_unsaturated[rows], 1) + dx @ rest.T
         gain = np.tensordot(shares, gains, 1) + rest
         # So near the end that no periods follow, a node keeps its correction as it is.
         late, change = nodes.period + 2 > last, lqr.K - problem.lqr.K
-        u[late], gain[late] = nodes.u[late] + z[late] @ change.T, nodes.gain[late] + change
+        u[late], gain[late] = nodes.u[late] + dx[late] @ change.T, nodes.gain[late] + change
         return finite(replace(nodes, u=u, gain=gain))

@@ -35,7 +35,7 @@ class TrainingSet:
             min(max(_SAMPLES_PER_STATE * region.n, given), most), self._cover_seed
         )
         sampler.calibrate(starts)
-        usual, share = sampler.thrift * work.allowed / 4, sampler.thrift * 0.15
+        usual, share = sampler.budget_share * work.allowed / 4, sampler.budget_share * 0.15
         self._covered = work.affordable_starts(len(starts), usual, sampler.cold_cost, share)
         self.room = most - self._covered
         self.samples = self._solved(starts[: self._covered], "Solving")
@@ -64,17 +64,20 @@ class TrainingSet:
 
     def grow(self, held_out: list[Sample], best: Scored, aim: float) -> None:
         """Add samples at the worst runs, the spent held-out starts, at jumps, and Sobol points."""
-        self._sampler.thrift = 1.0  # The region is not as linear as the pilots were.
+        self._sampler.budget_share = 1.0  # The region is not as linear as the pilots were.
         count = min(self._share(len(self.samples), 0.35), self.room)
         goal = self.room - count
-        self._add("Solving at the worst runs", *self._troubled(held_out, best, aim, count // 3))
+        self._add(
+            "Solving at the worst runs",
+            *self._states_of_worst_runs(held_out, best, aim, count // 3),
+        )
         if held_out is not self.samples:
             spent = held_out[:goal]
             self.samples += spent
             self.room, goal = self.room - len(spent), goal - len(spent)
         for _ in range(_BISECTIONS):
-            atlas = self._sampler.atlas(self.samples)
-            if not self._add("Locating jumps", *atlas.across_jumps(count // 2 // _BISECTIONS, aim)):
+            index = self._sampler.neighbour_index(self.samples)
+            if not self._add("Locating jumps", *index.across_jumps(count // 2 // _BISECTIONS, aim)):
                 break
         first, self._covered = self._covered, self._covered + self.room - goal
         self._add("Solving", self._region.cover(self._covered, self._cover_seed)[first:], None)
@@ -85,7 +88,7 @@ class TrainingSet:
         self.room -= len(starts)
         return len(starts)
 
-    def _troubled(
+    def _states_of_worst_runs(
         self, held_out: list[Sample], best: Scored, aim: float, count: int
     ) -> tuple[Array, Array]:
         """States along the worst runs and about their starts, with the costs of those starts.
@@ -115,7 +118,7 @@ class TrainingSet:
         )
 
     def _share(self, wanted: int, part: float) -> int:
-        usual = self._sampler.thrift * part * self._work.left
+        usual = self._sampler.budget_share * part * self._work.left
         return self._work.affordable_starts(wanted, usual, self._sampler.warm_cost)
 
     def _solved(self, starts: Array, stage: str, start_costs: Array | None = None) -> list[Sample]:
@@ -147,5 +150,5 @@ def _visited(best: Scored, row: int, random: np.random.Generator) -> Array:
     # A run that has flown far beyond the data has already failed: the damage came earlier.
     y = deviation(x, law.x_eq, law.periods) @ law.correction.frame.transform.T
     x = x[np.logical_and.accumulate((abs(y) < 1.5).all(axis=1))]
-    lots = random.exponential(size=len(x)) * (np.arange(len(x)) + 3)
-    return np.asarray(x[np.argsort(lots)[:_VISITED]])
+    keys = random.exponential(size=len(x)) * (np.arange(len(x)) + 3)
+    return np.asarray(x[np.argsort(keys)[:_VISITED]])

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from optihold.base.arrays import Array, as_count, as_rows
 from optihold.errors import InputError
 from optihold.runtime.parallel import executors
-from optihold.runtime.parallel.checkpoint import Checkpoint, ChunkResult, Ledger
+from optihold.runtime.parallel.checkpoint import CampaignStore, Checkpoint, ChunkResult
 from optihold.runtime.parallel.chunk_keys import Guesses
 from optihold.runtime.parallel.executors import WorkerError as WorkerError
 from optihold.runtime.problem.sampled import SampledProblem
@@ -65,7 +65,7 @@ class _Task(NamedTuple):
 
 
 class CampaignSolver:
-    """A `Solver` that spreads chunks of starts over workers and can resume after being killed.
+    """A `BatchSolver` that spreads chunks of starts over workers and can resume after being killed.
 
     Args:
         executor: a `concurrent.futures.Executor` or a Dask `Client`; None solves here.
@@ -139,9 +139,9 @@ class CampaignSolver:
     ) -> None:
         """Hand every chunk's result to `place`, from disk where it is there."""
         job.problem.lqr  # noqa: B018  An ill-posed problem fails here, before any work is sent.
-        ledger = None
+        store = None
         if self._checkpoint is not None:
-            ledger = Ledger(self._checkpoint, job.problem, job.options, job.whole)
+            store = CampaignStore(self._checkpoint, job.problem, job.options, job.whole)
 
         def finish(rows: slice, result: ChunkResult) -> None:
             place(rows, result)
@@ -150,7 +150,7 @@ class CampaignSolver:
 
         def unfinished() -> Iterator[_Task]:
             for rows, chunk in self._split(job):
-                stored = None if ledger is None else ledger.find(chunk.starts, chunk.guesses or ())
+                stored = None if store is None else store.find(chunk.starts, chunk.guesses or ())
                 if stored is None:
                     yield _Task(rows, chunk)
                 elif stored.current or not _failed(stored.result):
@@ -162,8 +162,8 @@ class CampaignSolver:
         with closing(self._solved(job.problem, unfinished())) as solved:
             for task, new in solved:
                 result = task.completed(new)
-                if ledger is not None:
-                    ledger.save(task.chunk.starts, task.chunk.guesses or (), result)
+                if store is not None:
+                    store.save(task.chunk.starts, task.chunk.guesses or (), result)
                 finish(task.rows, result)
 
     def _split(self, job: _Chunk) -> Iterator[tuple[slice, _Chunk]]:

@@ -120,7 +120,7 @@ class Checkpoint:
         return self.folder / f"{key}.chunk"
 
 
-class Ledger:
+class CampaignStore:
     """One campaign's chunks in a checkpoint, under the keys of every version."""
 
     def __init__(

@@ -62,17 +62,23 @@ class SampledProblem(ProblemData):
         steps = as_simpson_steps(self.steps) if intersample else self.steps
         return dataclasses.replace(self, steps=steps, intersample=intersample)
 
+    def coarsened(self, h: float, accuracy: float = step_count.AUTOMATIC) -> SampledProblem | None:
+        """A stand-in with the longer period h, unless that period hides a mode."""
+        # The integral matches a sum over short periods to second order; one sample does not.
+        coarse = dataclasses.replace(self, h=h, steps=2, intersample=True)
+        with suppress(ProblemError):
+            coarse = coarse.with_automatic_steps(accuracy)
+            coarse.lqr  # noqa: B018  Reading it makes the check.
+            return coarse
+        return None
+
     @cached_property
     def coarse_levels(self) -> list[tuple[int, SampledProblem]]:
         """Under fast sampling: the problem with inputs held for many periods, and how many."""
         levels = []
         for hold in self.time_scales.coarse_holds:
-            # The integral matches a sum over short periods far better than one sample does.
-            held = dataclasses.replace(self, h=hold * self.h, steps=2, intersample=True)
-            with suppress(ProblemError):
-                held = held.with_automatic_steps(_COARSE_ACCURACY)
-                held.lqr  # noqa: B018  Reading it checks that this period hides no mode.
-                levels.append((hold, held))
+            if coarse := self.coarsened(hold * self.h, _COARSE_ACCURACY):
+                levels.append((hold, coarse))
         return levels
 
     # What nearly every stage asks of the parts.
@@ -94,6 +100,11 @@ class SampledProblem(ProblemData):
     def input_scale(self) -> Array:
         """For each input, a departure from the optimum for one period that costs about 1."""
         return self.local.regulator.scale[self.n :]
+
+    @property
+    def scaled_loop(self) -> Array:
+        """The LQR loop's matrix A - BK, in units of `state_scale`."""
+        return (self.lqr.A - self.lqr.B @ self.lqr.K) * self.state_scale / self.state_scale[:, None]
 
     def advance(self, x: ArrayLike, u: ArrayLike) -> Outcome:
         return self.period_map.advance(x, u)

@@ -223,6 +223,5 @@ def _noise_floor(problem: SampledProblem, noise: Array) -> float:
 def _drift(problem: SampledProblem, periods: float) -> Array:
     """The root of the LQR cost-to-go after `periods` of a unit error a period in each state."""
     lqr, scale = problem.lqr, problem.state_scale
-    loop = (lqr.A - lqr.B @ lqr.K) * scale / scale[:, None]
-    offsets = np.linalg.inv(np.eye(problem.n) - (1 - 1 / periods) * loop).T * scale
+    offsets = np.linalg.inv(np.eye(problem.n) - (1 - 1 / periods) * problem.scaled_loop).T * scale
     return np.sqrt(np.maximum(quadratic(offsets, lqr.S) / scale**2, np.diag(lqr.S)))

@@ -36,8 +36,8 @@ class HamiltonianTrajectory:
         )
 
 
-class Sweep:
-    """One backward pass in scaled deviations: the oh_trajectory of shooting.h."""
+class BackwardPath:
+    """One backward pass in scaled deviations: the oh_backward_path of shooting.h."""
 
     def __init__(self, n: int, m: int, periods: int) -> None:
         w = n + m
@@ -57,7 +57,7 @@ class Sweep:
         return self.solved == self.periods
 
 
-class Stepper:
+class HamiltonianSystem:
     """A problem's compiled sweeps, and the change to and from the coordinates that they use.
 
     States and inputs become deviations in units of the problem's scales, so that neither the
@@ -83,26 +83,26 @@ class Stepper:
 
     def run(
         self, end: Array, periods: int, near: Array | None = None, p_end: Array | None = None
-    ) -> Sweep:
+    ) -> BackwardPath:
         """Step back from `end`. The rows of `near` are guesses at (x, u) in the last periods."""
-        sweep = Sweep(self.problem.n, self.problem.m, periods)
+        path = BackwardPath(self.problem.n, self.problem.m, periods)
         guessed = 0 if near is None else len(near)
         if near is not None:
-            sweep.z[periods - guessed : periods] = near
-        sweep.x[-1], sweep.u[-1] = end, self.lqr_gain @ end
-        sweep.p[-1] = self.terminal @ end if p_end is None else p_end
-        sweep.solved = self.sweeps.step_backward(sweep, guessed)
-        self.periods_run += min(sweep.solved + 1, periods)
-        return sweep
+            path.z[periods - guessed : periods] = near
+        path.x[-1], path.u[-1] = end, self.lqr_gain @ end
+        path.p[-1] = self.terminal @ end if p_end is None else p_end
+        path.solved = self.sweeps.step_backward(path, guessed)
+        self.periods_run += min(path.solved + 1, periods)
+        return path
 
-    def end_correction(self, sweep: Sweep, miss: Array) -> Array | None:
+    def end_correction(self, path: BackwardPath, miss: Array) -> Array | None:
         """The change of x[N] that changes x[0] by `miss` to first order, by the QR sweep."""
-        change: Array | None = self.sweeps.correct_end(sweep, miss)
+        change: Array | None = self.sweeps.correct_end(path, miss)
         return change
 
-    def gains(self, sweep: Sweep) -> Array | None:
+    def gains(self, path: BackwardPath) -> Array | None:
         """∂u/∂x at each node in the user's units, or None if the trajectory is no minimum."""
-        gains: Array | None = self.sweeps.feedback_gains(sweep)
+        gains: Array | None = self.sweeps.feedback_gains(path)
         return None if gains is None else gains * self.problem.input_scale[:, None] / self.scale
 
     def scaled(self, x: Array) -> Array:
@@ -113,9 +113,9 @@ class Stepper:
         """Scaled deviations as the user's states."""
         return self.problem.x_eq + self.scale * scaled
 
-    def inputs(self, sweep: Sweep) -> Array:
-        """A sweep's inputs in the user's coordinates."""
-        return self.problem.u_eq + self.problem.input_scale * sweep.u[:-1]
+    def inputs(self, path: BackwardPath) -> Array:
+        """A path's inputs in the user's coordinates."""
+        return self.problem.u_eq + self.problem.input_scale * path.u[:-1]
 
 
 def step_backward(
@@ -132,20 +132,20 @@ def step_backward(
         "periods", periods, problem.solvers.horizon_limit, "Step back in parts, passing p_end."
     )
     p = None if p_end is None else as_vector(p_end, problem.n, "p_end") * problem.state_scale
-    stepper = Stepper(problem)
-    sweep = stepper.run(stepper.scaled(x), periods, p_end=p)
-    if not sweep.complete:
-        reached = stepper.states(sweep.x[periods - sweep.solved])
+    system = HamiltonianSystem(problem)
+    path = system.run(system.scaled(x), periods, p_end=p)
+    if not path.complete:
+        reached = system.states(path.x[periods - path.solved])
         raise ConvergenceError(
-            f"After {sweep.solved} of {periods} periods, Newton's method found no state and input "
+            f"After {path.solved} of {periods} periods, Newton's method found no state and input "
             f"that lead to x = {np.array2string(reached, precision=4)}. Trajectories grow backward "
             "in time: use fewer periods, or an x_end nearer the equilibrium."
         )
-    units = np.concatenate([stepper.scale, 1 / stepper.scale])
+    units = np.concatenate([system.scale, 1 / system.scale])
     return HamiltonianTrajectory(
-        x=np.vstack([stepper.states(sweep.x[:-1]), x]),
-        u=stepper.inputs(sweep),
-        p=sweep.p / stepper.scale,
-        transitions=sweep.transitions * units[:, None] / units,
-        second_order=stepper.gains(sweep) is not None,
+        x=np.vstack([system.states(path.x[:-1]), x]),
+        u=system.inputs(path),
+        p=path.p / system.scale,
+        transitions=path.transitions * units[:, None] / units,
+        second_order=system.gains(path) is not None,
     )

@@ -12,19 +12,19 @@ import numpy as np
 from optihold.base.arrays import Array
 
 
-class Nodes(NamedTuple):
+class WarmStart(NamedTuple):
     """A guess: rows of (x, u), and their costates if they are known."""
 
     z: Array
     p: Array | None
 
 
-def coarsened(guess: Nodes, hold: int) -> Nodes | None:
+def coarsened(guess: WarmStart, hold: int) -> WarmStart | None:
     """Every `hold`-th node, if that leaves a period."""
-    return Nodes(np.ascontiguousarray(guess.z[::hold]), None) if len(guess.z) > hold else None
+    return WarmStart(np.ascontiguousarray(guess.z[::hold]), None) if len(guess.z) > hold else None
 
 
-def refined(coarse: Mapping[str, Array], hold: int, most_periods: int) -> Nodes:
+def refined(coarse: Mapping[str, Array], hold: int, most_periods: int) -> WarmStart:
     """A coarse solution, interpolated. A held input is right for the middle of its period."""
     x, u, p = coarse["x"], coarse["u_unsaturated"], coarse["p"]
     knots = hold * np.arange(len(x), dtype=np.float64)
@@ -32,4 +32,4 @@ def refined(coarse: Mapping[str, Array], hold: int, most_periods: int) -> Nodes:
     middles = knots[:-1] + (hold - 1) / 2
     z = [np.interp(times, knots, column) for column in x.T]
     z += [np.interp(times, middles, column) for column in u.T]
-    return Nodes(np.column_stack(z), np.column_stack([np.interp(times, knots, c) for c in p.T]))
+    return WarmStart(np.column_stack(z), np.column_stack([np.interp(times, knots, c) for c in p.T]))

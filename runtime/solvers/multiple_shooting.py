@@ -12,7 +12,7 @@ from optihold.runtime.kernels.native import most_steps
 from optihold.runtime.kernels.threads import Cancelled
 from optihold.runtime.problem.sampled import SampledProblem
 from optihold.runtime.solvers import failures, multilevel
-from optihold.runtime.solvers.multilevel import Nodes
+from optihold.runtime.solvers.multilevel import WarmStart
 from optihold.runtime.solvers.options import Options
 from optihold.runtime.solvers.results import Solution
 
@@ -97,7 +97,7 @@ def solve_one(
 ) -> Solution:
     nodes = None
     if guess is not None:
-        nodes = Nodes(np.hstack([guess[0], np.vstack([guess[1], problem.u_eq])]), None)
+        nodes = WarmStart(np.hstack([guess[0], np.vstack([guess[1], problem.u_eq])]), None)
     told, arrays, reason = _solve(problem, x0, options, nodes, cancelled)
     if reason:
         raise ConvergenceError(reason, work=told["work"])
@@ -125,7 +125,11 @@ def solve_one(
 
 
 def _solve(
-    problem: SampledProblem, x0: Array, options: Options, guess: Nodes | None, cancelled: Cancelled
+    problem: SampledProblem,
+    x0: Array,
+    options: Options,
+    guess: WarmStart | None,
+    cancelled: Cancelled,
 ) -> _Attempt:
     """The first attempt on the problem's own period that succeeds, with the work of them all."""
     if not problem.coarse_levels:
@@ -142,7 +146,11 @@ def _solve(
 
 
 def _by_levels(
-    problem: SampledProblem, x0: Array, options: Options, guess: Nodes | None, cancelled: Cancelled
+    problem: SampledProblem,
+    x0: Array,
+    options: Options,
+    guess: WarmStart | None,
+    cancelled: Cancelled,
 ) -> Iterator[tuple[_Attempt, bool]]:
     """Searches with inputs held for many periods, each refined on the problem's own period."""
     if guess is not None and (options.method != "auto" or options.effort == 0):
@@ -168,7 +176,7 @@ def _attempt(
     problem: SampledProblem,
     x0: Array,
     options: Options,
-    guess: Nodes | None,
+    guess: WarmStart | None,
     cancelled: Cancelled,
     *,
     refining: bool = False,

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from optihold.base.arrays import Array, as_vector
 from optihold.errors import ConvergenceError
 from optihold.runtime.problem.sampled import SampledProblem
-from optihold.runtime.solvers.backward import Stepper, Sweep
+from optihold.runtime.solvers.backward import BackwardPath, HamiltonianSystem
 from optihold.runtime.solvers.multiple_shooting import most_periods
 from optihold.runtime.solvers.options import Options
 from optihold.runtime.solvers.results import Solution
@@ -37,82 +37,81 @@ def shoot(
     shooting = _Shooting(problem, as_vector(x0, problem.n, "x0"), options)
     with np.errstate(all="ignore"):  # Trials overflow, and are rejected.
         warm = None if guess is None else shooting.from_guess(*guess)
-        return shooting.solution(shooting.settle(warm or shooting.from_equilibrium()))
+        return shooting.solution(shooting.extend_horizon(warm or shooting.from_equilibrium()))
 
 
 class _Shooting:
-    """The search for one start. States are scaled deviations, as in Stepper."""
+    """The search for one start. States are scaled deviations, as in HamiltonianSystem."""
 
     def __init__(self, problem: SampledProblem, x0: Array, options: Options) -> None:
         self.problem, self.x0 = problem, x0
-        self.stepper = Stepper(problem)
-        self.target = self.stepper.scaled(x0)
+        self.system = HamiltonianSystem(problem)
+        self.target = self.system.scaled(x0)
         self.tolerance = options.tolerance
         self.max_iterations = options.max_iterations or _MAX_ITERATIONS
         self.max_horizon = most_periods(problem, options)
-        lqr, scale = problem.lqr, problem.state_scale
-        self.closed_loop = (lqr.A - lqr.B @ lqr.K) * scale / scale[:, None]
+        self.closed_loop, scale = problem.scaled_loop, problem.state_scale
         # What rounding leaves of a state near the equilibrium.
         self.resolution = 64 * np.finfo(float).eps * np.abs(problem.x_eq / scale).max()
         self.resolution += problem.local.rounding_size
         self.iterations = 0
         self.iterates: list[tuple[Array, Array]] = []
-        self.obstacle = ""
+        self.reason = ""
 
-    def from_guess(self, x: Array, u: Array) -> Sweep | None:
+    def from_guess(self, x: Array, u: Array) -> BackwardPath | None:
         """Algorithm 2 from the end of a guess, if that leads to the target."""
-        states = self.stepper.scaled(x)
+        states = self.system.scaled(x)
         near = np.hstack([states[:-1], (u - self.problem.u_eq) / self.problem.input_scale])
-        first = self.stepper.run(states[-1], len(u), near)
-        return self.aim(first, self.target, self.tolerance)
+        first = self.system.run(states[-1], len(u), near)
+        return self.steer_to(first, self.target, self.tolerance)
 
-    def from_equilibrium(self, periods: int | None = None) -> Sweep:
+    def from_equilibrium(self, periods: int | None = None) -> BackwardPath:
         """Grow a trajectory backward along the linear closed loop, up to the target."""
         periods = periods or max(1, self.periods_to_settle(self.target, self.value(self.target)))
         stride = math.ceil(periods / _STAGES)
-        sweep = self.stepper.run(np.zeros_like(self.target), 0)
-        while sweep.periods < periods:
-            length = min(sweep.periods + stride, periods)
-            waypoint = self.ahead(self.target, periods - length)
+        path = self.system.run(np.zeros_like(self.target), 0)
+        while path.periods < periods:
+            length = min(path.periods + stride, periods)
+            waypoint = self.predict(self.target, periods - length)
             tolerance = self.tolerance if length == periods else _WAYPOINT_TOLERANCE
-            first = self.stepper.run(sweep.x[-1], length, sweep.z[:-1])
-            if (aimed := self.aim(first, waypoint, tolerance)) is None:
+            first = self.system.run(path.x[-1], length, path.z[:-1])
+            if (steered := self.steer_to(first, waypoint, tolerance)) is None:
                 raise self.failure(periods, length)
-            sweep = aimed
-        return sweep
+            path = steered
+        return path
 
-    def settle(self, sweep: Sweep) -> Sweep:
+    def extend_horizon(self, path: BackwardPath) -> BackwardPath:
         """Lengthen the horizon until the linear tail is accurate."""
-        while extra := self.periods_to_settle(
-            sweep.x[-1], self.cost_to_go(sweep)[0], sweep.periods
-        ):
-            periods = sweep.periods + extra
-            first = self.stepper.run(self.ahead(sweep.x[-1], extra), periods)
-            sweep = self.aim(first, self.target, self.tolerance) or self.from_equilibrium(periods)
-        return sweep
+        while extra := self.periods_to_settle(path.x[-1], self.cost_to_go(path)[0], path.periods):
+            periods = path.periods + extra
+            first = self.system.run(self.predict(path.x[-1], extra), periods)
+            path = self.steer_to(first, self.target, self.tolerance) or self.from_equilibrium(
+                periods
+            )
+        return path
 
-    def aim(self, sweep: Sweep, target: Array, tolerance: float) -> Sweep | None:
-        """Algorithm 2. If it fails, `obstacle` says why."""
-        if not self.admits(sweep):
+    def steer_to(self, path: BackwardPath, target: Array, tolerance: float) -> BackwardPath | None:
+        """Algorithm 2. If it fails, `reason` says why."""
+        if not self.is_minimum(path):
             return None
         self.iterates = []
         for _ in range(_MAX_UPDATES):
-            self.iterates.append((self.stepper.states(sweep.x), self.stepper.inputs(sweep)))
-            if self.residual(sweep, target) <= tolerance:
-                return sweep
+            self.iterates.append((self.system.states(path.x), self.system.inputs(path)))
+            if self.residual(path, target) <= tolerance:
+                return path
             self.check_limits()
-            closer = self.update(sweep, target)
+            closer = self.damped_newton_step(path, target)
             self.iterations += 1
             if closer is None:
                 break
-            sweep = closer
-        if np.linalg.norm(target - sweep.x[0]) <= self.resolution:
-            return sweep
-        self.obstacle = f"x[0] misses its target by a relative {self.residual(sweep, target):.2g}"
+            path = closer
+        if np.linalg.norm(target - path.x[0]) <= self.resolution:
+            return path
+        self.reason = f"x[0] misses its target by a relative {self.residual(path, target):.2g}"
         return None
 
     def check_limits(self) -> None:
-        limit, stepped = self.max_iterations, self.stepper.periods_run
+        limit, stepped = self.max_iterations, self.system.periods_run
         if self.iterations >= limit or stepped > _PERIODS_AN_ITERATION * limit:
             raise ConvergenceError(
                 f"Shooting used up its {limit} iterations, or the work that they allow, after "
@@ -121,36 +120,38 @@ class _Shooting:
                 work=stepped * self.problem.steps,
             )
 
-    def residual(self, sweep: Sweep, target: Array) -> float:
-        distance = np.linalg.norm(target - sweep.x[0])
+    def residual(self, path: BackwardPath, target: Array) -> float:
+        distance = np.linalg.norm(target - path.x[0])
         return float(distance and distance / np.linalg.norm(target))
 
-    def update(self, sweep: Sweep, target: Array) -> Sweep | None:
+    def damped_newton_step(self, path: BackwardPath, target: Array) -> BackwardPath | None:
         """One Newton correction of x[N], halved until x[0] comes closer to the target."""
-        miss = target - sweep.x[0]
-        change = self.stepper.end_correction(sweep, miss)
+        miss = target - path.x[0]
+        change = self.system.end_correction(path, miss)
         if change is None:
             return None
         for halvings in range(_MAX_HALVINGS):
             if halvings:
                 self.check_limits()
-            end = sweep.x[-1] + change / 2**halvings
-            trial = self.stepper.run(end, sweep.periods, sweep.z[:-1])
-            if self.admits(trial) and np.linalg.norm(target - trial.x[0]) < np.linalg.norm(miss):
+            end = path.x[-1] + change / 2**halvings
+            trial = self.system.run(end, path.periods, path.z[:-1])
+            if self.is_minimum(trial) and np.linalg.norm(target - trial.x[0]) < np.linalg.norm(
+                miss
+            ):
                 return trial
         return None
 
-    def admits(self, sweep: Sweep) -> bool:
+    def is_minimum(self, path: BackwardPath) -> bool:
         """Only minima are followed, so the search cannot drift on to a saddle point."""
-        if not sweep.complete:
-            self.obstacle = "the backward trajectory diverges"
-        elif self.stepper.gains(sweep) is None:
-            self.obstacle = "the backward trajectory is a saddle point and no minimum"
+        if not path.complete:
+            self.reason = "the backward trajectory diverges"
+        elif self.system.gains(path) is None:
+            self.reason = "the backward trajectory is a saddle point and no minimum"
         else:
             return True
         return False
 
-    def ahead(self, x: Array, periods: int) -> Array:
+    def predict(self, x: Array, periods: int) -> Array:
         """Where the linear closed loop takes `x`."""
         return np.asarray(np.linalg.matrix_power(self.closed_loop, periods) @ x)
 
@@ -165,16 +166,16 @@ class _Shooting:
             return float(solver.integration_error(np.hstack([x, [*u, self.problem.u_eq]]), p))
 
     def value(self, x: Array) -> float:
-        return float(x @ self.stepper.terminal @ x) / 2
+        return float(x @ self.system.terminal @ x) / 2
 
-    def cost_to_go(self, sweep: Sweep) -> Array:
-        return np.cumsum(np.append(sweep.cost[:, 0], self.value(sweep.x[-1]))[::-1])[::-1]
+    def cost_to_go(self, path: BackwardPath) -> Array:
+        return np.cumsum(np.append(path.cost[:, 0], self.value(path.x[-1]))[::-1])[::-1]
 
     def periods_to_settle(self, x: Array, cost: float, spent: int = 0) -> int:
         """How long the linear closed loop takes from `x` to where the linear tail is accurate."""
         allowed = self.tolerance * cost + self.resolution**2
         periods = 0
-        while not self.tail_error(self.stepper.states(self.ahead(x, periods))) <= allowed:
+        while not self.tail_error(self.system.states(self.predict(x, periods))) <= allowed:
             if spent + periods >= self.max_horizon:
                 raise ConvergenceError(
                     f"Shooting needs more than {self.max_horizon:,} periods before the linear tail "
@@ -194,37 +195,37 @@ class _Shooting:
             else "and it can be far worse along a trajectory that leaves the linear range"
         )
         return ConvergenceError(
-            f"Shooting failed{where}: {self.obstacle}. The method steers x[0] through x[N]. Over "
+            f"Shooting failed{where}: {self.reason}. The method steers x[0] through x[N]. Over "
             "the closed-loop eigenvalues, the conditioning of that is about (|λmax|/|λmin|)^N = "
             f"({slow:.4g}/{fast:.4g})^{periods} ≈ 1e{digits:.0f}, {verdict}. "
             "Use method='multiple-shooting' or 'auto', which do not have this limit."
         )
 
-    def solution(self, sweep: Sweep) -> Solution:
+    def solution(self, path: BackwardPath) -> Solution:
         """The result, with x[0] moved over the last miss by a first-order correction."""
-        problem, stepper = self.problem, self.stepper
-        x, u, p = stepper.states(sweep.x), stepper.inputs(sweep), sweep.p / stepper.scale
-        gain = stepper.gains(sweep)
+        problem, system = self.problem, self.system
+        x, u, p = system.states(path.x), system.inputs(path), path.p / system.scale
+        gain = system.gains(path)
         assert gain is not None
-        cost_to_go = self.cost_to_go(sweep).copy()
-        miss = self.target - sweep.x[0]
-        cost_to_go[0] += sweep.p[0] @ miss
-        u[0] += gain[0] @ (miss * stepper.scale)
+        cost_to_go = self.cost_to_go(path).copy()
+        miss = self.target - path.x[0]
+        cost_to_go[0] += path.p[0] @ miss
+        u[0] += gain[0] @ (miss * system.scale)
         x[0] = self.x0
-        cost, end = float(cost_to_go[0]), sweep.x[-1] * stepper.scale
+        cost, end = float(cost_to_go[0]), path.x[-1] * system.scale
         size = max(abs(cost), self.resolution**2)
         return Solution(
             x=x,
             u=u,
             p=p,
             cost=cost,
-            state_cost=float(sweep.cost[:, 1].sum() + end @ problem.lqr.S_state @ end),
+            state_cost=float(path.cost[:, 1].sum() + end @ problem.lqr.S_state @ end),
             cost_to_go=cost_to_go,
             gain=gain,
             u_unsaturated=u,
             gain_unsaturated=gain,
             iterations=self.iterations,
-            residual=self.residual(sweep, self.target),
+            residual=self.residual(path, self.target),
             second_order=True,
             tail_error=self.tail_error(x[-1]) / size,
             integration_error=self.integration_error(x, u, p) / size,
@@ -232,5 +233,5 @@ class _Shooting:
             steps=problem.steps,
             method="shooting",
             iterates=tuple(self.iterates),
-            work=self.stepper.periods_run * problem.steps,
+            work=self.system.periods_run * problem.steps,
         )

@@ -20,7 +20,7 @@ Guess = tuple[Array, Array]
 Progress = Callable[[int], object] | None
 
 
-class Solver(Protocol):
+class BatchSolver(Protocol):
     """Somewhere to solve. A row's result depends on that row and the options alone.
 
     `progress` is called with the number of rows just finished. Results carry their warnings, and
@@ -45,7 +45,7 @@ class Solver(Protocol):
 
 @dataclasses.dataclass(frozen=True)
 class LocalSolver:
-    """A Solver on `workers` threads; all cores by default."""
+    """A BatchSolver on `workers` threads; all cores by default."""
 
     workers: int | None = None
 

@@ -46,7 +46,7 @@ typedef struct {
     const double *x_next, *p_next;
 } period;
 
-static period period_at(const oh_shooting *s, const oh_trajectory *path, size_t k) {
+static period period_at(const oh_shooting *s, const oh_backward_path *path, size_t k) {
     const size_t n = s->plant->n, w = n + s->plant->m;
     return (period){
         .z = path->z + k * w,
@@ -132,7 +132,7 @@ static int fill_transition(const oh_shooting *s, period at) {
     return 1;
 }
 
-int oh_step_backward(const oh_shooting *s, const oh_trajectory *path, int guessed) {
+int oh_step_backward(const oh_shooting *s, const oh_backward_path *path, int guessed) {
     const int w = s->plant->n + s->plant->m;
     double noise = NOISE;
     for (int j = 0; j < w; j++) noise = fmax(noise, NOISE * fabs(s->origin[j] / s->scale[j]));
@@ -157,7 +157,7 @@ static void orthonormalise(const oh_shooting *s, double *basis, double *triangle
     s->lapack.org2r(&length, &n, &n, basis, &length, reflectors, scratch, &failed);
 }
 
-int oh_correct_end(const oh_shooting *s, const oh_trajectory *path, double *triangles,
+int oh_correct_end(const oh_shooting *s, const oh_backward_path *path, double *triangles,
                    double *change) {
     const int n = s->plant->n, length = 2 * n;
     const size_t square = (size_t)n * n;
@@ -215,7 +215,7 @@ static int riccati_step(const oh_shooting *s, period at, double *curvature, doub
     return isfinite(norm(n * n, curvature));
 }
 
-int oh_feedback_gains(const oh_shooting *s, const oh_trajectory *path, double *gains) {
+int oh_feedback_gains(const oh_shooting *s, const oh_backward_path *path, double *gains) {
     const int n = s->plant->n, m = s->plant->m;
     double *scratch = s->scratch;
     double *curvature = take(&scratch, n * n);

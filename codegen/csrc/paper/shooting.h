@@ -37,20 +37,20 @@ typedef struct {
     double *jacobian;    /* (N, n, n+m) */
     double *hessian;     /* (N, n+m, n+m) */
     double *transitions; /* (N, 2n, 2n): H_k */
-} oh_trajectory;
+} oh_backward_path;
 
 size_t oh_shooting_scratch(int n, int m);
 
 /* Algorithm 1, from the last rows of z and p. The last `guessed` periods start Newton's method
  * from what z holds, the others from the period after them. Returns how many periods it solved. */
-int oh_step_backward(const oh_shooting *s, const oh_trajectory *path, int guessed);
+int oh_step_backward(const oh_shooting *s, const oh_backward_path *path, int guessed);
 
 /* Steps 2 to 4 of Algorithm 2: turn a wanted change of x[0] into the change of x[N], in place.
  * `triangles` has room for (N+1, n, n). Returns whether the result is finite. */
-int oh_correct_end(const oh_shooting *s, const oh_trajectory *path, double *triangles,
+int oh_correct_end(const oh_shooting *s, const oh_backward_path *path, double *triangles,
                    double *change);
 
 /* Fill du/dx, (N, m, n), by a Riccati sweep. Returns whether the trajectory is a strict minimum. */
-int oh_feedback_gains(const oh_shooting *s, const oh_trajectory *path, double *gains);
+int oh_feedback_gains(const oh_shooting *s, const oh_backward_path *path, double *gains);
 
 #endif

@@ -1,4 +1,4 @@
-"""Python's door to shooting.c. runtime/backward.py owns the arrays and gives them meaning."""
+"""The Python binding of shooting.c. backward.py owns the arrays and gives them meaning."""
 
 from cpython.buffer cimport PyBUF_C_CONTIGUOUS, PyBuffer_Release, PyObject_GetBuffer
 from cpython.pycapsule cimport PyCapsule_GetName, PyCapsule_GetPointer
@@ -27,7 +27,7 @@ cdef extern from "shooting.h" nogil:
         double *scratch
         int *pivots
 
-    ctypedef struct oh_trajectory:
+    ctypedef struct oh_backward_path:
         int periods
         double *z
         double *p
@@ -37,9 +37,9 @@ cdef extern from "shooting.h" nogil:
         double *transitions
 
     size_t oh_shooting_scratch(int n, int m)
-    int oh_step_backward(const oh_shooting *, const oh_trajectory *, int guessed)
-    int oh_correct_end(const oh_shooting *, const oh_trajectory *, double *, double *)
-    int oh_feedback_gains(const oh_shooting *, const oh_trajectory *, double *)
+    int oh_step_backward(const oh_shooting *, const oh_backward_path *, int guessed)
+    int oh_correct_end(const oh_shooting *, const oh_backward_path *, double *, double *)
+    int oh_feedback_gains(const oh_shooting *, const oh_backward_path *, double *)
 
 
 cdef void *routine(name) except NULL:
@@ -85,9 +85,9 @@ cdef class Sweeps:
         s.lapack.geqr2 = routine("dgeqr2")
         s.lapack.org2r = routine("dorg2r")
 
-    cdef oh_trajectory view(self, path) except *:
+    cdef oh_backward_path view(self, path) except *:
         cdef Py_ssize_t n = self.n, w = n + self.m, periods = path.periods
-        cdef oh_trajectory view
+        cdef oh_backward_path view
         view.periods = <int>periods
         view.z = numbers(path.z, (periods + 1) * w)
         view.p = numbers(path.p, (periods + 1) * n)
@@ -99,7 +99,7 @@ cdef class Sweeps:
 
     def step_backward(self, path, int guessed):
         """Fill `path` from its end, and return how many periods were solved."""
-        cdef oh_trajectory view = self.view(path)
+        cdef oh_backward_path view = self.view(path)
         cdef int solved
         with nogil:
             solved = oh_step_backward(&self.setup, &view, guessed)
@@ -107,7 +107,7 @@ cdef class Sweeps:
 
     def correct_end(self, path, miss):
         """The change of x[N] that changes x[0] by `miss` to first order, or None."""
-        cdef oh_trajectory view = self.view(path)
+        cdef oh_backward_path view = self.view(path)
         change, room = miss.copy(), np.empty((view.periods + 1) * self.n * self.n)
         cdef double *triangles = numbers(room, len(room))
         cdef double *result = numbers(change, self.n)
@@ -118,7 +118,7 @@ cdef class Sweeps:
 
     def feedback_gains(self, path):
         """du/dx at each node, or None if `path` is no minimum."""
-        cdef oh_trajectory view = self.view(path)
+        cdef oh_backward_path view = self.view(path)
         gains = np.empty((view.periods, self.m, self.n))
         cdef double *result = numbers(gains, gains.size)
         cdef bint minimum
