@@ -57,7 +57,7 @@ class Fitter:
     def _radial(self, size: int) -> Correction:
         frame = self._metric_frame
         pool = self._nodes.thinned(max(5 * size, _LEAST_NODES), self._importance)
-        centres = frame(pool.z[self._spread(pool, size)])
+        centres = frame(pool.dx[self._spread(pool, size)])
         rank = min(self.base.n + 1, len(centres))
         spacing = np.asarray(KDTree(centres).query(centres, k=[rank])[0])[:, 0]
         sharpness = 1 / (_WIDTH * np.where(spacing > 0, spacing, 1)) ** 2
@@ -75,7 +75,7 @@ class Fitter:
         even = min(size - 1 - len(pinned), max(size // 4, 200))
         rows = np.union1d(pinned, self._spread(pool, even))
         for count in np.geomspace(len(rows), size - 1, 6).round().astype(int)[1:]:
-            errors = _errors(_interpolant(frame, targets, rows, jump)(pool.z), targets, jump)
+            errors = _errors(_interpolant(frame, targets, rows, jump)(pool.dx), targets, jump)
             errors[rows] = 0
             # By lot, since the very worst nodes crowd together and one of them would do.
             lots = np.random.default_rng(0).exponential(size=len(errors))
@@ -100,7 +100,7 @@ class Fitter:
     def _spread(self, pool: Nodes, count: int) -> NDArray[np.intp]:
         """Rows of `pool` that keep apart, and lie closer together where more cost is at stake."""
         stride = max(len(pool) // max(5 * count, _LEAST_NODES), 1)
-        return stride * _farthest_first(self._metric_frame(pool.z[::stride]), count)
+        return stride * _farthest_first(self._metric_frame(pool.dx[::stride]), count)
 
     def _targets(self, nodes: Nodes, frame: Frame) -> Targets:
         base = self.base

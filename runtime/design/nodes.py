@@ -21,7 +21,7 @@ _TAIL_NODES = 1
 
 @dataclass(frozen=True)
 class Nodes:
-    """Deviations dx = x - x_eq with the unsaturated optimal input, its gain, V and ∇V, one row each.
+    """Deviations dx with the unsaturated optimal input, its gain, V and ∇V, one row each.
 
     A law's excess cost is, to second order, a sum of squared input errors along the trajectory.
     `weight` is a node's share in that sum: the periods it stands for, over the cost of its start.

@@ -9,7 +9,8 @@ from numpy.typing import NDArray
 
 from optihold.base.arrays import Array
 from optihold.runtime.kernels.native import most_steps
-from optihold.runtime.problem.sampled import Outcome, SampledProblem
+from optihold.runtime.problem.period_map import Outcome
+from optihold.runtime.problem.sampled import SampledProblem
 from optihold.runtime.simulation.resolution import PEAK_SHARE, Resolution, quadratic_range
 
 Counts = NDArray[np.int32]
