@@ -17,7 +17,7 @@ from optihold.codegen.plant.plant import Plant
 from optihold.errors import InputError
 from optihold.limits import MAX_STEPS, check_limit
 from optihold.posing.building import Equations, as_plant, frozen
-from optihold.posing.replacing import carried_over, defaults_overridden
+from optihold.posing.replacing import Posed, carried_over, defaults_overridden
 from optihold.posing.running_cost import quadratic_part
 from optihold.runtime.kernels.kernels import Kernels, as_simpson_steps
 from optihold.runtime.kernels.weights import as_bounds, quadratic_weights
@@ -169,7 +169,8 @@ class Problem:
         It warns of anything else that changes: Q, R or N turn a running cost into its quadratic
         part. Pass running_cost=None with them if that is meant.
         """
-        kept, notices = carried_over(self, self._overridden, changes)
+        old = Posed(self.plant, (self.Q, self.R, self.N), self.running_cost, self.input_bounds)
+        kept, notices = carried_over(old, self._overridden, changes)
         kept |= {"h": self._h, "steps": self._steps, "intersample": self._intersample}
         problem = Problem(**kept | changes)
         if "plant" not in changes:

@@ -7,20 +7,12 @@ from types import ModuleType
 
 from optihold.codegen.compilation.compiler import Sources, load_module
 from optihold.codegen.emit.plant_header import PlantHeader, sizes_header
-from optihold.codegen.ir.graph import fingerprint
-from optihold.codegen.ir.model import Model
+from optihold.codegen.ir.model import Model, model_fingerprint
 
 _HERE = Path(__file__).parent
 _C_SUFFIXES = (".c", ".h", ".pyx")
 # The time that -O2 takes grows faster than a function's length.
 _MOST_OPERATIONS_AT_O2 = 20_000
-
-
-def model_fingerprint(model: Model) -> str:
-    """A digest of the exact equations, in their order."""
-    leaves = [*model.states, *model.inputs, *model.parameters]
-    shape = f"{int(model.mass is not None)}{int(model.running_cost is not None)}"
-    return fingerprint([*leaves, *model.outputs]) + shape
 
 
 def generate(model: Model) -> Sources:

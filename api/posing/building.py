@@ -10,7 +10,7 @@ from typing import Any
 from sympy import Basic, Expr, MatrixBase
 
 from optihold.base.arrays import Array
-from optihold.codegen.generator import model_fingerprint, plant_module, support_module
+from optihold.codegen.generator import plant_module, support_module
 from optihold.codegen.ir.model import Model
 from optihold.codegen.ir.rounding import rounding_errors
 from optihold.codegen.plant import recipe
@@ -74,7 +74,7 @@ class Equations:
     def describe(self) -> dict[str, Any]:
         plant, cost = self.plant, self.running_cost
         return {
-            "plant": plant.describe() | {"fingerprint": model_fingerprint(plant.model(cost))},
+            "plant": plant.describe(cost),
             "recipe": recipe.encode(plant, cost),
             "running_cost": None if cost is None else str(cost),
         }

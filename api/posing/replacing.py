@@ -1,19 +1,26 @@
 """What `Problem.replace` carries over, and what it must say that it cannot."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
-from typing import TYPE_CHECKING, Any
+from typing import Any, NamedTuple
 
+from sympy import Expr
+
+from optihold.base.arrays import Array
 from optihold.codegen.plant.plant import Plant
 from optihold.codegen.symbols.variables import name_of
 from optihold.errors import InputError
 from optihold.posing.building import as_plant
 from optihold.posing.running_cost import quadratic_part
 
-if TYPE_CHECKING:
-    from optihold.problem import Problem
+
+class Posed(NamedTuple):
+    """The arguments of a problem that depend on its plant."""
+
+    plant: Plant
+    weights: tuple[Array, Array, Array]
+    running_cost: Expr | None
+    input_bounds: tuple[Array, Array] | None
 
 
 def defaults_overridden(given: Plant, used: Plant) -> dict[str, float]:
@@ -23,7 +30,7 @@ def defaults_overridden(given: Plant, used: Plant) -> dict[str, float]:
 
 
 def carried_over(
-    old: Problem, overridden: Mapping[str, float], changes: Mapping[str, Any]
+    old: Posed, overridden: Mapping[str, float], changes: Mapping[str, Any]
 ) -> tuple[dict[str, Any], list[str]]:
     """The plant, cost and bounds to use where `changes` has none, and the warnings they earn."""
     plant = as_plant(changes.get("plant", old.plant))
@@ -55,8 +62,8 @@ def carried_over(
     return kept, notices
 
 
-def _weights(old: Problem, plant: Plant, changes: Mapping[str, Any]) -> dict[str, Any]:
-    Q, R, N = old.Q, old.R, old.N
+def _weights(old: Posed, plant: Plant, changes: Mapping[str, Any]) -> dict[str, Any]:
+    Q, R, N = old.weights
     if old.running_cost is not None and {"plant", "parameters"} & set(changes):
         # The quadratic part follows the parameters, unless the cost does not suit the new plant.
         with suppress(InputError):

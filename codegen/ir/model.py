@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from optihold.codegen.ir.graph import Graph, Node
+from optihold.codegen.ir.graph import Graph, Node, fingerprint
 
 
 @dataclass(frozen=True)
@@ -27,3 +27,10 @@ class Model:
         """Every node that the user wrote an expression for."""
         mass = [entry for row in self.mass or () for entry in row]
         return [*self.forcing, *mass, *([] if self.running_cost is None else [self.running_cost])]
+
+
+def model_fingerprint(model: Model) -> str:
+    """A digest of the exact equations, in their order."""
+    leaves = [*model.states, *model.inputs, *model.parameters]
+    shape = f"{int(model.mass is not None)}{int(model.running_cost is not None)}"
+    return fingerprint([*leaves, *model.outputs]) + shape

@@ -1,69 +1,46 @@
 """A plant in words: for stored files and reports, for a terminal and for a notebook."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from typing import TYPE_CHECKING, Any
 
 import sympy as sp
 
-from optihold.codegen.ir.graph import fingerprint
+from optihold.codegen.plant.definition import Definition
 from optihold.codegen.plant.dynamics import Rows
 from optihold.codegen.symbols.expressions import as_latex, as_text
-from optihold.errors import PlantError
+from optihold.codegen.symbols.variables import name_of
 
-if TYPE_CHECKING:
-    from optihold.codegen.plant.plant import Plant
-
-_SHOWN_EQUATIONS = 24
-_SHOWN_WIDTH = 200
+# Equations, and characters of each, on a screen. More show more of a large plant, and bury it.
+_SHOWN_EQUATIONS, _SHOWN_WIDTH = 24, 200
 
 
-def describe(plant: Plant) -> dict[str, Any]:
-    """`fingerprint` tells plants apart even where their equations are abbreviated."""
-    try:
-        x, u = plant.equilibrium
-        equilibrium = {"x": x.tolist(), "u": u.tolist()}
-    except PlantError:
-        equilibrium = None
-    model = plant.model()
-    return {
-        "name": plant.name,
-        "states": list(plant.state_names),
-        "inputs": list(plant.input_names),
-        "equations": list(_text_equations(plant)),
-        "latex": list(_latex_equations(plant, "=")),
-        "parameters": dict(zip(plant.parameter_names, plant.parameters.values(), strict=True)),
-        "equilibrium": equilibrium,
-        "periods": plant.periods.tolist(),
-        "fingerprint": fingerprint([*model.forcing, *(m for r in model.mass or () for m in r)]),
-    }
-
-
-def as_terminal_text(plant: Plant) -> str:
-    x, u = plant.nominal_point
+def as_terminal_text(
+    plant: Definition,
+    name: str,
+    values: Iterable[float],
+    point: Iterable[float],
+    angle_periods: Iterable[float],
+) -> str:
+    """`values` are the parameters', and `point` is the equilibrium (x, u)."""
+    states, inputs = ([*map(name_of, group)] for group in (plant.states, plant.inputs))
     lines = [
-        f"Plant {plant.name!r} with states {', '.join(plant.state_names)} "
-        f"and inputs {', '.join(plant.input_names)}",
-        *_first_few(_text_equations(plant, _SHOWN_WIDTH), plant.n, "... and {} more equations"),
+        f"Plant {name!r} with states {', '.join(states)} and inputs {', '.join(inputs)}",
+        *_first_few(text_equations(plant, _SHOWN_WIDTH), len(states), "... and {} more equations"),
     ]
     facts = {
-        "parameters": _assignments(plant.parameter_names, plant.parameters.values()),
-        "equilibrium": _assignments((*plant.state_names, *plant.input_names), (*x, *u), zeros=False)
-        or "0",
-        "periods": _assignments(plant.state_names, plant.periods, zeros=False),
+        "parameters": _assignments(map(name_of, plant.parameters), values),
+        "equilibrium": _assignments(states + inputs, point, zeros=False) or "0",
+        "periods": _assignments(states, angle_periods, zeros=False),
     }
     return "\n  ".join([*lines, *(f"{label}: {text}" for label, text in facts.items() if text)])
 
 
-def as_notebook_latex(plant: Plant) -> str:
+def as_notebook_latex(plant: Definition, values: Iterable[float]) -> str:
     more = r"&\text{{... and {} more equations}}"
-    lines = _first_few(_latex_equations(plant, "&="), plant.n, more)
+    lines = _first_few(latex_equations(plant, "&="), len(plant.states), more)
     if plant.parameters:
-        values = (
-            f"{as_latex(p)} = {as_latex(sp.Float(v, 6))}" for p, v in plant.parameters.items()
-        )
-        lines.append(r"&\text{with } " + r",\; ".join(values))
+        pairs = zip(plant.parameters, values, strict=True)
+        shown = (f"{as_latex(p)} = {as_latex(sp.Float(v, 6))}" for p, v in pairs)
+        lines.append(r"&\text{with } " + r",\; ".join(shown))
     return r"$$\begin{aligned}" + r" \\ ".join(lines) + r"\end{aligned}$$"
 
 
@@ -87,9 +64,9 @@ def _left_sides(
         yield " + ".join(rate if m == 1 else times(m, rate) for m, rate in terms if m != 0)
 
 
-def _mass_rows(plant: Plant) -> Rows:
-    mass = plant.mass_matrix
-    return [] if mass is None else list(mass.tolist())
+def _mass_rows(plant: Definition) -> Rows:
+    n = len(plant.states)
+    return [list(plant.mass[k : k + n]) for k in range(0, len(plant.mass), n)]
 
 
 def equation_lines(
@@ -102,13 +79,13 @@ def equation_lines(
         yield f"{left} = {as_text(right, width)}"
 
 
-def _text_equations(plant: Plant, width: int | None = None) -> Iterator[str]:
-    return equation_lines(plant.state_names, plant.dynamics, _mass_rows(plant), width)
+def text_equations(plant: Definition, width: int | None = None) -> Iterator[str]:
+    return equation_lines([*map(name_of, plant.states)], plant.forcing, _mass_rows(plant), width)
 
 
-def _latex_equations(plant: Plant, equals: str) -> Iterator[str]:
+def latex_equations(plant: Definition, equals: str) -> Iterator[str]:
     rates = [rf"\frac{{d}}{{dt}} {as_latex(state)}" for state in plant.states]
     mass = _mass_rows(plant)
     lefts = _left_sides(mass, rates, lambda m, rate: rf"\left({as_latex(m)}\right) {rate}")
-    for left, right in zip(lefts, plant.dynamics, strict=True):
+    for left, right in zip(lefts, plant.forcing, strict=True):
         yield f"{left} {equals} {as_latex(right)}"

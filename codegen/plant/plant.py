@@ -14,7 +14,7 @@ import sympy as sp
 from optihold.base.arrays import Array, as_vector
 from optihold.codegen.ir.graph import Graph, Level, evaluate
 from optihold.codegen.ir.lowering import lower
-from optihold.codegen.ir.model import Model
+from optihold.codegen.ir.model import Model, model_fingerprint
 from optihold.codegen.ir.one_sided import Fault
 from optihold.codegen.plant import description
 from optihold.codegen.plant.assumptions import warn_if_broken
@@ -195,15 +195,35 @@ class Plant:
         """The equations on a fresh graph, for the generator."""
         return self._definition.model(running_cost)
 
-    def describe(self) -> dict[str, Any]:
-        """Names, equations, parameters and equilibrium, as JSON can hold them."""
-        return description.describe(self)
+    def describe(self, running_cost: sp.Expr | None = None) -> dict[str, Any]:
+        """Names, equations, parameters and equilibrium, as JSON can hold them.
+
+        `fingerprint` tells plants, and running costs, apart even where the text is abbreviated.
+        """
+        try:
+            x, u = self.equilibrium
+            equilibrium = {"x": x.tolist(), "u": u.tolist()}
+        except PlantError:
+            equilibrium = None
+        return {
+            "name": self.name,
+            "states": list(self.state_names),
+            "inputs": list(self.input_names),
+            "equations": list(description.text_equations(self._definition)),
+            "latex": list(description.latex_equations(self._definition, "=")),
+            "parameters": dict(zip(self.parameter_names, self._values, strict=True)),
+            "equilibrium": equilibrium,
+            "periods": self.periods.tolist(),
+            "fingerprint": model_fingerprint(self.model(running_cost)),
+        }
 
     def __repr__(self) -> str:
-        return description.as_terminal_text(self)
+        return description.as_terminal_text(
+            self._definition, self.name, self._values, self._nominal(), self._periods
+        )
 
     def _repr_latex_(self) -> str:
-        return description.as_notebook_latex(self)
+        return description.as_notebook_latex(self._definition, self._values)
 
     def __setattr__(self, name: str, value: object) -> NoReturn:
         raise AttributeError("A Plant cannot be changed. Use with_parameters or trim.")

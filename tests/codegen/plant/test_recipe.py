@@ -8,7 +8,7 @@ from sympy.physics.mechanics import dynamicsymbols
 
 import optihold as oh
 from optihold import plants
-from optihold.codegen.generator import model_fingerprint
+from optihold.codegen.ir.model import model_fingerprint
 from optihold.codegen.plant import recipe
 
 q, w = dynamicsymbols("q w")
