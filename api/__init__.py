@@ -35,7 +35,7 @@ if TYPE_CHECKING:
     from optihold.runtime.laws.regions import Points as Points
     from optihold.runtime.laws.regions import Region as Region
     from optihold.runtime.laws.regions import Tube as Tube
-    from optihold.runtime.laws.storage import load_law as load_law
+    from optihold.runtime.laws.law_file import load_law as load_law
     from optihold.runtime.laws.validation import Validation as Validation
     from optihold.runtime.parallel.campaign import WorkerError as WorkerError
     from optihold.runtime.problem.riccati import LQR as LQR
@@ -66,7 +66,7 @@ _HOMES = {
     "WorkerError": "optihold.runtime.parallel.campaign",
     "build": "optihold.posing.building",
     "law_system": "optihold.interop.python_control",
-    "load_law": "optihold.runtime.laws.storage",
+    "load_law": "optihold.runtime.laws.law_file",
     "plant_system": "optihold.interop.python_control",
     "read_states": "optihold.io.tables",
     "write_report": "optihold.report.page",

@@ -95,12 +95,12 @@ def _correction(law: Law, printer: Printer) -> str:
         return _polynomial(correction, printer, sizes)
     labels: tuple[str, ...]
     if isinstance(correction, Radial):
-        labels, code = ("centres", "sharpness", "coefficients"), printer.fill("rbf.c", **sizes)
+        labels, code = ("centres", "sharpness", "coefficients"), printer.fill("../families/rbf.c", **sizes)
     else:
         assert isinstance(correction, mls.MovingLeastSquares)
         labels = ("nodes", "values", "gradients", "jump")
         code = printer.fill(
-            "mls.c",
+            "../families/mls.c",
             **sizes,
             neighbours=correction.neighbours,
             reach=printer.number(mls.REACH),
@@ -112,7 +112,7 @@ def _correction(law: Law, printer: Printer) -> str:
 
 def _polynomial(polynomial: Polynomial, printer: Printer, sizes: dict[str, int]) -> str:
     if polynomial.size == 0:
-        return printer.fill("none.c", **sizes)
+        return printer.fill("../families/polynomial_empty.c", **sizes)
     exponents, coefficients = polynomial.basis.exponents, polynomial.coefficients
     tables = []
     if coefficients.size <= _MOST_UNROLLED_COEFFICIENTS:
@@ -128,8 +128,8 @@ def _polynomial(polynomial: Polynomial, printer: Printer, sizes: dict[str, int])
             printer.table("powers", np.take_along_axis(exponents, coordinates, axis=1)),
             printer.table("coefficients", coefficients),
         ]
-        sums = printer.fill("polynomial_loop.c", **sizes, factors=factors).rstrip()
-    code = printer.fill("polynomial.c", **sizes, degree=polynomial.degree, sums=sums)
+        sums = printer.fill("../families/polynomial_loop.c", **sizes, factors=factors).rstrip()
+    code = printer.fill("../families/polynomial.c", **sizes, degree=polynomial.degree, sums=sums)
     return "\n".join([*tables, code])
 
 

@@ -97,7 +97,7 @@ class Law:
 
     def save(self, path: str | os.PathLike[str]) -> Path:
         """Write the law, with its plant, problem and validation, as one JSON file."""
-        from optihold.runtime.laws.storage import save_law  # That module imports this one.
+        from optihold.runtime.laws.law_file import save_law  # That module imports this one.
 
         return save_law(self, path)
 
