@@ -31,11 +31,11 @@ if TYPE_CHECKING:
     from optihold.report.page import write_report as write_report
     from optihold.runtime.kernels.kernels import Kernels as Kernels
     from optihold.runtime.laws.law import Law as Law
+    from optihold.runtime.laws.law_file import load_law as load_law
     from optihold.runtime.laws.regions import Box as Box
     from optihold.runtime.laws.regions import Points as Points
     from optihold.runtime.laws.regions import Region as Region
     from optihold.runtime.laws.regions import Tube as Tube
-    from optihold.runtime.laws.law_file import load_law as load_law
     from optihold.runtime.laws.validation import Validation as Validation
     from optihold.runtime.parallel.campaign import WorkerError as WorkerError
     from optihold.runtime.problem.riccati import LQR as LQR

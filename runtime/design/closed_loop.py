@@ -7,11 +7,11 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
+from optihold.base.angles import deviation
 from optihold.base.arrays import Array
 from optihold.runtime.design.extrapolation import Leaper, next_levels
 from optihold.runtime.design.paths import SparseTrajectory
 from optihold.runtime.design.work import of_runs
-from optihold.runtime.laws.families.correction import deviation
 from optihold.runtime.laws.law import Law, inputs_at, quadratic
 from optihold.runtime.laws.regions import Mask
 from optihold.runtime.problem.sampled import SampledProblem

@@ -10,6 +10,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from optihold.base.angles import deviation
 from optihold.base.arrays import Array
 from optihold.runtime.design.closed_loop import Trial, nonlinearity
 from optihold.runtime.design.neighbours import DISTINCT, NeighbourIndex
@@ -17,7 +18,6 @@ from optihold.runtime.design.nodes import Sample, sample_of
 from optihold.runtime.design.paths import SparseTrajectory
 from optihold.runtime.design.surrogate import pace_along, retimed, surrogate_of
 from optihold.runtime.design.work import Work, of_passes, of_solve
-from optihold.runtime.laws.families.correction import deviation
 from optihold.runtime.problem.sampled import SampledProblem
 from optihold.runtime.solvers.results import Failure, Solution
 from optihold.runtime.solvers.solver import BatchSolver, Guess, LocalSolver, Options

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import NDArray
 
+from optihold.base.angles import deviation
 from optihold.base.arrays import Array
 from optihold.errors import ConvergenceError
 from optihold.runtime.design.closed_loop import Runs, Trial, excess_cost, run_closed_loop
@@ -13,7 +14,6 @@ from optihold.runtime.design.data_generation import Results, Sampler, solved, tr
 from optihold.runtime.design.nodes import Sample
 from optihold.runtime.design.paths import SparseTrajectory
 from optihold.runtime.design.work import ENOUGH_STARTS, Work
-from optihold.runtime.laws.families.correction import deviation
 from optihold.runtime.laws.law import Law, inputs_at, lqr_law
 from optihold.runtime.laws.validation import Performance, Validation, percent
 from optihold.runtime.problem.sampled import SampledProblem

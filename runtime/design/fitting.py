@@ -8,10 +8,10 @@ from numpy.typing import NDArray
 from scipy.spatial import KDTree
 
 from optihold.base.arrays import Array
-from optihold.runtime.laws.families.least_squares import Basis, Targets, fit_coefficients
 from optihold.runtime.design.nodes import JUMP, Nodes
 from optihold.runtime.design.work import Work, of_fit
 from optihold.runtime.laws.families.correction import Correction, Frame
+from optihold.runtime.laws.families.least_squares import Basis, Targets, fit_coefficients
 from optihold.runtime.laws.families.mls import MovingLeastSquares
 from optihold.runtime.laws.families.polynomial import Polynomial, polynomial_basis, term_count
 from optihold.runtime.laws.families.rbf import Radial, RadialBasis

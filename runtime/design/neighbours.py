@@ -6,10 +6,10 @@ from dataclasses import replace
 import numpy as np
 from scipy.spatial import KDTree
 
+from optihold.base.angles import deviation
 from optihold.base.arrays import Array
 from optihold.runtime.design.nodes import JUMP, Nodes, Sample, joined
 from optihold.runtime.design.paths import SparseTrajectory
-from optihold.runtime.laws.families.correction import deviation
 from optihold.runtime.laws.families.polynomial import Indices
 from optihold.runtime.problem.sampled import SampledProblem
 

@@ -6,9 +6,9 @@ from dataclasses import dataclass, fields, replace
 import numpy as np
 from numpy.typing import NDArray
 
+from optihold.base.angles import deviation
 from optihold.base.arrays import Array
 from optihold.runtime.design.paths import SparseTrajectory
-from optihold.runtime.laws.families.correction import deviation
 from optihold.runtime.problem.sampled import SampledProblem
 from optihold.runtime.solvers.results import Solution
 

@@ -6,9 +6,9 @@ are several ways to leave. So a design solves them with extra care and keeps the
 
 import numpy as np
 
+from optihold.base.angles import deviation
 from optihold.base.arrays import Array
 from optihold.runtime.design.work import Work, of_periods
-from optihold.runtime.laws.families.correction import deviation
 from optihold.runtime.laws.regions import Region
 from optihold.runtime.problem.sampled import SampledProblem
 

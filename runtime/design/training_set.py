@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from optihold.base.angles import deviation
 from optihold.base.arrays import Array
 from optihold.errors import ConvergenceError, InputError
 from optihold.runtime.design.data_generation import Sampler
@@ -10,7 +11,6 @@ from optihold.runtime.design.nodes import Nodes, Sample, joined
 from optihold.runtime.design.rest_points import rest_points
 from optihold.runtime.design.selection import Scored
 from optihold.runtime.design.work import Work
-from optihold.runtime.laws.families.correction import deviation
 from optihold.runtime.laws.regions import Points, Region
 from optihold.runtime.laws.validation import Candidate, Training
 from optihold.runtime.solvers.results import Failure

@@ -9,10 +9,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from optihold.base.angles import deviation
 from optihold.base.arrays import Array, as_rows
 from optihold.errors import NumericalError
 from optihold.runtime.laws import display
-from optihold.runtime.laws.families.correction import Correction, Frame, deviation
+from optihold.runtime.laws.families.correction import Correction, Frame
 from optihold.runtime.laws.families.polynomial import Polynomial
 from optihold.runtime.laws.regions import Mask, Region
 from optihold.runtime.laws.validation import Training, Validation

@@ -8,11 +8,19 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from optihold.base.angles import wrap
 from optihold.base.arrays import Array, as_count, as_real, as_rows, as_vector
 from optihold.errors import InputError
 from optihold.runtime.solvers.results import Solution
 
 Mask = NDArray[np.bool_]
+# A state may lie outside by this share of its size: rounding is forgiven, and no more.
+_ROUNDING = 1e-12
+# Even spacing is blended with this share of Chebyshev's: more serves the rim, less the interior.
+_RIM_SHARE = 0.5
+# The default radius of `Points`, as a share of a lone point's size and at most of several points'
+# extent. Wider validates more states, farther from those that were given.
+_LONE_RADIUS, _MOST_RADIUS = 0.01, 0.1
 
 
 class Region(ABC):
@@ -37,7 +45,8 @@ class Region(ABC):
 
         sobol = qmc.Sobol(self.n + 1, seed=as_count(seed, "seed", least=0))
         unit = sobol.random_base2((as_count(count, "count") - 1).bit_length())[:count]
-        unit[:, :-1] = (unit[:, :-1] + np.sin(np.pi / 2 * unit[:, :-1]) ** 2) / 2
+        even = unit[:, :-1]
+        unit[:, :-1] = (1 - _RIM_SHARE) * even + _RIM_SHARE * np.sin(np.pi / 2 * even) ** 2
         return self._place(unit)
 
     def contains(self, x: ArrayLike, periods: ArrayLike | None = None) -> bool | Mask:
@@ -47,9 +56,9 @@ class Region(ABC):
         """
         rows, batched = as_rows(x, self.n, "x")
         period = np.zeros(self.n) if periods is None else as_vector(periods, self.n, "periods")
-        slack = 1e-12 * np.maximum(abs(self.lower), abs(self.upper))
+        slack = _ROUNDING * np.maximum(abs(self.lower), abs(self.upper))
         per_period = np.divide(1, period, out=np.zeros(self.n), where=period > 0)
-        lowest = rows - period * np.floor((rows - self.lower + slack) * per_period)
+        lowest = wrap(rows, self.lower - slack + (0.5 - _ROUNDING) * period, period)
         turns = ((self.upper - self.lower) * per_period).astype(int) + 1
         inside = np.zeros(len(rows), dtype=bool)
         for shift in itertools.product(*map(range, turns)):
@@ -230,11 +239,11 @@ def _half_spacing(points: Array) -> Array:
 
     distinct = np.unique(points, axis=0)
     if len(distinct) == 1:
-        return 0.01 * abs(distinct[0]) if distinct.any() else np.full(points.shape[1], 0.01)
+        return _LONE_RADIUS * (abs(distinct[0]) if distinct.any() else np.ones(points.shape[1]))
     extent = np.ptp(distinct, axis=0)
     scaled = distinct[:, extent > 0] / extent[extent > 0]
     nearest = np.asarray(KDTree(scaled).query(scaled, k=2, p=np.inf)[0])[:, 1]
-    return np.asarray(extent * min(float(np.median(nearest)) / 2, 0.1))
+    return np.asarray(extent * min(float(np.median(nearest)) / 2, _MOST_RADIUS))
 
 
 def _frozen(array: Array) -> Array:

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from optihold.base import angles
 from optihold.base.arrays import Array
 from optihold.runtime.kernels.kernels import Kernels
 
@@ -64,12 +65,7 @@ class ProblemData:
 
     def wrap(self, x: Array) -> Array:
         """States with each angle moved to within half a period of the equilibrium."""
-        if not self.periodic:
-            return x
-        turns = np.round(
-            (x - self.x_eq) / np.where(self.angle_periods > 0, self.angle_periods, np.inf)
-        )
-        return x - turns * self.angle_periods
+        return angles.wrap(x, self.x_eq, self.angle_periods) if self.periodic else x
 
     def __getstate__(self) -> dict[str, Any]:
         return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}

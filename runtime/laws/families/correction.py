@@ -12,16 +12,6 @@ from optihold.base.arrays import Array
 _BLOCK_ENTRIES = 2**17
 
 
-def deviation(x: Array, x_eq: Array, periods: Array) -> Array:
-    """x - x_eq for rows of states, with each periodic state brought within half a period."""
-    z = x - x_eq
-    for i in np.flatnonzero(periods):
-        turns = z[:, i] / periods[i]
-        whole = np.where(abs(turns) > 0.5, np.trunc(turns + np.copysign(0.5, turns)), 0)
-        z[:, i] -= periods[i] * whole
-    return z
-
-
 @dataclass(frozen=True, eq=False)
 class Frame:
     """Coordinates y = clip(transform @ z, low, high) in which the data have a size of about one.
