@@ -31,7 +31,7 @@ if TYPE_CHECKING:
     from optihold.report.page import write_report as write_report
     from optihold.runtime.kernels.kernels import Kernels as Kernels
     from optihold.runtime.laws.law import Law as Law
-    from optihold.runtime.laws.law_file import load_law as load_law
+    from optihold.runtime.laws.law import load_law as load_law
     from optihold.runtime.laws.regions import Box as Box
     from optihold.runtime.laws.regions import Points as Points
     from optihold.runtime.laws.regions import Region as Region
@@ -66,7 +66,7 @@ _HOMES = {
     "WorkerError": "optihold.runtime.parallel.campaign",
     "build": "optihold.posing.building",
     "law_system": "optihold.interop.python_control",
-    "load_law": "optihold.runtime.laws.law_file",
+    "load_law": "optihold.runtime.laws.law",
     "plant_system": "optihold.interop.python_control",
     "read_states": "optihold.io.tables",
     "write_report": "optihold.report.page",

@@ -53,7 +53,7 @@ MOVED = {
     "runtime.laws.mls": "runtime.laws.families.mls",
     "runtime.laws.polynomial": "runtime.laws.families.polynomial",
     "runtime.laws.rbf": "runtime.laws.families.rbf",
-    "runtime.laws.storage": "runtime.laws.law_file",
+    "runtime.laws.storage": "runtime.laws.law",
     "runtime.least_squares": "runtime.laws.families.least_squares",
     "runtime.linear": "runtime.problem.linear",
     "runtime.multiple_shooting": "runtime.solvers.multiple_shooting",

@@ -28,6 +28,8 @@ LINES = (
     [f"runtime.{part}" for part in RUNTIME],
     [*(f"codegen.{part}" for part in GENERATOR), *(f"runtime.{part}" for part in RUNTIME), *PUBLIC],
 )
+# The one exception: Law.to_sympy is a released method, and imports its SymPy code when called.
+TO_SYMPY = ("optihold.runtime.laws.law", "optihold.interop.symbolic_law")
 
 
 def _modules():
@@ -85,7 +87,7 @@ def test_each_part_imports_only_those_before_it():
         and other != "optihold"
         and part_of(other) not in may_import(part_of(module))
     }
-    assert wrong == set()
+    assert wrong == {TO_SYMPY}
 
 
 def test_there_are_no_circles_even_within_a_part():

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -28,12 +29,25 @@ if TYPE_CHECKING:
 _FIT_OPTIONS = ("tolerance", "family", "degree", "samples", "effort", "method", "seed")
 
 
+class _FamilyChoice(click.Choice):  # type: ignore[type-arg]
+    """Looks the families up when asked, so that `optihold --help` loads no NumPy."""
+
+    def __init__(self) -> None:
+        self.case_sensitive = True
+
+    @cached_property
+    def choices(self) -> tuple[str, ...]:  # type: ignore[override]
+        from optihold.runtime.laws.families import FAMILIES
+
+        return ("auto", *FAMILIES)
+
+
 @click.command()
 @click.argument("plant")
 @click.option("--out", type=FOLDER, required=True, help="The folder for the law and its report.")
 @click.option("--region", type=RANGES, help="For each state, LOW:HIGH or a half-width.")
 @click.option("--tolerance", type=float, help="Mean excess cost to aim for.  [default: 1e-4]")
-@click.option("--family", type=click.Choice(["auto", "polynomial", "rbf", "mls"]))
+@click.option("--family", type=_FamilyChoice())
 @click.option("--degree", type=int, help="Fix a polynomial law's degree.")
 @click.option("--samples", type=int, help="Fix the number of training starts.")
 @click.option("--effort", type=float, help="Scale the budget.  [default: 1]")

@@ -84,7 +84,7 @@ def export(law_file: Path, out: Path, name: str, precision: str) -> None:
 
 
 def _load(path: Path) -> Law:
-    from optihold.runtime.laws.law_file import load_law
+    from optihold.runtime.laws.law import load_law
 
     return load_law(path / "law.json" if path.is_dir() else path)
 

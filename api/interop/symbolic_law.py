@@ -8,14 +8,13 @@ import sympy as sp
 
 from optihold.base.arrays import Array
 from optihold.errors import InputError
-from optihold.runtime.laws.families.polynomial import Polynomial
-from optihold.runtime.laws.law import Law
+from optihold.runtime.laws.data import LawData
 
 
-def law_to_sympy(law: Law, states: Sequence[Any] | None, *, clamp: bool) -> sp.ImmutableMatrix:
+def law_to_sympy(law: LawData, states: Sequence[Any] | None, *, clamp: bool) -> sp.ImmutableMatrix:
     """The inputs as a column, in powers of the deviations from the equilibrium."""
-    polynomial = law.correction
-    if not isinstance(polynomial, Polynomial):
+    polynomial = law.correction.monomials()
+    if polynomial is None:
         raise InputError(
             f"Only a polynomial law has a SymPy form, and this one uses {law.summary}. "
             'Design it with family="polynomial".'
@@ -24,26 +23,15 @@ def law_to_sympy(law: Law, states: Sequence[Any] | None, *, clamp: bool) -> sp.I
     if len(symbols) != law.n:
         raise InputError(f"states has {len(symbols)} entries. Pass one for each of {law.n} states.")
     z = [_deviation(*entry) for entry in zip(symbols, law.x_eq, law.periods, strict=True)]
-    frame = polynomial.frame
+    frame, (exponents, coefficients) = law.correction.frame, polynomial
     y = [_combination(row, z) for row in frame.transform]
     if clamp:
         y = [_clipped(*entry) for entry in zip(y, frame.low, frame.high, strict=True)]
-    monomials = [sp.Mul(*map(sp.Pow, y, row.tolist())) for row in polynomial.basis.exponents]
+    monomials = [sp.Mul(*map(sp.Pow, y, row.tolist())) for row in exponents]
     terms = [sp.S.One, *z, *monomials]
-    rows = np.column_stack([law.u_eq, -law.K, _monomial_coefficients(polynomial).T])
+    rows = np.column_stack([law.u_eq, -law.K, coefficients.T])
     free = [_combination(row, terms) for row in rows]
     return sp.ImmutableMatrix(list(map(_clipped, free, law.lower, law.upper)))
-
-
-def _monomial_coefficients(polynomial: Polynomial) -> Array:
-    """The coefficients of plain powers of y, for the same exponents as the basis has."""
-    exponents, degree = polynomial.basis.exponents, polynomial.degree
-    powers_in = np.eye(degree + 1)
-    for k in range(2, degree + 1):
-        powers_in[k, 2 : k + 1] = np.polynomial.chebyshev.cheb2poly([0] * (k - 2) + [1])
-    return np.array(
-        [powers_in[exponents, row].prod(axis=1) @ polynomial.coefficients for row in exponents]
-    ).reshape(polynomial.coefficients.shape)
 
 
 def _deviation(symbol: sp.Expr, centre: float, period: float) -> sp.Expr:

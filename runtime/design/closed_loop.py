@@ -145,7 +145,8 @@ class _Loops:
     @property
     def work(self) -> float:
         law = self._law
-        return of_runs(self._problem, law.family, law.correction.size, self.evaluations, self.calls)
+        family, size = type(law.correction), law.correction.size
+        return of_runs(self._problem, family, size, self.evaluations, self.calls)
 
     def tail(self, rows: Rows | slice) -> Array:
         """The LQR cost-to-go."""

@@ -17,7 +17,7 @@ from optihold.runtime.design.neighbours import DISTINCT, NeighbourIndex
 from optihold.runtime.design.nodes import Sample, sample_of
 from optihold.runtime.design.paths import SparseTrajectory
 from optihold.runtime.design.surrogate import pace_along, retimed, surrogate_of
-from optihold.runtime.design.work import Work, of_passes, of_solve
+from optihold.runtime.design.work import Work, of_operations, of_solve
 from optihold.runtime.problem.sampled import SampledProblem
 from optihold.runtime.solvers.results import Failure, Solution
 from optihold.runtime.solvers.solver import BatchSolver, Guess, LocalSolver, Options
@@ -208,7 +208,7 @@ class Sampler:
 
     def neighbour_index(self, samples: Sequence[Sample]) -> NeighbourIndex:
         """A searchable map of `samples`, whose work is counted."""
-        self._work.done += of_passes(5e3 * len(samples) + 1e7)
+        self._work.done += of_operations(5e3 * len(samples) + 1e7)
         return NeighbourIndex(self.problem, samples)
 
     @property

@@ -1,6 +1,5 @@
 """From a problem and a region to a validated law: sample, fit, try, sample where it is worst."""
 
-import math
 import warnings
 from dataclasses import replace
 
@@ -11,19 +10,32 @@ from optihold.runtime.design.closed_loop import Trial
 from optihold.runtime.design.data_generation import Sampler, StageProgress, trial_of
 from optihold.runtime.design.evidence import Evidence, validate, value_error
 from optihold.runtime.design.fitting import Fitter, ValueFitter
-from optihold.runtime.design.selection import FAMILIES, Scored, Selection, ladder
+from optihold.runtime.design.selection import Scored, Selection
 from optihold.runtime.design.surrogate import pace_for
 from optihold.runtime.design.training_set import TrainingSet
-from optihold.runtime.design.work import Work, of_fit
-from optihold.runtime.laws.families.polynomial import MAX_DEGREE, Polynomial, term_count
+from optihold.runtime.design.work import Work
+from optihold.runtime.laws.families import FAMILIES
+from optihold.runtime.laws.families.correction import Family
 from optihold.runtime.laws.law import Law, lqr_law
 from optihold.runtime.laws.regions import Region
 from optihold.runtime.problem.sampled import SampledProblem
 from optihold.runtime.solvers.solver import BatchSolver, Options
 
+# The search's budget at effort=1: more reaches the tolerance on harder plants, and waits longer.
 _WORK = 24.0
+# The most starts at effort=1: more cover a region better, and take more memory.
 _MOST_SAMPLES = 16_000
-_VALIDATION_STARTS = 200
+# Starts to validate on, and the share of the budget that they may take on top of the search's.
+# More of either find rarer failures, later.
+_VALIDATION_STARTS, _VALIDATION_SHARE = 200, 0.5
+# Solves are this many times more accurate than the tolerance, within these limits. Tighter ones
+# take more iterations, and looser ones put noise into the fits.
+_SOLVE_ACCURACY, _TIGHTEST_SOLVE, _LOOSEST_SOLVE = 100, 1e-10, 1e-6
+# A round begins only if this many times the last one's work is left: less overruns the budget.
+_ROUND_GROWTH = 1.5
+# The value function may be as large as the law or have this size for each state, up to a limit and
+# with so many nodes for each unit of size. Larger ones estimate better, and are slower to fit.
+_VALUE_SIZE_PER_STATE, _MOST_VALUE_SIZE, _NODES_PER_VALUE_SIZE = 100, 1000, 2
 
 
 def design(
@@ -54,26 +66,28 @@ def design(
     """
     _check_region(region, problem.n)
     seed, tolerance = as_count(seed, "seed", least=0), as_positive(tolerance, "tolerance")
-    ladders = _ladders(problem.n, family, degree, size)
+    capacities = _capacities(problem.n, family, degree=degree, size=size)
     work = Work(_WORK * as_positive(effort, "effort"))
     most = int(_MOST_SAMPLES * max(effort, 1)) if samples is None else as_count(samples, "samples")
-    options = Options(method=method, tolerance=min(max(tolerance / 100, 1e-10), 1e-6), seed=seed)
+    accuracy = min(max(tolerance / _SOLVE_ACCURACY, _TIGHTEST_SOLVE), _LOOSEST_SOLVE)
+    options = Options(method=method, tolerance=accuracy, seed=seed)
     report = progress or (lambda stage, done, total: None)
 
     sampler = Sampler(problem, solver, options, report, work, pace_for(tolerance))
     data = TrainingSet(sampler, region, seed, most, work)
     free = degree is None and size is None
-    allow_lqr = free and family in ("auto", "polynomial")
-    selection = Selection(sampler.problem, ladders, tolerance, work, report, allow_lqr=allow_lqr)
-    best = _search(lqr_law(sampler.problem), data, selection, work)
+    base = lqr_law(sampler.problem)
+    allow_lqr = free and family in ("auto", base.family)
+    selection = Selection(sampler.problem, capacities, tolerance, work, report, allow_lqr=allow_lqr)
+    best = _search(base, data, selection, work)
     law, candidates = best.law, selection.candidates
     if sampler.stretch > 1:
         law = _refitted(law, Fitter(lqr_law(problem), data.nodes(retimed=True), work))
         period = f" at h = {sampler.problem.h:.3g}"
         candidates = [replace(each, summary=each.summary + period) for each in candidates]
 
-    usual = sampler.budget_share * work.allowed / 2
-    count = work.affordable_starts(_VALIDATION_STARTS, usual, sampler.cold_cost, 0.5)
+    usual = sampler.budget_share * work.allowed * _VALIDATION_SHARE
+    count = work.affordable_starts(_VALIDATION_STARTS, usual, sampler.cold_cost, _VALIDATION_SHARE)
     evidence = validate(law, sampler, data.fresh_starts(count), data.samples, tolerance, work)
     if best.score <= selection.aim:
         ending = "The search ended at a law that did well on its held-out starts. Try another seed."
@@ -102,16 +116,15 @@ def _search(base: Law, data: TrainingSet, selection: Selection, work: Work) -> S
         trial, nodes = trial_of(held_out), data.nodes()
         before = work.done
         best = selection.choose(Fitter(base, nodes, work), trial, len(data.samples))
-        if best.score <= selection.aim or data.room == 0 or work.left < 1.5 * (work.done - before):
+        next_round = _ROUND_GROWTH * (work.done - before)
+        if best.score <= selection.aim or data.room == 0 or work.left < next_round:
             return replace(best, law=_with_value(best.law, ValueFitter(base, nodes, work), trial))
         data.grow(held_out, best, selection.aim)
 
 
 def _refitted(law: Law, fitter: Fitter) -> Law:
-    """A law of the same family, size and value correction, for the fitter's problem."""
-    chosen = law.correction
-    size = chosen.degree if isinstance(chosen, Polynomial) else chosen.size
-    correction = fitter.fit(law.family, size)
+    """A law of the same family, capacity and value correction, for the fitter's problem."""
+    correction = fitter.fit(type(law.correction), law.correction.capacity)
     return replace(fitter.base, correction=correction, value_correction=law.value_correction)
 
 
@@ -134,10 +147,13 @@ def _warn(evidence: Evidence, ending: str, effort: float) -> None:
 
 def _with_value(law: Law, fitter: ValueFitter, trial: Trial) -> Law:
     """The law with the best of a few value functions."""
-    most = min(max(law.correction.size, 100 * law.n), 1000, len(fitter) // 2)
-    degrees = [d for d in range(3, 13) if term_count(law.n, d) <= most]
-    nodes = 600 if of_fit("mls", 600, law.n, 1) < 1 else 200
-    fits = [*(fitter.fit("polynomial", d) for d in degrees[-3::2]), fitter.fit("mls", nodes)]
+    wanted = max(law.correction.size, _VALUE_SIZE_PER_STATE * law.n)
+    most = min(wanted, _MOST_VALUE_SIZE, len(fitter) // _NODES_PER_VALUE_SIZE)
+    fits = [
+        fitter.fit(family, capacity)
+        for family in FAMILIES.values()
+        for capacity in family.value_capacities(law.n, most)
+    ]
     laws = [law, *(replace(law, value_correction=fit) for fit in fits)]
     return min(laws, key=lambda each: value_error(each, trial.starts, trial.optimal_cost))
 
@@ -152,29 +168,30 @@ def _check_region(region: object, n: int) -> None:
         raise InputError(f"The region has {region.n} states and the plant has {n}. Match them.")
 
 
-def _ladders(n: int, family: str, degree: int | None, size: int | None) -> dict[str, list[int]]:
-    """The sizes to try for each family that the user allows."""
-    if family not in ("auto", *FAMILIES):
-        raise InputError(f'family must be "auto" or one of {FAMILIES}; got {family!r}.')
-    if (degree is not None and (size is not None or family in ("rbf", "mls"))) or (
-        size is not None and family == "polynomial"
-    ):
-        raise InputError('Pass degree for family="polynomial", and size for "rbf" or "mls".')
-    families = FAMILIES if family == "auto" else (family,)
-    if size is not None:
-        size = as_count(size, "size", least=2)
-        _check_basis(size, fitted=family != "mls")
-        return {name: [size] for name in families if name != "polynomial"}
-    if degree is not None or (family == "polynomial" and not ladder(family, n)):
-        degree = 2 if degree is None else as_count(degree, "degree")
-        limits.check_limit("degree", degree, MAX_DEGREE, "Choose a lower one.")
-        _check_basis(term_count(n, degree), fitted=True)
-        return {"polynomial": [degree]}
-    return {name: ladder(name, n) for name in families}
+def _capacities(n: int, name: str, **fixed: int | None) -> dict[Family, list[int]]:
+    """The capacities to try for each family that the user allows. `fixed` is by keyword."""
+    if name not in ("auto", *FAMILIES):
+        raise InputError(f'family must be "auto" or one of {tuple(FAMILIES)}; got {name!r}.')
+    families = list(FAMILIES.values()) if name == "auto" else [FAMILIES[name]]
+    if given := {keyword: value for keyword, value in fixed.items() if value is not None}:
+        families = [each for each in families if {each.capacity_keyword} == given.keys()]
+        if not families:
+            uses = (f"{keyword} for family={_names_taking(keyword)}" for keyword in fixed)
+            raise InputError(f"Pass {', and '.join(uses)}.")
+        return {each: [_checked(each, given[each.capacity_keyword], n)] for each in families}
+    if any(each.capacities(n) for each in families):
+        return {each: each.capacities(n) for each in families}
+    return {each: [_checked(each, each.least_capacity, n)] for each in families}
 
 
-def _check_basis(size: int, *, fitted: bool) -> None:
-    # Least squares holds up to four square matrices of doubles.
-    in_memory = math.isqrt(limits.MAX_WORKSPACE_BYTES // 32) if fitted else size
-    limit = min(limits.MAX_BASIS_SIZE, in_memory)
+def _names_taking(keyword: str) -> str:
+    names = (name for name, family in FAMILIES.items() if family.capacity_keyword == keyword)
+    return " or ".join(f'"{name}"' for name in names)
+
+
+def _checked(family: Family, given: int, n: int) -> int:
+    capacity = family.checked_capacity(given)
+    size = family.size_at(capacity, n)
+    limit = min(limits.MAX_BASIS_SIZE, family.largest_size(limits.MAX_WORKSPACE_BYTES))
     limits.check_limit("The basis size", size, limit, "Choose a smaller degree or size.")
+    return capacity

@@ -1,218 +1,142 @@
-"""From samples of the optimal law to a correction of a given family and size."""
+"""Samples of the optimal law and of its value, in the form in which every family fits them."""
 
 from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
-from numpy.typing import NDArray
-from scipy.spatial import KDTree
 
 from optihold.base.arrays import Array
 from optihold.runtime.design.nodes import JUMP, Nodes
 from optihold.runtime.design.work import Work, of_fit
-from optihold.runtime.laws.families.correction import Correction, Frame
-from optihold.runtime.laws.families.least_squares import Basis, Targets, fit_coefficients
-from optihold.runtime.laws.families.mls import MovingLeastSquares
-from optihold.runtime.laws.families.polynomial import Polynomial, polynomial_basis, term_count
-from optihold.runtime.laws.families.rbf import Radial, RadialBasis
+from optihold.runtime.laws.families.correction import Correction, Family
+from optihold.runtime.laws.families.fit_data import LEAST_NODES, Frame, Indices, Targets
 from optihold.runtime.laws.law import Law, quadratic
 
+# A frame is this much wider than the data: more extrapolates farther before it holds the value.
 _FRAME_MARGIN = 0.1
-_NODES_PER_TERM, _LEAST_NODES = 8, 3000
-_SPARE_NEIGHBOURS = 8
-# A radial function is this many times wider than the gap to its neighbours.
-_WIDTH = 5.0
 # Just past a bound, by this share of its distance from the equilibrium, an input is still fitted
-# as if it were free, so that the fit never sees the kink.
+# as if it were free. More keeps the kink farther from the fit, and fits inputs that are never used.
 _PAST_BOUND = 0.1
+# Nodes are drawn by weight times this power of V: a higher one neglects the equilibrium.
+_VALUE_POWER = 0.75
+# A state that moves by under this share of its size never moved. Its extent is then this share of
+# the deviation that would cost as much as the dearest node: more extrapolates farther along it.
+_STILL, _STILL_EXTENT = 1e-12, 1e-3
+# In the metric, the least variance of a direction beside the mean, and the weight of directions in
+# which the correction changes. Less of the first and more of the second stretch it further.
+_LEAST_VARIANCE, _GRADIENT_EMPHASIS = 0.01, 3
+# V's error is relative down to this share of a usual start's cost: less favours the equilibrium.
+_VALUE_FLOOR = 0.02
+# A start is so many times likelier to be drawn for V, which is judged there, than a later node.
+_START_IMPORTANCE = 10.0
+# Keeps the threshold of a jump above zero, in single precision too, for an input that is unused.
+_LEAST_INPUT = 1e-30
 
 
 class Fitter:
-    """Fits the difference between the optimal law and `base`, the LQR law."""
+    """The `FitData` of the difference between the optimal law and `base`, the LQR law."""
+
+    lowest_degree = 2
 
     def __init__(self, base: Law, nodes: Nodes, work: Work) -> None:
-        self.base, self._work = base, work
+        self.base, self.n, self.outputs, self._work = base, base.n, base.m, work
         self._nodes = nodes[np.flatnonzero((nodes.weight > 0) & (nodes.value > 0))]
-
-    @property
-    def _outputs(self) -> int:
-        return self.base.m
 
     def __len__(self) -> int:
         return len(self._nodes)
 
-    def fit(self, family: str, size: int) -> Correction:
-        """A polynomial of degree `size`, or `size` centres or nodes."""
-        fit = {"polynomial": self._polynomial, "rbf": self._radial, "mls": self._moving}[family]
-        correction = fit(size)
-        self._work.done += of_fit(family, correction.size, self.base.n, self._outputs)
+    def fit(self, family: Family, capacity: int) -> Correction:
+        """The family's fit, charged to the budget."""
+        correction = family.fit(self, capacity)
+        self._work.done += of_fit(family, correction.size, self.n, self.outputs)
         return correction
 
-    def _polynomial(self, degree: int) -> Correction:
-        if degree == 1:
-            return self.base.correction
-        basis, frame = polynomial_basis(self.base.n, degree), self._plain_frame
-        return Polynomial(frame, degree, self._coefficients(basis, frame))
+    @property
+    def period(self) -> Indices:
+        return self._nodes.period
 
-    def _radial(self, size: int) -> Correction:
-        frame = self._metric_frame
-        pool = self._nodes.thinned(max(5 * size, _LEAST_NODES), self._importance)
-        centres = frame(pool.dx[self._spread(pool, size)])
-        rank = min(self.base.n + 1, len(centres))
-        spacing = np.asarray(KDTree(centres).query(centres, k=[rank])[0])[:, 0]
-        sharpness = 1 / (_WIDTH * np.where(spacing > 0, spacing, 1)) ** 2
-        coefficients = self._coefficients(RadialBasis(centres, sharpness), frame)
-        return Radial(frame, centres, sharpness, coefficients)
-
-    def _moving(self, size: int) -> Correction:
-        """Start from evenly spread nodes, then add in stages those that are predicted worst."""
-        # Nodes near the starts are scarce, and they alone lie close to a jump.
-        early = 1 + 20 / (1 + self._nodes.period)
-        frame, pool = self._metric_frame, self._nodes.thinned(8 * size, early * self._importance)
-        targets, jump = self._targets(pool, frame), self._jump(pool)
-        pinned = np.flatnonzero(pool.pinned)
-        pinned = pinned[np.argsort(pool.period[pinned], kind="stable")[: size // 4]]
-        even = min(size - 1 - len(pinned), max(size // 4, 200))
-        rows = np.union1d(pinned, self._spread(pool, even))
-        for count in np.geomspace(len(rows), size - 1, 6).round().astype(int)[1:]:
-            errors = _errors(_interpolant(frame, targets, rows, jump)(pool.dx), targets, jump)
-            errors[rows] = 0
-            # By lot, since the very worst nodes crowd together and one of them would do.
-            lots = np.random.default_rng(0).exponential(size=len(errors))
-            worst = np.argsort(-(errors**1.5) / lots, kind="stable")[: count - len(rows)]
-            rows = np.concatenate([rows, worst[errors[worst] > 0]])
-        return _interpolant(frame, targets, rows, jump)
+    def draw(self, count: int, frame: Frame, emphasis: Array | float = 1.0) -> Targets:
+        nodes = self._nodes.thinned(count, emphasis * self._importance)
+        values, gradients, side = self._wanted(nodes, np.linalg.inv(frame.transform))
+        pinned = np.flatnonzero(nodes.pinned)
+        return Targets(
+            z=nodes.dx,
+            y=frame(nodes.dx),
+            values=values,
+            gradients=gradients,
+            side=side,
+            weight=nodes.weight,
+            pinned=pinned[np.argsort(nodes.period[pinned], kind="stable")],
+            jump=self._jump(nodes),
+        )
 
     def _jump(self, nodes: Nodes) -> Array:
-        """For each output, the least misfit between two nodes that counts as a jump."""
         u = nodes.u.clip(self.base.lower, self.base.upper)
-        return np.asarray(JUMP * np.maximum(abs(u - self.base.u_eq).mean(axis=0), 1e-30))
-
-    def _coefficients(self, basis: Basis, frame: Frame) -> Array:
-        count = max(_NODES_PER_TERM * basis.size, _LEAST_NODES)
-        targets = self._targets(self._nodes.thinned(count, self._importance), frame)
-        return fit_coefficients(basis, targets)
+        return np.asarray(JUMP * np.maximum(abs(u - self.base.u_eq).mean(axis=0), _LEAST_INPUT))
 
     @cached_property
     def _importance(self) -> Array:
-        return self._nodes.weight * self._nodes.value**0.75
+        return self._nodes.weight * self._nodes.value**_VALUE_POWER
 
-    def _spread(self, pool: Nodes, count: int) -> NDArray[np.intp]:
-        """Rows of `pool` that keep apart, and lie closer together where more cost is at stake."""
-        stride = max(len(pool) // max(5 * count, _LEAST_NODES), 1)
-        return stride * _farthest_first(self._metric_frame(pool.dx[::stride]), count)
-
-    def _targets(self, nodes: Nodes, frame: Frame) -> Targets:
+    def _wanted(self, nodes: Nodes, dz_dy: Array) -> tuple[Array, Array, Array]:
+        """Values, gradients and sides, as in `Targets`."""
         base = self.base
         room = np.minimum(base.upper - base.u_eq, base.u_eq - base.lower)
         margin = _PAST_BOUND * np.where(np.isfinite(room), room, 0)
         u = np.clip(nodes.u, base.lower - margin, base.upper + margin)
         side = np.sign(nodes.u - u)
         gain = np.where(side[..., None] == 0, nodes.gain, 0)
-        return Targets(
-            y=frame(nodes.dx),
-            values=u - base.u_eq + nodes.dx @ base.K.T,
-            gradients=(gain + base.K) @ np.linalg.inv(frame.transform),
-            side=side,
-            weight=nodes.weight,
-        )
+        return u - base.u_eq + nodes.dx @ base.K.T, (gain + base.K) @ dz_dy, side
 
     @cached_property
-    def _plain_frame(self) -> Frame:
+    def scaled_frame(self) -> Frame:
         z = self._nodes.dx
-        # A state that never moved gets a small extent, in its own units.
         seen = np.diag(self.base.S)
         unit = np.sqrt(np.divide(self._nodes.value.max(), seen, np.ones_like(seen), where=seen > 0))
         extent = abs(z).max(axis=0)
-        still = extent <= 1e-12 * abs(self.base.x_eq)
-        scale = np.diag(1 / np.where(still, 1e-3 * unit, extent))
+        still = extent <= _STILL * abs(self.base.x_eq)
+        scale = np.diag(1 / np.where(still, _STILL_EXTENT * unit, extent))
         return _frame_about(z, scale)
 
     @cached_property
-    def _metric_frame(self) -> Frame:
-        """Distances that count most where the correction changes fast or the data lie thin."""
-        plain = self._plain_frame
-        targets = self._targets(self._nodes.thinned(_LEAST_NODES, self._importance), plain)
+    def metric_frame(self) -> Frame:
+        scaled = self.scaled_frame
+        targets = self.draw(LEAST_NODES, scaled)
         n = self.base.n
         size = np.linalg.norm(targets.gradients, axis=2, keepdims=True)
         rows = (targets.gradients / (size + np.median(size, axis=0) + 1e-300)).reshape(-1, n)
         moments = rows.T @ rows
         spread, axes = np.linalg.eigh(targets.y.T @ targets.y)
-        thinness = (axes / (spread / spread.mean() + 0.01)) @ axes.T
-        metric = np.eye(n) + thinness + 3 * n * moments / (np.trace(moments) + 1e-300)
-        transform = np.linalg.cholesky(metric).T @ plain.transform
+        thinness = (axes / (spread / spread.mean() + _LEAST_VARIANCE)) @ axes.T
+        metric = (
+            np.eye(n) + thinness + _GRADIENT_EMPHASIS * n * moments / (np.trace(moments) + 1e-300)
+        )
+        transform = np.linalg.cholesky(metric).T @ scaled.transform
         return _frame_about(self._nodes.dx, transform / abs(self._nodes.dx @ transform.T).max())
 
 
 class ValueFitter(Fitter):
-    """Fits the difference between V and the LQR cost zᵀSz, for a small relative error."""
+    """That of the difference between V and the LQR cost zᵀSz, for a small relative error."""
+
+    lowest_degree = 3  # V has the curvature of zᵀSz at the equilibrium.
 
     def __init__(self, base: Law, nodes: Nodes, work: Work) -> None:
         super().__init__(base, nodes, work)
-        value = self._nodes.value
-        floor = 0.02 * np.median(value[self._nodes.period == self._nodes.period.min()])
+        self.outputs, value = 1, self._nodes.value
+        floor = _VALUE_FLOOR * np.median(value[self._nodes.period == self._nodes.period.min()])
         self._nodes = replace(self._nodes, weight=1 / (value + floor) ** 2)
 
     @cached_property
     def _importance(self) -> Array:
-        return np.where(self._nodes.period == 0, 10.0, 1.0)
-
-    @property
-    def _outputs(self) -> int:
-        return 1
+        return np.where(self._nodes.period == 0, _START_IMPORTANCE, 1.0)
 
     def _jump(self, nodes: Nodes) -> Array:
         return np.array([nodes.value.max()])  # V has kinks where the law jumps, and no more.
 
-    def _polynomial(self, degree: int) -> Correction:
-        """With no quadratic terms, so that V has the curvature of zᵀSz at the equilibrium."""
-        n, frame = self.base.n, self._plain_frame
-        basis = _LaterTerms(polynomial_basis(n, degree), term_count(n, 2))
-        fitted = self._coefficients(basis, frame)
-        return Polynomial(frame, degree, np.vstack([np.zeros((term_count(n, 2), 1)), fitted]))
-
-    def _targets(self, nodes: Nodes, frame: Frame) -> Targets:
+    def _wanted(self, nodes: Nodes, dz_dy: Array) -> tuple[Array, Array, Array]:
         S = self.base.S
-        return Targets(
-            y=frame(nodes.dx),
-            values=(nodes.value - quadratic(nodes.dx, S))[:, None],
-            gradients=((nodes.costate - 2 * nodes.dx @ S) @ np.linalg.inv(frame.transform))[
-                :, None
-            ],
-            side=np.zeros((len(nodes), 1)),
-            weight=nodes.weight,
-        )
-
-
-class _LaterTerms:
-    """A basis without its first few functions."""
-
-    def __init__(self, basis: Basis, skipped: int) -> None:
-        self._basis, self._skipped, self.size = basis, skipped, basis.size - skipped
-
-    def values(self, y: Array) -> Array:
-        return self._basis.values(y)[self._skipped :]
-
-    def slopes(self, y: Array, directions: Array) -> Array:
-        return self._basis.slopes(y, directions)[self._skipped :]
-
-
-def _interpolant(
-    frame: Frame, targets: Targets, rows: NDArray[np.intp], jump: Array
-) -> MovingLeastSquares:
-    nodes, values, gradients = (
-        np.concatenate([np.zeros_like(part[:1]), part[rows]])  # The equilibrium comes first.
-        for part in (targets.y, targets.values, targets.gradients)
-    )
-    neighbours = min(nodes.shape[1] + _SPARE_NEIGHBOURS, len(nodes))
-    return MovingLeastSquares(frame, neighbours, nodes, values, gradients, jump)
-
-
-def _errors(predicted: Array, targets: Targets, scale: Array) -> Array:
-    """Each node's weighted error. Going deeper into saturation is no error."""
-    errors = predicted - targets.values
-    errors[errors * targets.side > 0] = 0
-    return np.asarray(np.sqrt(targets.weight) * np.linalg.norm(errors / scale, axis=1))
+        values, gradients = nodes.value - quadratic(nodes.dx, S), nodes.costate - 2 * nodes.dx @ S
+        return values[:, None], (gradients @ dz_dy)[:, None], np.zeros((len(nodes), 1))
 
 
 def _frame_about(z: Array, transform: Array) -> Frame:
@@ -220,16 +144,3 @@ def _frame_about(z: Array, transform: Array) -> Frame:
     low, high = y.min(axis=0, initial=0), y.max(axis=0, initial=0)
     margin = _FRAME_MARGIN * np.where(high > low, high - low, 1) / 2
     return Frame(transform, low - margin, high + margin)
-
-
-def _farthest_first(y: Array, count: int) -> NDArray[np.intp]:
-    """Rows that are each the farthest from the origin and the rows before, for their density."""
-    rank = min(8, len(y))
-    crowding = (np.asarray(KDTree(y).query(y, k=[rank], eps=1)[0])[:, 0] + 1e-3) ** -0.5
-    square, columns = (y**2).sum(axis=1), np.ascontiguousarray(-2 * y.T)
-    gap = square * crowding
-    rows: list[int] = []
-    while len(rows) < count and gap[row := int(gap.argmax())] > 1e-12 * crowding[row]:
-        rows.append(row)
-        np.minimum(gap, (y[row] @ columns + square + square[row]) * crowding, out=gap)
-    return np.array(rows or [0])

@@ -10,7 +10,7 @@ from optihold.base.angles import deviation
 from optihold.base.arrays import Array
 from optihold.runtime.design.nodes import JUMP, Nodes, Sample, joined
 from optihold.runtime.design.paths import SparseTrajectory
-from optihold.runtime.laws.families.polynomial import Indices
+from optihold.runtime.laws.families.fit_data import Indices
 from optihold.runtime.problem.sampled import SampledProblem
 
 # Costs that differ by this share belong to different optima.

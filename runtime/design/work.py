@@ -5,6 +5,7 @@ The coefficients make one unit about a second on two desktop cores.
 
 from dataclasses import dataclass
 
+from optihold.runtime.laws.families.correction import Family
 from optihold.runtime.problem.sampled import SampledProblem
 from optihold.runtime.solvers.results import Failure, Solution
 
@@ -14,6 +15,21 @@ _FAILED_SHOOTING = 30_000
 ENOUGH_STARTS, _FEWEST_STARTS = 48, 4
 # A lower effort shortens the search, but leaves each stage the room that this budget would.
 _LEAST_ROOM = 10.0
+# The share of the budget that a stage may spend on enough starts: more leaves less for the next.
+_STAGE_SHARE = 0.15
+
+# The rest are measured. A higher figure makes a design do less of that kind of work.
+_WORK_PER_OPERATION = 1e-9
+# Python's own work on one solve, and on one batch of closed-loop periods.
+_SOLVE_OVERHEAD, _BATCH_OVERHEAD = 3e-4, 1e-4
+# Operations in a Newton iteration, for each period and for each integrator step, at any size.
+_PERIOD_OPERATIONS, _STEP_OPERATIONS = 60, 25
+# What one operation covers: entries of a step's sensitivities, and products in the Riccati sweep.
+_SENSITIVITY_RATE, _RICCATI_RATE = 2, 13
+# Passes over the horizon to take in a solution, and in an iteration that counted no work.
+_RESULT_PASSES, _ITERATION_PASSES = 2, 2
+# Operations for each state in one integrator step with no derivatives.
+_SIMULATION_OPERATIONS = 5
 
 
 @dataclass
@@ -32,7 +48,9 @@ class Work:
         """The most that a stage with this share of the budget may spend."""
         return share * max(self.allowed, _LEAST_ROOM)
 
-    def affordable_starts(self, wanted: int, work: float, cost: float, share: float = 0.15) -> int:
+    def affordable_starts(
+        self, wanted: int, work: float, cost: float, share: float = _STAGE_SHARE
+    ) -> int:
         """As many starts as `work` pays for at `cost` each; enough, if `share` pays for those."""
         enough = min(int(self.allowance(share) / cost), ENOUGH_STARTS)
         return min(wanted, max(int(work / cost), enough, _FEWEST_STARTS))
@@ -41,40 +59,33 @@ class Work:
 def of_periods(problem: SampledProblem, periods: float, steps: int) -> float:
     """The work of Newton's method on so many periods in all, each of `steps` integrator steps."""
     size = problem.n + problem.m
-    return of_passes(periods * (60 + (25 + size**2 / 2) * steps + size**3 / 13))
+    step = _STEP_OPERATIONS + size**2 / _SENSITIVITY_RATE
+    return of_operations(periods * (_PERIOD_OPERATIONS + step * steps + size**3 / _RICCATI_RATE))
 
 
 def of_solve(problem: SampledProblem, found: Solution | Failure) -> float:
     """The work of one solve, and of taking in its result."""
     if isinstance(found, Failure):
         periods = found.work / problem.steps or _FAILED_SHOOTING
-        return 3e-4 + of_periods(problem, periods, problem.steps)
-    periods = found.work / found.steps or 2 * found.iterations * len(found.u)
-    return 3e-4 + of_periods(problem, periods + 2 * len(found.u), found.steps)
+        return _SOLVE_OVERHEAD + of_periods(problem, periods, problem.steps)
+    periods = found.work / found.steps or _ITERATION_PASSES * found.iterations * len(found.u)
+    return _SOLVE_OVERHEAD + of_periods(
+        problem, periods + _RESULT_PASSES * len(found.u), found.steps
+    )
 
 
-def of_passes(entries: float) -> float:
+def of_operations(operations: float) -> float:
     """The work of plain arithmetic on arrays."""
-    return 1e-9 * entries
+    return _WORK_PER_OPERATION * operations
 
 
-def of_call(family: str, size: int, n: int, outputs: int) -> float:
-    """The work of evaluating `size` terms, centres or nodes at one state of a batch."""
-    if family != "mls":
-        return of_passes(4 * size)
-    searched = min(size, 4 * 2**n)  # A tree prunes less and less as the states grow in number.
-    return of_passes(2000 + 10 * (n + 8) * n * (outputs + n / 4) + n * searched / 2)
+def of_fit(family: Family, size: int, n: int, outputs: int) -> float:
+    """The work of a fit of this size."""
+    return of_operations(family.fit_operations(size, n, outputs))
 
 
-def of_fit(family: str, size: int, n: int, outputs: int) -> float:
-    """The work of fitting `size` terms, centres or nodes."""
-    if family == "mls":
-        return 40 * size * of_call(family, size, n, outputs)
-    rows = max(8 * size, 3000) * min(n + 1, 4)
-    return rows * size * (2e-8 + 2.5e-11 * size) + 3e-11 * size**3
-
-
-def of_runs(problem: SampledProblem, family: str, size: int, periods: int, calls: int) -> float:
+def of_runs(problem: SampledProblem, family: Family, size: int, periods: int, calls: int) -> float:
     """The work of closed-loop periods, evaluated in so many batches."""
-    one = of_call(family, size, problem.n, problem.m) + of_passes(5 * problem.n * problem.steps)
-    return 1e-4 * calls + periods * one
+    law = of_operations(family.call_operations(size, problem.n, problem.m))
+    plant = of_operations(_SIMULATION_OPERATIONS * problem.n * problem.steps)
+    return _BATCH_OVERHEAD * calls + periods * (law + plant)

@@ -1,7 +1,6 @@
 """Feedback laws: evaluating, storing and exporting them needs no compiler and no SymPy."""
 
-from optihold.runtime.laws.law import Law, lqr_law
-from optihold.runtime.laws.law_file import load_law
+from optihold.runtime.laws.law import Law, load_law, lqr_law
 from optihold.runtime.laws.validation import Validation
 
 __all__ = ["Law", "Validation", "load_law", "lqr_law"]

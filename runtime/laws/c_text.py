@@ -4,7 +4,7 @@ import json
 import re
 import textwrap
 from dataclasses import dataclass
-from importlib.resources import files
+from pathlib import Path
 from string import Template
 from typing import Any
 
@@ -13,15 +13,17 @@ from numpy.typing import NDArray
 
 from optihold.errors import InputError
 
-TEMPLATES = files(__package__) / "templates"
+TEMPLATES = Path(__file__).with_name("templates")
 
 
 @dataclass(frozen=True)
 class Printer:
-    """Writes C for one exported law. Every name at file scope starts with `name`."""
+    """Writes C for a law of n states and m inputs. Every name at file scope starts with `name`."""
 
     name: str
     real: str
+    n: int
+    m: int
 
     def __post_init__(self) -> None:
         if self.real not in ("double", "float"):
@@ -38,11 +40,10 @@ class Printer:
                 f"'{self.name}_law'."
             )
 
-    def fill(self, template: str, **values: object) -> str:
-        """A file of templates/ with its placeholders filled in."""
-        common = {"name": self.name, "real": self.real, "f": "f" if self.real == "float" else ""}
-        text = (TEMPLATES / template).read_text(encoding="utf-8")
-        return Template(text).substitute(common | values)
+    def fill(self, template: Path, **values: object) -> str:
+        """A template with `values` filled in, and $name, $real, $n, $m and the literals' $f."""
+        common = vars(self) | {"f": "f" if self.real == "float" else ""}
+        return Template(template.read_text(encoding="utf-8")).substitute(common | values)
 
     def number(self, value: float, *, towards: float = 0) -> str:
         """The shortest literal for `value`. `towards` = ±1 rounds a float up or down."""
@@ -57,8 +58,11 @@ class Printer:
             single = np.nextafter(single, np.float32(towards * np.inf))
         return f"{single!s}f"
 
-    def table(self, label: str, array: NDArray[Any]) -> str:
-        """A constant array: of reals, or of bytes if `array` holds integers."""
+    def tables(self, **arrays: NDArray[Any]) -> list[str]:
+        """Constant arrays ${name}_label: of reals, or of bytes for one that holds integers."""
+        return [self._table(label, array) for label, array in arrays.items()]
+
+    def _table(self, label: str, array: NDArray[Any]) -> str:
         kind = "unsigned char" if array.dtype.kind == "i" else self.real
         shape = "".join(f"[{length}]" for length in array.shape)
         rows = [self._braced(row) + "," for row in array]

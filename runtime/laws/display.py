@@ -2,22 +2,19 @@
 
 import html
 import textwrap
-from typing import TYPE_CHECKING
 
+from optihold.runtime.laws.data import LawData
 from optihold.runtime.laws.validation import Performance, modulus, percent
 
-if TYPE_CHECKING:
-    from optihold.runtime.laws.law import Law
 
-
-def as_text(law: "Law") -> str:
+def as_text(law: LawData) -> str:
     """A title, aligned facts and the verdict."""
     lines = [_title(law), *(f"  {label:<12}{text}" for label, text in _facts(law))]
     lines += textwrap.wrap(_verdict(law), 96, initial_indent="  ", subsequent_indent="  ")
     return "\n".join("".join(c if c.isprintable() else " " for c in line) for line in lines)
 
 
-def as_html(law: "Law") -> str:
+def as_html(law: LawData) -> str:
     """The same as a table."""
     cell = '<{0} style="text-align:left">{1}</{0}>'.format
     rows = "".join(
@@ -28,15 +25,15 @@ def as_html(law: "Law") -> str:
     return f"<div><strong>{title}</strong><table>{rows}</table><p>{verdict}</p></div>"
 
 
-def _title(law: "Law") -> str:
+def _title(law: LawData) -> str:
     return f"Law for {law.name}: {law.summary}"
 
 
-def _verdict(law: "Law") -> str:
+def _verdict(law: LawData) -> str:
     return law.validation.verdict if law.validation else "This law has not been validated."
 
 
-def _facts(law: "Law") -> list[tuple[str, str]]:
+def _facts(law: LawData) -> list[tuple[str, str]]:
     signals = f"({', '.join(law.state_names)}) -> ({', '.join(law.input_names)})"
     facts = [("maps", f"{signals}, held for h = {law.h:g}")]
     if law.region:

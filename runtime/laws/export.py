@@ -6,28 +6,22 @@ from pathlib import Path
 
 import numpy as np
 
-from optihold.base.arrays import Array
 from optihold.base.atomic import write_atomically
-from optihold.runtime.laws.c_text import Printer, quoted
-from optihold.runtime.laws.families import mls
-from optihold.runtime.laws.families.polynomial import Indices, Polynomial
-from optihold.runtime.laws.families.rbf import Radial
-from optihold.runtime.laws.law import Law
+from optihold.runtime.laws.c_text import TEMPLATES, Printer, quoted
+from optihold.runtime.laws.data import LawData
 
-# Straight-line code is several times faster than a loop over a table, but takes more flash.
-_MOST_UNROLLED_COEFFICIENTS = 1000
 # The integer that counts a periodic state's turns, and the most that it is given. A processor
 # with a single-precision FPU converts between float and long long in double arithmetic.
 _TURNS = {"double": ("long long", 1e18), "float": ("long", 2e9)}
 
 
 def export_c(
-    law: Law, folder: str | os.PathLike[str], *, name: str, precision: str
+    law: LawData, folder: str | os.PathLike[str], *, name: str, precision: str
 ) -> tuple[Path, Path]:
     """Write the header and the source, and return their paths."""
-    printer = Printer(name, precision)
+    printer = Printer(name, precision, law.n, law.m)
     about, period = _about(law, precision), printer.number(law.h)
-    header = printer.fill("law.h", NAME=name.upper(), about=about, n=law.n, m=law.m, h=period)
+    header = printer.fill(TEMPLATES / "law.h", NAME=name.upper(), about=about, h=period)
     source = _source(law, printer)
     return (
         write_atomically(Path(folder) / f"{name}.h", header),
@@ -35,7 +29,7 @@ def export_c(
     )
 
 
-def _about(law: Law, precision: str) -> str:
+def _about(law: LawData, precision: str) -> str:
     lines = [f"Plant: {quoted(law.name)}", f"Law: {law.summary}", ""]
     for i, name in enumerate(law.state_names):
         tested = law.region and f", tested in {_range(law.region.lower[i], law.region.upper[i])}"
@@ -56,7 +50,7 @@ def _range(low: float, high: float) -> str:
     return f"[{low:.12g}, {high:.12g}]"
 
 
-def _source(law: Law, printer: Printer) -> str:
+def _source(law: LawData, printer: Printer) -> str:
     frame = law.correction.frame
     tables = {"x_eq": law.x_eq, "u_eq": law.u_eq, "gain": law.K}
     tables |= {"transform": frame.transform, "low": frame.low, "high": frame.high}
@@ -65,20 +59,18 @@ def _source(law: Law, printer: Printer) -> str:
         for i in np.flatnonzero(law.periods)
     )
     integer, most = _TURNS[printer.real]
-    wrap = printer.fill("wrap.c", integer=integer, most=printer.number(most))
+    wrap = printer.fill(TEMPLATES / "wrap.c", integer=integer, most=printer.number(most))
     return printer.fill(
-        "law.c",
-        n=law.n,
-        m=law.m,
-        tables="".join(printer.table(label, array) for label, array in tables.items()),
+        TEMPLATES / "law.c",
+        tables="".join(printer.tables(**tables)),
         helpers=wrap if wrapping else "",
-        correction=_correction(law, printer),
+        correction=law.correction.c_source(printer),
         wrapping=wrapping,
         saturation=_saturation(law, printer),
     )
 
 
-def _saturation(law: Law, printer: Printer) -> str:
+def _saturation(law: LawData, printer: Printer) -> str:
     lines = []
     for i in range(law.m):
         for bound, beyond, inwards in ((law.lower[i], "<", 1), (law.upper[i], ">", -1)):
@@ -86,69 +78,3 @@ def _saturation(law: Law, printer: Printer) -> str:
                 literal = printer.number(bound, towards=inwards)
                 lines.append(f"    if (u[{i}] {beyond} {literal}) u[{i}] = {literal};\n")
     return "".join(lines)
-
-
-def _correction(law: Law, printer: Printer) -> str:
-    correction = law.correction
-    sizes = {"n": law.n, "m": law.m, "size": correction.size}
-    if isinstance(correction, Polynomial):
-        return _polynomial(correction, printer, sizes)
-    labels: tuple[str, ...]
-    if isinstance(correction, Radial):
-        labels, code = ("centres", "sharpness", "coefficients"), printer.fill("../families/rbf.c", **sizes)
-    else:
-        assert isinstance(correction, mls.MovingLeastSquares)
-        labels = ("nodes", "values", "gradients", "jump")
-        code = printer.fill(
-            "../families/mls.c",
-            **sizes,
-            neighbours=correction.neighbours,
-            reach=printer.number(mls.REACH),
-            gradient_weight=printer.number(mls.GRADIENT_WEIGHT),
-            tiny=printer.number(mls.TINY),
-        )
-    return "\n".join([*(printer.table(key, getattr(correction, key)) for key in labels), code])
-
-
-def _polynomial(polynomial: Polynomial, printer: Printer, sizes: dict[str, int]) -> str:
-    if polynomial.size == 0:
-        return printer.fill("../families/polynomial_empty.c", **sizes)
-    exponents, coefficients = polynomial.basis.exponents, polynomial.coefficients
-    tables = []
-    if coefficients.size <= _MOST_UNROLLED_COEFFICIENTS:
-        sums = "\n".join(
-            f"    u[{i}] =\n" + "\n".join(_nested(exponents, column, printer, 0, 8)) + ";"
-            for i, column in enumerate(coefficients.T)
-        )
-    else:
-        factors = min(sizes["n"], polynomial.degree)
-        coordinates = np.argsort(exponents == 0, axis=1, kind="stable")[:, :factors]
-        tables = [
-            printer.table("coordinates", coordinates),
-            printer.table("powers", np.take_along_axis(exponents, coordinates, axis=1)),
-            printer.table("coefficients", coefficients),
-        ]
-        sums = printer.fill("../families/polynomial_loop.c", **sizes, factors=factors).rstrip()
-    code = printer.fill("../families/polynomial.c", **sizes, degree=polynomial.degree, sums=sums)
-    return "\n".join([*tables, code])
-
-
-def _nested(
-    exponents: Indices, coefficients: Array, printer: Printer, first: int, indent: int
-) -> list[str]:
-    """Lines of a sum in the coordinates from `first` on, with common factors taken out."""
-    left = exponents[:, first:].any(axis=1)
-    summands = [[" " * indent + printer.number(value)] for value in coefficients[~left]]
-    for i in range(first, exponents.shape[1]):
-        for power in np.unique(exponents[left & (exponents[:, i] > 0), i]):
-            rows = left & (exponents[:, i] == power)
-            inner = _nested(exponents[rows], coefficients[rows], printer, i + 1, indent + 4)
-            factor = f"{' ' * indent}p[{i}][{power}] * "
-            if len(inner) == 1:
-                summands.append([factor + inner[0].lstrip()])
-            else:
-                summands.append([factor + "(", *inner[:-1], inner[-1] + ")"])
-        left &= exponents[:, i] == 0
-    for summand in summands[:-1]:
-        summand[-1] += " +"
-    return [line for summand in summands for line in summand]

@@ -1,7 +1,6 @@
 """A feedback law: the LQR law plus a correction, kept within the input bounds."""
 
 import os
-from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -10,20 +9,21 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from optihold.base.angles import deviation
-from optihold.base.arrays import Array, as_rows
+from optihold.base.arrays import Array, as_real, as_rows
 from optihold.errors import NumericalError
 from optihold.runtime.laws import display
-from optihold.runtime.laws.families.correction import Correction, Frame
+from optihold.runtime.laws.data import LawData
+from optihold.runtime.laws.export import export_c
 from optihold.runtime.laws.families.polynomial import Polynomial
-from optihold.runtime.laws.regions import Mask, Region
-from optihold.runtime.laws.validation import Training, Validation
+from optihold.runtime.laws.law_file import read_law, save_law
+from optihold.runtime.laws.regions import Mask
 
 if TYPE_CHECKING:
     from optihold.runtime.problem.sampled import SampledProblem
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Law:
+class Law(LawData):
     """u = clip(u_eq - K z + correction(z), lower, upper), held for `h`, with z = x - x_eq.
 
     Get one from `Problem.design` or `load_law`. A state with a positive entry in `periods` is
@@ -36,47 +36,11 @@ class Law:
             it. All three are None for a plain LQR law.
     """
 
-    name: str
-    state_names: tuple[str, ...]
-    input_names: tuple[str, ...]
-    h: float
-    x_eq: Array
-    u_eq: Array
-    K: Array
-    S: Array
-    lower: Array
-    upper: Array
-    periods: Array
-    correction: Correction
-    value_correction: Correction
-    description: Mapping[str, Any]
-    region: Region | None = None
-    validation: Validation | None = None
-    training: Training | None = None
-
-    @property
-    def n(self) -> int:
-        """The number of states."""
-        return len(self.x_eq)
-
-    @property
-    def m(self) -> int:
-        """The number of inputs."""
-        return len(self.u_eq)
-
-    @property
-    def family(self) -> str:
-        """One of "polynomial", "rbf" and "mls"."""
-        return self.correction.family
-
-    @property
-    def summary(self) -> str:
-        """The family and its size in words."""
-        return self.correction.summary
-
     def __call__(self, x: ArrayLike) -> Array:
         """The input (m,) to hold for the next period, or inputs (k, m) for a batch of states."""
-        rows, batched = as_rows(x, self.n, "x")
+        rows, batched = as_rows(x, self.n, "x", scan=False)
+        if not _is_finite(rows):
+            as_real(x, "x")  # Raises, and names the entry.
         with np.errstate(all="ignore"):
             u = _finite(inputs_at(self, deviation(rows, self.x_eq, self.periods)))
         return u if batched else u[0]
@@ -98,16 +62,12 @@ class Law:
 
     def save(self, path: str | os.PathLike[str]) -> Path:
         """Write the law, with its plant, problem and validation, as one JSON file."""
-        from optihold.runtime.laws.law_file import save_law  # That module imports this one.
-
         return save_law(self, path)
 
     def export_c(
         self, folder: str | os.PathLike[str], *, name: str = "law", precision: str = "double"
     ) -> tuple[Path, Path]:
         """Write `name`.h and `name`.c, in "double" or "float", and return their paths."""
-        from optihold.runtime.laws.export import export_c  # That module imports this one.
-
         return export_c(self, folder, name=name, precision=precision)
 
     def to_sympy(self, states: Any = None, *, clamp: bool = False) -> Any:
@@ -127,6 +87,11 @@ class Law:
         return display.as_html(self)
 
 
+def load_law(path: str | os.PathLike[str]) -> Law:
+    """Read a law that `Law.save` wrote. This runs no code from the file and needs no compiler."""
+    return Law(**vars(read_law(path)))
+
+
 def inputs_at(law: Law, z: Array) -> Array:
     """The law at rows of deviations, with no checks: NaN passes through."""
     free = law.u_eq - z @ law.K.T + law.correction(z)
@@ -141,7 +106,6 @@ def quadratic(z: Array, matrix: Array) -> Array:
 def lqr_law(problem: "SampledProblem") -> Law:
     """The LQR law of the sampled linearisation, clipped to the input bounds."""
     n, plant = problem.n, problem.description["plant"]
-    frame = Frame(np.eye(n), -np.ones(n), np.ones(n))
     return Law(
         name=plant["name"],
         state_names=tuple(plant["states"]),
@@ -154,13 +118,19 @@ def lqr_law(problem: "SampledProblem") -> Law:
         lower=np.array(problem.lower),
         upper=np.array(problem.upper),
         periods=np.array(problem.angle_periods),
-        correction=Polynomial(frame, 1, np.zeros((0, problem.m))),
-        value_correction=Polynomial(frame, 1, np.zeros((0, 1))),
+        correction=Polynomial.zero(n, problem.m),
+        value_correction=Polynomial.zero(n, 1),
         description=problem.description,
     )
 
 
+def _is_finite(array: Array) -> bool:
+    return bool(
+        np.count_nonzero(np.isfinite(array)) == array.size
+    )  # Quicker than all() for one state.
+
+
 def _finite(result: Array) -> Array:
-    if not np.isfinite(result).all():
+    if not _is_finite(result):
         raise NumericalError("The law overflows at this state. Check the state's size and units.")
     return result

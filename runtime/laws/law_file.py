@@ -9,39 +9,38 @@ from typing import Any
 from optihold import limits
 from optihold.base.atomic import write_atomically
 from optihold.errors import FileFormatError, InputError, LimitError
-from optihold.runtime.laws.law import Law
-from optihold.runtime.laws.schema import decode_law, encode_law
+from optihold.runtime.laws import schema
+from optihold.runtime.laws.data import LawData
 
 FORMAT = "optihold-law"
-VERSION = 1
 _SMALLER = "Design a smaller law, or check that this is the right file."
 
 
-def save_law(law: Law, path: str | os.PathLike[str]) -> Path:
+def save_law(law: LawData, path: str | os.PathLike[str]) -> Path:
     """Write `law` to `path`, atomically."""
-    body = encode_law(law)
-    head = json.dumps({"format": FORMAT, "version": VERSION, "sha256": _checksum(body)})
+    body = schema.encode_law(law)
+    head = json.dumps({"format": FORMAT, "version": schema.VERSION, "sha256": _checksum(body)})
     fields = ",\n".join(f' "{key}": {json.dumps(value)}' for key, value in body.items())
     text = f'{head[:-1]}, "law": {{\n{fields}\n}}}}'
     limits.check_limit("The law file's size in bytes", len(text), limits.MAX_FILE_BYTES, _SMALLER)
     return write_atomically(path, text)
 
 
-def load_law(path: str | os.PathLike[str]) -> Law:
-    """Read a law that `Law.save` wrote. This runs no code from the file and needs no compiler."""
+def read_law(path: str | os.PathLike[str]) -> LawData:
+    """The content of a law file of this version or an earlier one."""
     document = _parse(_read(Path(path)), path)
-    version = document.get("version")
-    if isinstance(version, int) and version > VERSION:
+    version: Any = document.get("version")
+    if isinstance(version, int) and version > schema.VERSION:
         raise FileFormatError(
-            f"{path} has format version {version}, newer than this release reads ({VERSION}). "
-            "Upgrade Optihold."
+            f"{path} has format version {version}, newer than this release reads "
+            f"({schema.VERSION}). Upgrade Optihold."
         )
     try:
-        if version != VERSION:
+        if version not in (schema.VERSION, *schema.MIGRATIONS):
             raise ValueError(f"its version is {version!r:.20}")
         if document["sha256"] != _checksum(document["law"]):
             raise ValueError("its checksum does not match its content")
-        return decode_law(document["law"])
+        return schema.decode_law(document["law"], int(version))
     except LimitError:
         raise
     except KeyError as error:

@@ -210,9 +210,12 @@ class Points(_Segments):
 
 def region_from(description: Mapping[str, Any]) -> Region:
     """The inverse of `Region.describe`."""
-    kinds: dict[str, Any] = {"box": Box, "tube": Tube, "points": Points}
-    arguments = {key: value for key, value in description.items() if key != "kind"}
-    region: Region = kinds[description["kind"]](**arguments)
+    kind, keys = {
+        "box": (Box, ("lower", "upper")),
+        "tube": (Tube, ("trajectories", "radius")),
+        "points": (Points, ("points", "radius")),
+    }[description["kind"]]
+    region: Region = kind(*(description[key] for key in keys))
     return region
 
 

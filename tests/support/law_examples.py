@@ -3,7 +3,7 @@
 import numpy as np
 
 from optihold.runtime.laws import Law
-from optihold.runtime.laws.families.correction import Frame
+from optihold.runtime.laws.families.fit_data import Frame
 from optihold.runtime.laws.families.mls import MovingLeastSquares
 from optihold.runtime.laws.families.polynomial import Polynomial, term_count
 from optihold.runtime.laws.families.rbf import Radial

@@ -1,1 +1,14 @@
-"""The kinds of correction that a law can add to LQR."""
+"""The kinds of correction that a law can add to LQR. correction.py has their protocol."""
+
+from optihold.runtime.laws.families import mls, polynomial, rbf
+from optihold.runtime.laws.families.correction import Family
+
+# A design tries them in this order, and stops at the first law that is good enough.
+FAMILIES: dict[str, Family] = {
+    each.family: each
+    for each in (
+        polynomial.Polynomial,
+        rbf.Radial,
+        mls.MovingLeastSquares,
+    )
+}

@@ -11,21 +11,51 @@ that miss the trapezoid rule with the nearest one by more than `jump` fade out o
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, ClassVar
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 
-from optihold.base.arrays import Array
+from optihold.base.arrays import Array, as_count, as_positive
+from optihold.runtime.laws.c_text import Printer
 from optihold.runtime.laws.families.correction import Correction
+from optihold.runtime.laws.families.fit_data import FitData, Frame, Indices, Targets, spread_rows
+from optihold.runtime.laws.json_values import Data, read_array
 
 if TYPE_CHECKING:
     from scipy.spatial import KDTree
 
+# These three are part of what a stored law means.
 # The weight of B = gradient beside the trapezoid rule. It keeps the fit well posed with any nodes.
 GRADIENT_WEIGHT = 0.05
 # Weights reach zero just past the farthest neighbour, so that equal distances still give a fit.
 REACH = 1.0001
+# Keeps the fit regular exactly at a node, and is still a normal number in single precision.
 TINY = 1e-30
+
+# The numbers of nodes that a design tries: finer steps find smaller laws, in more fits.
+_CAPACITIES = (500, 1500, 4000, 10000)
+# The value function gets the more accurate first number if that takes under so many operations.
+_VALUE_NODES, _FEWER_VALUE_NODES, _VALUE_OPERATIONS = 600, 200, 1e9
+# Neighbours beyond n: more give a smoother law, and a dearer and less local one.
+_SPARE_NEIGHBOURS = 8
+# Nodes are picked from this many times their number: more find worse errors, more slowly.
+_CANDIDATES_PER_NODE = 8
+# The extra importance of a trajectory's start, which fades along it. Nodes near the starts are
+# scarce and alone lie close to a jump; too much leaves the later ones bare.
+_START_EMPHASIS = 20
+# The most that pinned nodes take, and what evenly spread ones take: the rest follow the errors.
+_PINNED_SHARE, _EVEN_SHARE, _LEAST_EVEN = 0.25, 0.25, 200
+# Each refinement evaluates all candidates, and places its nodes on fresher errors.
+_REFINEMENTS = 5
+# Nodes are drawn in proportion to this power of their error. A higher one takes the very worst,
+# which crowd together where one would do.
+_ERROR_POWER = 1.5
+# Measured operations: a call's fixed part, an entry of its local fit, and the calls that a fit
+# makes for each node. Higher figures make a design give up on large fits sooner.
+_CALL_OPERATIONS, _ENTRY_OPERATIONS, _CALLS_PER_NODE = 2000, 10, 40
+# The tree search visits about this many nodes in each of the 2ⁿ cells about a state.
+_NODES_PER_CELL = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,11 +63,31 @@ class MovingLeastSquares(Correction):
     """Values (size, outputs) and gradients (size, outputs, n) at nodes (size, n)."""
 
     family: ClassVar[str] = "mls"
+    nodes_per_size: ClassVar[int] = 1
     neighbours: int
     nodes: Array
     values: Array
     gradients: Array
     jump: Array
+
+    @classmethod
+    def capacities(cls, n: int) -> list[int]:
+        return list(_CAPACITIES)
+
+    @classmethod
+    def value_capacities(cls, n: int, most_size: int) -> list[int]:
+        cheap = cls.fit_operations(_VALUE_NODES, n, 1) < _VALUE_OPERATIONS
+        return [_VALUE_NODES if cheap else _FEWER_VALUE_NODES]
+
+    @classmethod
+    def call_operations(cls, size: int, n: int, outputs: int) -> float:
+        entries = (n + _SPARE_NEIGHBOURS) * n * (outputs + n / 4)
+        visited = min(size, _NODES_PER_CELL << n)
+        return _CALL_OPERATIONS + _ENTRY_OPERATIONS * entries + n * visited / 2
+
+    @classmethod
+    def fit_operations(cls, size: int, n: int, outputs: int) -> float:
+        return _CALLS_PER_NODE * size * cls.call_operations(size, n, outputs)
 
     @cached_property
     def _tree(self) -> "KDTree":
@@ -56,6 +106,33 @@ class MovingLeastSquares(Correction):
     @property
     def summary(self) -> str:
         return f"moving least squares ({self.size} nodes)"
+
+    @classmethod
+    def fit(cls, data: FitData, capacity: int) -> Self:
+        """Start from evenly spread nodes, then add in stages those that are predicted worst."""
+        frame, emphasis = data.metric_frame, 1 + _START_EMPHASIS / (1 + data.period)
+        targets = data.draw(_CANDIDATES_PER_NODE * capacity, frame, emphasis)
+        pinned = targets.pinned[: int(_PINNED_SHARE * capacity)]
+        even = min(capacity - 1 - len(pinned), max(int(_EVEN_SHARE * capacity), _LEAST_EVEN))
+        rows = np.union1d(pinned, spread_rows(frame, targets.z, even))
+        counts = np.geomspace(len(rows), capacity - 1, _REFINEMENTS + 1).round().astype(int)
+        for count in counts[1:]:
+            errors = _errors(cls._through(frame, targets, rows)(targets.z), targets)
+            errors[rows] = 0
+            # Weighted sampling without replacement, by exponential keys.
+            keys = np.random.default_rng(0).exponential(size=len(errors))
+            drawn = np.argsort(-(errors**_ERROR_POWER) / keys, kind="stable")[: count - len(rows)]
+            rows = np.concatenate([rows, drawn[errors[drawn] > 0]])
+        return cls._through(frame, targets, rows)
+
+    @classmethod
+    def _through(cls, frame: Frame, targets: Targets, rows: Indices) -> Self:
+        nodes, values, gradients = (
+            np.concatenate([np.zeros_like(part[:1]), part[rows]])  # The equilibrium comes first.
+            for part in (targets.y, targets.values, targets.gradients)
+        )
+        neighbours = min(nodes.shape[1] + _SPARE_NEIGHBOURS, len(nodes))
+        return cls(frame, neighbours, nodes, values, gradients, targets.jump)
 
     def _evaluate(self, y: Array) -> Array:
         found = self._tree.query(np.nan_to_num(y), k=self.neighbours)[1]
@@ -81,6 +158,46 @@ class MovingLeastSquares(Correction):
         rise = np.einsum("kjoi,kji->kjo", gradients + gradients[:, :1], half - half[:, :1])
         misfit = (abs(values - values[:, :1] - rise) / self.jump).max(axis=2)
         return np.asarray(np.clip(2 - misfit, 0, 1))
+
+    def encode(self) -> dict[str, Any]:
+        return {"neighbours": self.neighbours} | self._arrays()
+
+    def _arrays(self) -> dict[str, Array]:
+        return {
+            "nodes": self.nodes,
+            "values": self.values,
+            "gradients": self.gradients,
+            "jump": self.jump,
+        }
+
+    @classmethod
+    def decode(cls, stored: Data, frame: Frame, n: int, outputs: int) -> Self:
+        neighbours = as_count(stored["neighbours"], "neighbours")
+        size = as_count(len(stored["nodes"]), "the number of nodes", least=neighbours)
+        jump = read_array(stored, "jump", outputs)
+        as_positive(jump.min(), "jump")
+        nodes = read_array(stored, "nodes", size, n)
+        values = read_array(stored, "values", size, outputs)
+        gradients = read_array(stored, "gradients", size, outputs, n)
+        return cls(frame, neighbours, nodes, values, gradients, jump)
+
+    def c_source(self, printer: Printer) -> str:
+        code = printer.fill(
+            Path(__file__).with_name("mls.c"),
+            size=self.size,
+            neighbours=self.neighbours,
+            reach=printer.number(REACH),
+            gradient_weight=printer.number(GRADIENT_WEIGHT),
+            tiny=printer.number(TINY),
+        )
+        return "\n".join([*printer.tables(**self._arrays()), code])
+
+
+def _errors(predicted: Array, targets: Targets) -> Array:
+    """Each node's weighted error. Going deeper into saturation is no error."""
+    errors = predicted - targets.values
+    errors[errors * targets.side > 0] = 0
+    return np.asarray(np.sqrt(targets.weight) * np.linalg.norm(errors / targets.jump, axis=1))
 
 
 def _closeness(square: Array) -> Array:

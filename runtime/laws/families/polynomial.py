@@ -7,17 +7,29 @@ of total degree 2 or more are flat at zero term by term, and far better conditio
 import itertools
 import math
 from dataclasses import dataclass
-from functools import lru_cache
-from typing import ClassVar
+from functools import cached_property, lru_cache
+from pathlib import Path
+from typing import Any, ClassVar, Self
 
 import numpy as np
-from numpy.typing import NDArray
 
-from optihold.base.arrays import Array
-from optihold.runtime.laws.families.correction import Correction
+from optihold import limits
+from optihold.base.arrays import Array, as_count
+from optihold.runtime.laws.c_text import Printer
+from optihold.runtime.laws.families.fit_data import FitData, Frame, Indices
+from optihold.runtime.laws.families.least_squares import Basis, LinearCorrection, fit_coefficients
+from optihold.runtime.laws.json_values import WRONG_FILE, Data, read_array
 
-Indices = NDArray[np.intp]
 MAX_DEGREE = 40
+# The most that a design tries by itself: more fits steeper laws, at a cost cubic in the terms.
+_MOST_DEGREE_TRIED, _MOST_TERMS_TRIED = 17, 3200
+# Each degree tried has this many times the terms of the last: less finds smaller laws, slowly.
+_TERM_GROWTH = 1.3
+# The same limit for the value function, which is only an estimate and gets less of the work.
+_MOST_VALUE_DEGREE = 12
+# Straight-line code is several times faster than a loop over a table, but takes more flash.
+_MOST_UNROLLED_COEFFICIENTS = 1000
+_FOLDER = Path(__file__).parent
 
 
 def term_count(n: int, degree: int) -> int:
@@ -46,8 +58,25 @@ class PolynomialBasis:
         ends = [math.comb(n + total, n) for total in range(degree + 1)]
         self._levels = [slice(*pair) for pair in itertools.pairwise(ends)]
 
+    @cached_property
+    def sparse_exponents(self) -> tuple[Indices, Indices]:
+        """Each term's coordinates and their powers, padded with powers of 0 to one length."""
+        coordinates = np.argsort(self.exponents == 0, axis=1, kind="stable")[:, : self.degree]
+        return coordinates, np.take_along_axis(self.exponents, coordinates, axis=1)
+
+    @cached_property
+    def _factor_places(self) -> Indices:
+        coordinates, powers = self.sparse_exponents
+        return np.ascontiguousarray((coordinates * (self.degree + 1) + powers).T)
+
     def values(self, y: Array) -> Array:
         """The terms at rows y, shape (size, k)."""
+        if len(y) == 1:  # The same products in the same order, in far fewer calls of NumPy.
+            psi: list[float] = []
+            for coordinate in y[0].tolist():
+                psi += [1.0, *_psi(coordinate, self.degree)]
+            terms: Array = np.multiply.reduce(np.array(psi)[self._factor_places])
+            return terms[:, None]
         return self._all_values(self._factors(y))[self.n + 1 :]
 
     def slopes(self, y: Array, directions: Array) -> Array:
@@ -67,12 +96,7 @@ class PolynomialBasis:
         return values
 
     def _factors(self, y: Array) -> Array:
-        psi = np.empty((self.degree + 1, self.n, len(y)))
-        psi[0], psi[1] = 1, y.T
-        twice = 2 * psi[1]
-        for k in range(2, self.degree + 1):
-            psi[k] = psi[1] * psi[k - 1] if k < 4 else twice * psi[k - 1] - psi[k - 2]
-        return psi
+        return np.array([np.ones(y.T.shape), *_psi(np.ascontiguousarray(y.T), self.degree)])
 
     def _derivatives(self, psi: Array) -> Array:
         slope = np.zeros_like(psi)
@@ -83,6 +107,27 @@ class PolynomialBasis:
         return slope
 
 
+def _psi(y: Any, degree: int) -> list[Any]:
+    """ψ1 to ψ(degree) of a number, or of an array."""
+    psi, twice = [y], 2 * y
+    for k in range(2, degree + 1):
+        psi.append(y * psi[-1] if k < 4 else twice * psi[-1] - psi[-2])
+    return psi
+
+
+class _LaterTerms:
+    """A basis without its first few functions."""
+
+    def __init__(self, basis: Basis, skipped: int) -> None:
+        self._basis, self._skipped, self.size = basis, skipped, basis.size - skipped
+
+    def values(self, y: Array) -> Array:
+        return self._basis.values(y)[self._skipped :]
+
+    def slopes(self, y: Array, directions: Array) -> Array:
+        return self._basis.slopes(y, directions)[self._skipped :]
+
+
 @lru_cache(maxsize=64)
 def polynomial_basis(n: int, degree: int) -> PolynomialBasis:
     """The basis, built once for each size."""
@@ -90,12 +135,45 @@ def polynomial_basis(n: int, degree: int) -> PolynomialBasis:
 
 
 @dataclass(frozen=True, eq=False)
-class Polynomial(Correction):
+class Polynomial(LinearCorrection):
     """Σ coefficients[j] · term j of the basis. Degree 1 has no terms: the LQR law itself."""
 
     family: ClassVar[str] = "polynomial"
+    capacity_keyword: ClassVar[str] = "degree"
     degree: int
     coefficients: Array
+
+    @classmethod
+    def zero(cls, n: int, outputs: int) -> Self:
+        """No correction."""
+        return cls(Frame(np.eye(n), -np.ones(n), np.ones(n)), 1, np.zeros((0, outputs)))
+
+    @classmethod
+    def capacities(cls, n: int) -> list[int]:
+        degrees = [2]
+        for degree in range(3, _MOST_DEGREE_TRIED + 1):
+            if term_count(n, degree) >= _TERM_GROWTH * term_count(n, degrees[-1]):
+                degrees.append(degree)
+        return [degree for degree in degrees if term_count(n, degree) <= _MOST_TERMS_TRIED]
+
+    @classmethod
+    def value_capacities(cls, n: int, most_size: int) -> list[int]:
+        degrees = [d for d in range(3, _MOST_VALUE_DEGREE + 1) if term_count(n, d) <= most_size]
+        return degrees[-3::2]  # The highest, and a lower one in case that overfits.
+
+    @classmethod
+    def checked_capacity(cls, given: object, remedy: str = "Choose a lower one.") -> int:
+        degree = as_count(given, "degree")
+        limits.check_limit("The degree", degree, MAX_DEGREE, remedy)
+        return degree
+
+    @classmethod
+    def size_at(cls, capacity: int, n: int) -> int:
+        return term_count(n, capacity)
+
+    @property
+    def capacity(self) -> int:
+        return self.degree
 
     @property
     def basis(self) -> PolynomialBasis:
@@ -112,5 +190,68 @@ class Polynomial(Correction):
             return "LQR with no correction"
         return f"polynomial of degree {self.degree} ({self.size} terms)"
 
+    @classmethod
+    def fit(cls, data: FitData, capacity: int) -> Self:
+        if capacity < data.lowest_degree:
+            return cls.zero(data.n, data.outputs)
+        frame, skipped = data.scaled_frame, term_count(data.n, data.lowest_degree - 1)
+        basis = _LaterTerms(polynomial_basis(data.n, capacity), skipped)
+        fitted = fit_coefficients(basis, data, frame)
+        return cls(frame, capacity, np.vstack([np.zeros((skipped, data.outputs)), fitted]))
+
     def _evaluate(self, y: Array) -> Array:
         return self.basis.values(y).T @ self.coefficients
+
+    def encode(self) -> dict[str, Any]:
+        return {"degree": self.degree, "coefficients": self.coefficients}
+
+    @classmethod
+    def decode(cls, stored: Data, frame: Frame, n: int, outputs: int) -> Self:
+        degree = cls.checked_capacity(stored["degree"], WRONG_FILE)
+        size = term_count(n, degree)
+        return cls(frame, degree, read_array(stored, "coefficients", size, outputs))
+
+    def c_source(self, printer: Printer) -> str:
+        if self.size == 0:
+            return printer.fill(_FOLDER / "polynomial_empty.c")
+        tables, exponents, coefficients = [], self.basis.exponents, self.coefficients
+        if coefficients.size <= _MOST_UNROLLED_COEFFICIENTS:
+            sums = "\n".join(
+                f"    u[{i}] =\n" + "\n".join(_nested(exponents, column, printer, 0, 8)) + ";"
+                for i, column in enumerate(coefficients.T)
+            )
+        else:
+            axes, powers = self.basis.sparse_exponents
+            tables = printer.tables(coordinates=axes, powers=powers, coefficients=coefficients)
+            loop = _FOLDER / "polynomial_loop.c"
+            sums = printer.fill(loop, size=self.size, factors=powers.shape[1]).rstrip()
+        code = printer.fill(_FOLDER / "polynomial.c", degree=self.degree, sums=sums)
+        return "\n".join([*tables, code])
+
+    def monomials(self) -> tuple[Indices, Array]:
+        exponents, powers_in = self.basis.exponents, np.eye(self.degree + 1)
+        for k in range(2, self.degree + 1):
+            powers_in[k, 2 : k + 1] = np.polynomial.chebyshev.cheb2poly([0] * (k - 2) + [1])
+        rows = [powers_in[exponents, row].prod(axis=1) @ self.coefficients for row in exponents]
+        return exponents, np.reshape(rows, self.coefficients.shape)
+
+
+def _nested(
+    exponents: Indices, coefficients: Array, printer: Printer, first: int, indent: int
+) -> list[str]:
+    """Lines of a sum in the coordinates from `first` on, with common factors taken out."""
+    left = exponents[:, first:].any(axis=1)
+    summands = [[" " * indent + printer.number(value)] for value in coefficients[~left]]
+    for i in range(first, exponents.shape[1]):
+        for power in np.unique(exponents[left & (exponents[:, i] > 0), i]):
+            rows = left & (exponents[:, i] == power)
+            inner = _nested(exponents[rows], coefficients[rows], printer, i + 1, indent + 4)
+            factor = f"{' ' * indent}p[{i}][{power}] * "
+            if len(inner) == 1:
+                summands.append([factor + inner[0].lstrip()])
+            else:
+                summands.append([factor + "(", *inner[:-1], inner[-1] + ")"])
+        left &= exponents[:, i] == 0
+    for summand in summands[:-1]:
+        summand[-1] += " +"
+    return [line for summand in summands for line in summand]

@@ -6,10 +6,27 @@ controller. Each has its own sharpness s, and its value and slope at zero are ta
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import ClassVar
+from pathlib import Path
+from typing import Any, ClassVar, Self
 
-from optihold.base.arrays import Array
-from optihold.runtime.laws.families.correction import Correction
+import numpy as np
+
+from optihold.base.arrays import Array, as_count, as_positive
+from optihold.runtime.laws.c_text import Printer
+from optihold.runtime.laws.families.fit_data import (
+    CANDIDATES_PER_POINT,
+    LEAST_NODES,
+    FitData,
+    Frame,
+    spread_rows,
+)
+from optihold.runtime.laws.families.least_squares import LinearCorrection, fit_coefficients
+from optihold.runtime.laws.json_values import Data, read_array
+
+# The numbers of centres that a design tries: finer steps find smaller laws, in more fits.
+_CAPACITIES = (60, 150, 400, 1000)
+# A kernel's width over the gap to its neighbours: wider is smoother, and worse conditioned.
+_WIDTH = 5.0
 
 
 class RadialBasis:
@@ -48,13 +65,18 @@ class RadialBasis:
 
 
 @dataclass(frozen=True, eq=False)
-class Radial(Correction):
+class Radial(LinearCorrection):
     """Σ coefficients[j] · the radial function about centres[j]."""
 
     family: ClassVar[str] = "rbf"
+    patience: ClassVar[int] = 1
     centres: Array
     sharpness: Array
     coefficients: Array
+
+    @classmethod
+    def capacities(cls, n: int) -> list[int]:
+        return list(_CAPACITIES)
 
     @cached_property
     def _basis(self) -> RadialBasis:
@@ -68,5 +90,37 @@ class Radial(Correction):
     def summary(self) -> str:
         return f"radial basis functions ({self.size} centres)"
 
+    @classmethod
+    def fit(cls, data: FitData, capacity: int) -> Self:
+        from scipy.spatial import KDTree  # Slow to import, and a stored law does without.
+
+        frame = data.metric_frame
+        z = data.draw(max(CANDIDATES_PER_POINT * capacity, LEAST_NODES), frame).z
+        centres = frame(z[spread_rows(frame, z, capacity)])
+        rank = min(data.n + 1, len(centres))
+        spacing = np.asarray(KDTree(centres).query(centres, k=[rank])[0])[:, 0]
+        sharpness = 1 / (_WIDTH * np.where(spacing > 0, spacing, 1)) ** 2
+        coefficients = fit_coefficients(RadialBasis(centres, sharpness), data, frame)
+        return cls(frame, centres, sharpness, coefficients)
+
     def _evaluate(self, y: Array) -> Array:
         return self._basis.values(y).T @ self.coefficients
+
+    def encode(self) -> dict[str, Any]:
+        return {
+            "centres": self.centres,
+            "sharpness": self.sharpness,
+            "coefficients": self.coefficients,
+        }
+
+    @classmethod
+    def decode(cls, stored: Data, frame: Frame, n: int, outputs: int) -> Self:
+        size = as_count(len(stored["centres"]), "the number of centres")
+        sharpness = read_array(stored, "sharpness", size)
+        as_positive(sharpness.min(), "sharpness")
+        centres = read_array(stored, "centres", size, n)
+        return cls(frame, centres, sharpness, read_array(stored, "coefficients", size, outputs))
+
+    def c_source(self, printer: Printer) -> str:
+        code = printer.fill(Path(__file__).with_name("rbf.c"), size=self.size)
+        return "\n".join([*printer.tables(**self.encode()), code])

@@ -124,3 +124,9 @@ def test_sizes_are_limited_and_a_missing_file_is_named(saved, tmp_path, monkeypa
     with pytest.raises(OptiholdError):
         example_law("rbf").save(saved)
     assert saved.read_bytes() == before
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+def test_a_version_1_file_is_written_again_as_it_was(family, tmp_path):
+    path = FIXTURES / f"law-v1-{family}.json"
+    assert load_law(path).save(tmp_path / "again").read_bytes() == path.read_bytes()

@@ -12,7 +12,7 @@ from law_examples import FAMILIES, example_law, states_about
 from scipy.spatial import KDTree
 
 from optihold.errors import InputError, NumericalError
-from optihold.runtime.laws.families.correction import Frame
+from optihold.runtime.laws.families.fit_data import Frame
 from optihold.runtime.laws.families.mls import MovingLeastSquares
 from optihold.runtime.laws.families.polynomial import polynomial_basis
 from optihold.runtime.laws.families.rbf import RadialBasis
@@ -28,8 +28,8 @@ def test_value_and_gain_are_exact_at_the_equilibrium(family, n, m, seed):
     law = example_law(family, n, m, seed)
     assert np.array_equal(law(law.x_eq), law.u_eq)
     assert law.value(law.x_eq) == 0
-    step = 1e-7 * np.eye(n)
-    gain = (law(law.x_eq + step) - law(law.x_eq - step)).T / 2e-7
+    step = 1e-9 * np.eye(n)  # A random node may lie very near the equilibrium.
+    gain = (law(law.x_eq + step) - law(law.x_eq - step)).T / 2e-9
     np.testing.assert_allclose(gain, -law.K, atol=1e-4)
     assert abs(law.correction(1e-12 * np.eye(n))).max() < 1e-18
 
@@ -153,3 +153,9 @@ def test_the_verdict_is_plain_and_names_stay_text(excess, unsolved, words):
     assert words in " ".join(repr(law).split())
     assert "\x1b" not in repr(law)
     assert "&lt;script&gt;" in law._repr_html_()
+
+
+@pytest.mark.parametrize(("n", "degree"), [(1, 12), (3, 9), (7, 3), (2, 1)])
+def test_the_terms_at_one_state_are_those_of_a_batch_bit_for_bit(n, degree):
+    basis, y = polynomial_basis(n, degree), np.random.default_rng(0).uniform(-1, 1, (5, n))
+    assert np.array_equal(np.hstack([basis.values(row[None]) for row in y]), basis.values(y))
