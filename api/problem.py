@@ -12,14 +12,16 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sympy import Expr
 
-from optihold.base.arrays import Array, as_count, as_positive, as_rows, as_vector
+from optihold.base.arrays import Array, as_positive, as_rows, as_vector
+from optihold.codegen.integrators.registry import find_integrator
 from optihold.codegen.plant.plant import Plant
 from optihold.errors import InputError
 from optihold.limits import MAX_STEPS, check_limit
 from optihold.posing.building import Equations, as_plant, frozen
 from optihold.posing.replacing import Posed, carried_over, defaults_overridden
 from optihold.posing.running_cost import quadratic_part
-from optihold.runtime.kernels.kernels import Kernels, as_simpson_steps
+from optihold.runtime.kernels.integrator import as_steps
+from optihold.runtime.kernels.kernels import Kernels
 from optihold.runtime.kernels.weights import as_bounds, quadratic_weights
 from optihold.runtime.parallel.campaign import CampaignSolver
 from optihold.runtime.problem.riccati import LQR
@@ -46,7 +48,7 @@ class Problem:
 
     Args:
         Q, R: each a number, a diagonal or a matrix.
-        steps: RK4 steps a period. None chooses the count by an error estimate.
+        steps: integrator steps a period. None chooses the count by an error estimate.
         intersample: integrate the running cost over each period, instead of taking h times its
             value at the sample.
         input_bounds: (lower, upper), with None or an infinity where there is no bound.
@@ -54,6 +56,7 @@ class Problem:
         running_cost: a smooth SymPy expression in place of Q, R and N, least and zero at the
             equilibrium.
         parameters: values in place of the plant's own, by symbol or name. No rebuild is needed.
+        integrator: "auto", or a method by name, such as "rk4" or "rk8".
     """
 
     def __init__(
@@ -69,13 +72,15 @@ class Problem:
         N: ArrayLike | None = None,
         running_cost: Expr | None = None,
         parameters: Mapping[Any, float] | None = None,
+        integrator: str = "auto",
     ) -> None:
         given = as_plant(plant)
         self._plant = plant = given.with_parameters(parameters) if parameters else given
         self._overridden = defaults_overridden(given, plant)
         self._h, self._intersample = as_positive(h, "h"), bool(intersample)
+        method, self._integrator = find_integrator(integrator), integrator
         if steps is not None:
-            steps = as_simpson_steps(steps) if intersample else as_count(steps, "steps")
+            steps = as_steps(steps, method, self._intersample)
             check_limit("steps", steps, MAX_STEPS, "Shorten h, or remove the stiffest mode.")
         self._steps, self._running_cost = steps, frozen(running_cost)
         if running_cost is None and Q is not None and R is not None:
@@ -100,8 +105,13 @@ class Problem:
 
     @property
     def steps(self) -> int:
-        """The RK4 count. If it is automatic, this is the least; `Solution.steps` may be higher."""
+        """The step count. If it is automatic, this is the least; `Solution.steps` may be higher."""
         return self._steps or self.sampled.steps
+
+    @property
+    def integrator(self) -> str:
+        """The name of the method in use, which is never "auto"."""
+        return find_integrator(self._integrator).name
 
     @property
     def Q(self) -> Array:
@@ -140,12 +150,12 @@ class Problem:
     def sampled(self) -> SampledProblem:
         """The problem as the runtime sees it. Reading this builds the kernels."""
         plant, cost = self._plant, self._running_cost
-        equations = Equations(plant, cost)
+        equations = Equations(plant, cost, integrator=self._integrator)
         kernels, rate_rounding, cost_rounding = equations.build_at_equilibrium()
         fixed = SampledProblem(
             kernels=kernels,
             h=self._h,
-            steps=self._steps or 2,
+            steps=self._steps or kernels.integrator.step_multiple,
             intersample=self._intersample,
             x_eq=plant.equilibrium[0],
             u_eq=plant.equilibrium[1],
@@ -172,6 +182,7 @@ class Problem:
         old = Posed(self.plant, (self.Q, self.R, self.N), self.running_cost, self.input_bounds)
         kept, notices = carried_over(old, self._overridden, changes)
         kept |= {"h": self._h, "steps": self._steps, "intersample": self._intersample}
+        kept["integrator"] = self._integrator
         problem = Problem(**kept | changes)
         if "plant" not in changes:
             problem._overridden |= self._overridden
@@ -294,15 +305,16 @@ class Problem:
         return state | {"_running_cost": Equations(self._plant, self._running_cost)}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update({"_overridden": {}} | state)
+        vars(self).update({"_overridden": {}, "_integrator": "auto"} | state)
         if isinstance(packed := state["_running_cost"], Equations):
             self._running_cost = packed.running_cost
 
     def __repr__(self) -> str:
         bounded = ", bounded inputs" if self.input_bounds else ""
+        named = "" if self._integrator == "auto" else f", integrator={self._integrator!r}"
         return (
             f"Problem({self._plant.name!r}, h={self._h:g}, steps={self._steps}, "
-            f"intersample={self._intersample}{bounded})"
+            f"intersample={self._intersample}{named}{bounded})"
         )
 
 

@@ -6,7 +6,10 @@ from pathlib import Path
 from types import ModuleType
 
 from optihold.codegen.compilation.compiler import Sources, load_module
+from optihold.codegen.emit.integrator_header import integrator_header
 from optihold.codegen.emit.plant_header import PlantHeader, sizes_header
+from optihold.codegen.integrators.integrator import Integrator
+from optihold.codegen.integrators.registry import DEFAULT
 from optihold.codegen.ir.model import Model, model_fingerprint
 
 _HERE = Path(__file__).parent
@@ -15,12 +18,16 @@ _C_SUFFIXES = (".c", ".h", ".pyx")
 _MOST_OPERATIONS_AT_O2 = 20_000
 
 
-def generate(model: Model) -> Sources:
+def generate(model: Model, integrator: Integrator = DEFAULT) -> Sources:
     """All the sources of a plant's module."""
-    header = PlantHeader(model)
+    header = PlantHeader(model, integrator)
     solver, wrapper = c_sources("solver"), c_sources("interface")
     sizes, shared = {"sizes.h": sizes_header(model)}, c_sources("simd") | wrapper
-    period = c_sources("period") | c_sources("integrators") | {"plant.h": header.text}
+    period = c_sources("period") | {
+        integrator.passes: c_sources("integrators")[integrator.passes],
+        "integrator.h": integrator_header(integrator),
+        "plant.h": header.text,
+    }
     return Sources(
         module="kernels",
         files=solver | period | shared | sizes,
@@ -29,10 +36,12 @@ def generate(model: Model) -> Sources:
     )
 
 
-def plant_module(model: Model, label: str, out: Path | None = None) -> ModuleType:
+def plant_module(
+    model: Model, label: str, out: Path | None = None, integrator: Integrator = DEFAULT
+) -> ModuleType:
     """The plant's compiled module. A cache hit differentiates and prints nothing."""
-    identity = repr((model_fingerprint(model), model.names, _generator_fingerprint()))
-    return load_module(identity, lambda: generate(model), label=label, out=out)
+    identity = repr((model_fingerprint(model), model.names, integrator, _generator_fingerprint()))
+    return load_module(identity, lambda: generate(model, integrator), label=label, out=out)
 
 
 def support_module(name: str) -> ModuleType:

@@ -20,7 +20,7 @@ FOLDERS = {
 }
 SHARED = ("errors", "limits", "moved", "base")
 # Each part may import the shared ones, itself, and those before it in its own line.
-GENERATOR = ("symbols", "ir", "plant", "emit", "compilation", "generator")
+GENERATOR = ("symbols", "ir", "plant", "integrators", "emit", "compilation", "generator")
 RUNTIME = ("kernels", "problem", "solvers", "parallel", "laws", "simulation", "design")
 PUBLIC = ("posing", "problem", "io", "interop", "plots", "report", "plants", "cli", "__main__")
 LINES = (

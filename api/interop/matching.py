@@ -55,6 +55,7 @@ def _pose(law: Law, plant: Plant, running_cost: Expr | None) -> Problem:
             steps=None if posed["automatic_steps"] else posed["steps"],
             intersample=posed["intersample"],
             input_bounds=(law.lower, law.upper),
+            integrator=posed.get("integrator", "auto"),
             **cost,
         )
 

@@ -90,7 +90,7 @@ def _period(problem: Problem) -> Callable[..., Array]:
 
 
 def _refined(problem: SampledProblem, x: Array, u: Array, values: Mapping[str, float]) -> Array:
-    """The period's end, with as many RK4 steps as this state, input and these parameters need."""
+    """The period's end, with as many steps as this state, input and these parameters need."""
     flow = partial(problem.kernels.flow, x, u, order=0, parameters=values, check_finite=False)
 
     def change(rough: Array, fine: Array) -> float:
@@ -112,15 +112,16 @@ def _refined(problem: SampledProblem, x: Array, u: Array, values: Mapping[str, f
             first = change(*(flow(h=problem.h / steps, steps=parts).x for parts in (1, 3)))
             if first <= _DOUBTFUL or steps == most:
                 break
+    label = problem.kernels.integrator.label
     if not np.isfinite(end).all():
         raise NumericalError(
             f"The state is not finite one period after x = {x} under u = {u}, even with the most "
-            f"RK4 steps ({most:,}). Check that the plant has a solution from there."
+            f"{label} steps ({most:,}). Check that the plant has a solution from there."
         )
     if not (error <= _DOUBTFUL and first <= _DOUBTFUL):
         warnings.warn(
-            f"At the limit of {most:,} RK4 steps a period, refining still changes the state by "
-            f"more than {_DOUBTFUL:g} of its size. A shorter h needs fewer steps.",
+            f"At the limit of {most:,} {label} steps a period, refining still changes the state "
+            f"by more than {_DOUBTFUL:g} of its size. A shorter h needs fewer steps.",
             OptiholdWarning,
             stacklevel=2,
         )

@@ -11,6 +11,7 @@ from sympy import Basic, Expr, MatrixBase
 
 from optihold.base.arrays import Array
 from optihold.codegen.generator import plant_module, support_module
+from optihold.codegen.integrators.registry import DEFAULT, find_integrator
 from optihold.codegen.ir.model import Model
 from optihold.codegen.ir.rounding import rounding_errors
 from optihold.codegen.plant import recipe
@@ -24,21 +25,24 @@ from optihold.runtime.kernels.kernels import Kernels
 
 
 def build(
-    plant: Plant, *, running_cost: Expr | None = None, out: str | os.PathLike[str] | None = None
+    plant: Plant,
+    *,
+    running_cost: Expr | None = None,
+    integrator: str = "auto",
+    out: str | os.PathLike[str] | None = None,
 ) -> Kernels:
     """Generate, compile and import the plant's kernels, or find them in the cache.
 
-    `running_cost` is compiled in for `Kernels.cost`. The folder `out` receives the sources and
-    the importable module.
+    `running_cost` is compiled in for `Kernels.cost`. `integrator` is as for `Problem`. The folder
+    `out` receives the sources and the importable module.
     """
-    plant = as_plant(plant)
-    return _kernels(
-        plant, running_cost, plant.model(running_cost), None if out is None else Path(out)
-    )
+    equations = Equations(as_plant(plant), frozen(running_cost), integrator=integrator)
+    return _kernels(equations, equations.model(), None if out is None else Path(out))
 
 
-def _kernels(plant: Plant, running_cost: Expr | None, model: Model, out: Path | None) -> Kernels:
-    module = plant_module(model, plant.name, out)
+def _kernels(equations: "Equations", model: Model, out: Path | None) -> Kernels:
+    plant, integrator = equations.plant, find_integrator(equations.integrator)
+    module = plant_module(model, plant.name, out, integrator)
     parameters = dict(zip(plant.parameter_names, plant.parameters.values(), strict=True))
     groups = (plant.states, plant.inputs, plant.parameters)
     return Kernels(
@@ -46,47 +50,63 @@ def _kernels(plant: Plant, running_cost: Expr | None, model: Model, out: Path | 
         plant.name,
         MappingProxyType(parameters),
         plant.nominal_point,
-        Equations(plant, frozen(running_cost)).build,
+        equations.build,
         support_module,
+        integrator,
         Assumptions(*(tuple(_assumptions(group)) for group in groups)),
     )
 
 
 @dataclass(frozen=True, eq=False)
 class Equations:
-    """A plant and a running cost that pickle as written: SymPy would simplify the cost anew."""
+    """All that kernels are built from. It pickles as written, where SymPy would simplify anew."""
 
     plant: Plant
     running_cost: Expr | None
+    constraints: tuple[Expr, ...] = ()
+    integrator: str = "auto"
+
+    def model(self) -> Model:
+        return self.plant.model(self.running_cost, self.constraints)
 
     def build(self) -> Kernels:
-        return build(self.plant, running_cost=self.running_cost)
+        return _kernels(self, self.model(), None)
 
     def build_at_equilibrium(self) -> tuple[Kernels, Array, float]:
         """The kernels, and how much dx/dt and the running cost round near the equilibrium."""
-        plant, model = self.plant, self.plant.model(self.running_cost)
+        plant, model = self.plant, self.model()
         point = [*plant.equilibrium[0], *plant.equilibrium[1], *plant.parameters.values()]
-        return _kernels(plant, self.running_cost, model, None), *rounding_errors(model, point)
+        return _kernels(self, model, None), *rounding_errors(model, point)
 
     def kinks(self) -> Iterator[tuple[str, str, str, bool]]:
         return find_kinks(self.plant, self.running_cost)
 
     def describe(self) -> dict[str, Any]:
-        plant, cost = self.plant, self.running_cost
+        plant, cost, integrator = self.plant, self.running_cost, find_integrator(self.integrator)
         return {
             "plant": plant.describe(cost),
             "recipe": recipe.encode(plant, cost),
             "running_cost": None if cost is None else str(cost),
+            "integrator": None if integrator is DEFAULT else integrator.name,
         }
 
     def __reduce__(self) -> tuple[Any, ...]:
+        rest = pack(list(self.constraints)), self.integrator
         if isinstance(self.running_cost, Basic):
-            return _restore, (self.plant, *pack([self.running_cost]))
-        return Equations, (self.plant, self.running_cost)
+            return _restore, (self.plant, *pack([self.running_cost]), *rest)
+        return _restore_with, (self.plant, self.running_cost, *rest)
 
 
-def _restore(plant: Plant, table: Table, rows: list[int]) -> Equations:
-    return Equations(plant, *unpack(table, rows))
+def _restore(plant: Plant, table: Table, rows: list[int], *rest: Any) -> Equations:
+    """The first release's pickles have no `rest`."""
+    cost = unpack(table, rows)[0]
+    return _restore_with(plant, cost, *rest) if rest else Equations(plant, cost)
+
+
+def _restore_with(
+    plant: Plant, cost: Expr | None, constraints: tuple[Table, list[int]], integrator: str
+) -> Equations:
+    return Equations(plant, cost, tuple(unpack(*constraints)), integrator)
 
 
 def frozen(running_cost: Expr | None) -> Expr | None:

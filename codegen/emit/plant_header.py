@@ -1,6 +1,7 @@
-"""Writing plant.h: the plant's part of one RK4 stage, for the hand-written passes in rk4.h."""
+"""Writing plant.h: the plant's part of one stage, for an integrator's hand-written passes."""
 
 from collections.abc import Mapping, Sequence
+from itertools import accumulate
 
 from optihold.codegen.emit.c_printer import (
     FENCE,
@@ -13,11 +14,12 @@ from optihold.codegen.emit.c_printer import (
     table,
 )
 from optihold.codegen.emit.stage import Stage, assign
+from optihold.codegen.integrators.integrator import Integrator
 from optihold.codegen.ir.completion import complete
 from optihold.codegen.ir.graph import Node, ancestors
 from optihold.codegen.ir.model import Model
 
-# Up to this many operations a stage, the four stages of a step are unrolled.
+# Up to this many operations a stage, tuned passes unroll the stages of a step.
 _SMALL_PLANT = 330
 _KINKS = ("select", "abs", "sign", "floor", "mod")
 
@@ -35,9 +37,9 @@ def sizes_header(model: Model) -> str:
 class PlantHeader:
     """The text of plant.h, and the number of operations in it."""
 
-    def __init__(self, model: Model) -> None:
+    def __init__(self, model: Model, integrator: Integrator) -> None:
         self._model = model
-        self._stage = stage = Stage(complete(model))
+        self._stage = stage = Stage(complete(model), rotates_angles=integrator.rotates_angles)
         self._inline = "OUTLINE" if stage.looped else "INLINE"
         slots = stage.coefficients | stage.held
         self._constants = {node: f"c->{name}" for node, name in slots.items()}
@@ -58,6 +60,7 @@ class PlantHeader:
             *self._outside_the_loop(),
             *each_stage,
             *self._running_cost(),
+            *self._constraints(),
         ]
         self.text = "\n\n".join(parts) + "\n"
 
@@ -80,6 +83,9 @@ class PlantHeader:
         macros = {
             "PARAMETERS": len(model.parameters),
             "HAS_RUNNING_COST": int(model.running_cost is not None),
+            "CONSTRAINTS": len(stage.constraints),
+            "CONSTRAINT_SLOPES": sum(len(g.slopes) for g in stage.constraints),
+            "CONSTRAINT_CURVATURES": sum(len(g.hessian) for g in stage.constraints),
             "SMOOTH": int(all(node.op not in _KINKS for node in ancestors(model.outputs))),
             "SMALL_PLANT": int(small),
             "COEFFICIENTS": max(1, len(stage.coefficients)),
@@ -109,7 +115,7 @@ class PlantHeader:
                 stage.coefficients,
             ),
             self._function(
-                "Once a period for each of the four stages: what depends on its span too.",
+                "Once a period for each span of a stage: what depends on that too.",
                 "INLINE void plant_stage(const constants *c, lane span, lane *staged)",
                 _stores(stage.staged),
                 self._constants,
@@ -133,7 +139,7 @@ class PlantHeader:
             "for (int k = 0; k < TURNS; k++) begin_turn(turns + k, angle[k], time * speed[k]);",
         ]
         return function(
-            "Once a period: the angles that turn steadily. `time` is half a step.",
+            "Once a period: the angles that turn steadily. `time` is that of one rotation.",
             "INLINE void plant_begin_turns(const constants *c, const lane *x, double time, "
             "turn *turns)",
             lines if turns else [],
@@ -152,20 +158,27 @@ class PlantHeader:
         """The variational equation."""
         stage = self._stage
         arguments = f"{_AT_STAGE}, const lane *y, const lane *base, lane *restrict next"
+        parts = [
+            sparsity("JACOBIAN", list(stage.jacobian)),
+            self._function(
+                "The nonzeros of span f_z, in the order of JACOBIAN_PATTERN.",
+                f"INLINE void plant_jacobian({_AT_STAGE}, lane *restrict J)",
+                stage.jacobian_entries,
+                self._kept,
+            ),
+        ]
         if stage.looped:
-            parts = [
-                sparsity("JACOBIAN", list(stage.jacobian)),
-                self._function(
-                    "The variational equation: next = base + span f_z y, where y = d(x, u)/dz.",
-                    f"OUTLINE void plant_columns({arguments})",
-                    stage.jacobian_entries,
-                    self._kept,
-                    ("J", "add_product(&JACOBIAN_PATTERN, J, y, base, next);"),
-                ),
+            lines = [
+                f"lane J[{max(1, len(stage.jacobian))}];",
+                "plant_jacobian(c, staged, saved, J);",
+                "add_product(&JACOBIAN_PATTERN, J, y, base, next);",
             ]
-            calls = ["ADVANCE(plant_columns, 0, SENSITIVITIES, SENSITIVITIES);"]
+            purpose = "The variational equation: next = base + span f_z y, where y = d(x, u)/dz."
+            parts.append(function(purpose, f"OUTLINE void plant_columns({arguments})", lines))
+            calls = ["X(plant_columns, 0, SENSITIVITIES, SENSITIVITIES)"]
         else:
-            parts, calls, first = [table("sensitivity_place", stage.places)], [], 0
+            parts.append(table("sensitivity_place", stage.places))
+            calls, first = [], 0
             for column in stage.columns:
                 name, rows = f"plant_column{column.index}", len(column.rows)
                 purpose = (
@@ -174,11 +187,11 @@ class PlantHeader:
                 )
                 signature = f"INLINE void {name}({arguments})"
                 parts.append(self._function(purpose, signature, column.advance, self._kept))
-                calls.append(f"ADVANCE({name}, {first}, {rows}, {column.kept});")
+                calls.append(f"X({name}, {first}, {rows}, {column.kept})")
                 first += rows
-        purpose = "One of the four parts of an RK4 step of dx/dz: see stage.h."
-        signature = "INLINE void plant_advance(const constants *c, stage *at, int part)"
-        return [*parts, function(purpose, signature, calls)]
+        legend = "X(function, first entry in S, entries, how many of them the curvature reads)"
+        listed = " \\\n    ".join(["#define PLANT_COLUMNS(X)", *calls])
+        return [*parts, f"/* {legend} */\n{listed}"]
 
     def _backward(self) -> list[str]:
         stage = self._stage
@@ -228,6 +241,39 @@ class PlantHeader:
                 f"OUTLINE void plant_cost_hessian({_COST}, lane *restrict entry)",
                 assign("entry", stage.cost_hessian.values()),
                 stage.coefficients,
+            ),
+        ]
+
+    def _constraints(self) -> list[str]:
+        constraints, known = self._stage.constraints, self._stage.coefficients
+        slopes, hessians = [g.slopes for g in constraints], [g.hessian for g in constraints]
+        pattern = {place: e for e, place in enumerate(sorted({p for h in hessians for p in h}))}
+        tables = [
+            "/* Constraint c has the entries start[c] to start[c + 1] - 1 of g_z and of g_zz. Each",
+            " * has a column of z, or a place in the pattern that all the Hessians share. */",
+            table("constraint_slope_start", accumulate(map(len, slopes), initial=0)),
+            table("constraint_slope_column", (j for row in slopes for j in row)),
+            table("constraint_hessian_start", accumulate(map(len, hessians), initial=0)),
+            table("constraint_hessian_place", (pattern[place] for h in hessians for place in h)),
+            sparsity("CONSTRAINT_CURVATURE", list(pattern)),
+        ]
+        return [
+            self._function(
+                "The constraints g(x, u).",
+                f"OUTLINE void plant_constraints({_COST}, lane *restrict g)",
+                assign("g", (g.value for g in constraints)),
+                known,
+            ),
+            "\n".join(tables),
+            self._function(
+                "The nonzeros of their gradients and Hessians in z.",
+                f"OUTLINE void plant_constraint_derivatives({_COST}, lane *restrict g_z, "
+                "lane *restrict g_zz)",
+                [
+                    *assign("g_z", (entry for row in slopes for entry in row.values())),
+                    *assign("g_zz", (entry for h in hessians for entry in h.values())),
+                ],
+                known,
             ),
         ]
 

@@ -1,7 +1,7 @@
-"""The arithmetic of one RK4 stage, as assignments for the functions of plant.h.
+"""The arithmetic of one integrator stage, as assignments for the functions of plant.h.
 
 Each value is computed in the outermost loop that it can be: once a call from the parameters
-(`coefficient`), once a period from the input (`held`) and for each of the four stages (`staged`),
+(`coefficient`), once a period from the input (`held`) and for each span of a stage (`staged`),
 or at every stage (`saved`, when a later pass needs it again).
 """
 
@@ -36,6 +36,15 @@ class Column:
     advance: Sequence[Assignment]
 
 
+@dataclass(frozen=True)
+class Expansion:
+    """A function of z with the nonzeros of its gradient, and of both triangles of its Hessian."""
+
+    value: Node
+    slopes: dict[int, Node]
+    hessian: Sparse
+
+
 class Stage:
     """What is computed at a stage, and which values are passed from one function to another.
 
@@ -43,7 +52,7 @@ class Stage:
     only the nonzeros of f_z and f_zz, for the loops of dense.h.
     """
 
-    def __init__(self, model: Model) -> None:
+    def __init__(self, model: Model, *, rotates_angles: bool) -> None:
         self._graph = graph = model.graph
         n = len(model.states)
         self._size = n + len(model.inputs)
@@ -54,6 +63,7 @@ class Stage:
         derivatives = differentiate(model, [span * entry for entry in costate])
         self.rate = assign("rate", derivatives.rate)
         self.jacobian = {place: span * d for place, d in sorted(derivatives.jacobian.items())}
+        self.jacobian_entries = assign("J", self.jacobian.values())
         self.curvature = both_triangles(derivatives.curvature)
 
         entries = changing_entries(self.jacobian) or [(0, 0)]
@@ -63,10 +73,8 @@ class Stage:
         self.places = [i * self._width + j for i, j in places]
         if self.looped:
             self.halved: list[int] = []
-            self.jacobian_entries = assign("J", self.jacobian.values())
             self.add_curvature = assign("W", self.curvature.values())
         else:
-            self.jacobian_entries = []
             self.add_curvature = self._add_curvature(derivatives.curvature, places)
 
         earlier = self._argument("earlier", n)
@@ -75,7 +83,9 @@ class Stage:
                 earlier[j] = earlier[j] + entry * costate[i]
         self.pull_back = [(f"earlier[{j}]", e) for j, e in enumerate(earlier) if e.args]
         self.cost, self.cost_hessian = _running_cost(model)
-        self._schedule(model)
+        z = (*model.states, *model.inputs)
+        self.constraints = [_expansion(g, z) for g in model.constraints]
+        self._schedule(model, rotates_angles)
 
     def _argument(self, name: str, count: int) -> list[Node]:
         """Leaves for an array that changes faster than anything that is kept."""
@@ -125,17 +135,19 @@ class Stage:
             assignments.append((FENCE, self._graph.zero))
         return assignments[:-1]
 
-    def _schedule(self, model: Model) -> None:
+    def _schedule(self, model: Model, rotates_angles: bool) -> None:
         first = [*_nodes(self.rate), *self.jacobian.values()]
         advance = [assignment for column in self.columns for assignment in column.advance]
         later = _nodes([*advance, *self.jacobian_entries, *self.pull_back, *self.add_curvature])
-        self.turns = steady_angles(model, _nodes(self.rate), first)
+        self.turns = steady_angles(model, _nodes(self.rate), first) if rotates_angles else {}
         forward = _at_level(Level.STATE, first) | set(model.states)
         self.saved = _frontier(later, forward, "saved")
         outputs = [*first, *later, *self.turns.values()]
         self.staged = _frontier(outputs, _at_level(Level.STAGE, outputs), "staged")
         self.held = _frontier(outputs, _at_level(Level.INPUT, outputs), "held")
         outputs += _nodes([*self.cost, *assign("entry", self.cost_hessian.values())])
+        for g in self.constraints:
+            outputs += [g.value, *g.slopes.values(), *g.hessian.values()]
         self.coefficients = _frontier(outputs, _at_level(Level.PARAMETER, outputs), "coefficient")
 
 
@@ -147,13 +159,19 @@ def _nodes(assignments: Iterable[Assignment]) -> list[Node]:
     return [node for _, node in assignments]
 
 
+def _expansion(value: Node, z: Sequence[Node]) -> Expansion:
+    slopes = gradient([(value, value.graph.one)], z)
+    nonzero = {j: slope for j, slope in enumerate(slopes) if not slope.is_zero}
+    return Expansion(value, nonzero, both_triangles(upper_hessian(slopes, z)))
+
+
 def _running_cost(model: Model) -> tuple[list[Assignment], Sparse]:
     if model.running_cost is None:
         return [], {}
     z = (*model.states, *model.inputs)
-    slopes = gradient([(model.running_cost, model.graph.one)], z)
-    value = [("*value", model.running_cost), *assign("slope", slopes)]
-    return value, both_triangles(upper_hessian(slopes, z))
+    cost = _expansion(model.running_cost, z)
+    slopes = (cost.slopes.get(j, model.graph.zero) for j in range(len(z)))
+    return [("*value", cost.value), *assign("slope", slopes)], cost.hessian
 
 
 def _at_level(level: Level, outputs: Sequence[Node]) -> set[Node]:

@@ -17,7 +17,12 @@ def complete(model: Model) -> Model:
     nodes = with_special_values(model.outputs)
     cost = None if model.running_cost is None else with_sides(nodes.pop(), z, is_cost=True)
     nodes = [with_sides(node, z) for node in nodes]
-    mass = tuple(tuple(nodes[k : k + n]) for k in range(n, len(nodes), n))
+    end = len(nodes) - len(model.constraints)
+    mass = tuple(tuple(nodes[k : k + n]) for k in range(n, end, n))
     return dataclasses.replace(
-        model, forcing=tuple(nodes[:n]), mass=mass or None, running_cost=cost
+        model,
+        forcing=tuple(nodes[:n]),
+        mass=mass or None,
+        running_cost=cost,
+        constraints=tuple(nodes[end:]),
     )

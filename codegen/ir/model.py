@@ -11,6 +11,7 @@ class Model:
 
     The leaves are `x[i]`, `u[i]` and `parameter[i]`. `mass` is None for the identity. `names`
     holds the user's names of the states, inputs and parameters, in that order, for comments.
+    `constraints` are functions g(x, u); their bounds are no part of the model.
     """
 
     graph: Graph
@@ -21,16 +22,19 @@ class Model:
     mass: tuple[tuple[Node, ...], ...] | None
     running_cost: Node | None
     names: tuple[str, ...]
+    constraints: tuple[Node, ...] = ()
 
     @property
     def outputs(self) -> list[Node]:
         """Every node that the user wrote an expression for."""
         mass = [entry for row in self.mass or () for entry in row]
-        return [*self.forcing, *mass, *([] if self.running_cost is None else [self.running_cost])]
+        cost = [] if self.running_cost is None else [self.running_cost]
+        return [*self.forcing, *mass, *self.constraints, *cost]
 
 
 def model_fingerprint(model: Model) -> str:
     """A digest of the exact equations, in their order."""
     leaves = [*model.states, *model.inputs, *model.parameters]
     shape = f"{int(model.mass is not None)}{int(model.running_cost is not None)}"
+    shape += f"c{len(model.constraints)}" if model.constraints else ""
     return fingerprint([*leaves, *model.outputs]) + shape

@@ -55,7 +55,7 @@ class Definition:
         table, rows = pack([expression for group in groups for expression in group])
         return _restore, (table, rows, [len(group) for group in groups])
 
-    def model(self, running_cost: Any = None) -> Model:
+    def model(self, running_cost: Any = None, constraints: Sequence[Any] = ()) -> Model:
         graph = Graph()
         x, u, parameters = (
             tuple(graph.variable(f"{array}[{i}]", level) for i in range(len(group)))
@@ -71,10 +71,14 @@ class Definition:
         labelled += [(f"mass_matrix[{k // n}, {k % n}]", m) for k, m in enumerate(self.mass)]
         if running_cost is not None:
             labelled.append(("running_cost", as_expression(running_cost, "running_cost")))
+        end = len(labelled)
+        for i, g in enumerate(constraints):
+            labelled.append((f"constraint {i}", as_expression(g, f"constraint {i}")))
         nodes = lower(graph, dict(zip(variables, (*x, *u, *parameters), strict=True)), labelled)
+        nodes, limited = nodes[:end], tuple(nodes[end:])
         cost = None if running_cost is None else nodes.pop()
         mass = tuple(tuple(nodes[k : k + n]) for k in range(n, len(nodes), n))
-        return Model(graph, x, u, parameters, tuple(nodes[:n]), mass or None, cost, names)
+        return Model(graph, x, u, parameters, tuple(nodes[:n]), mass or None, cost, names, limited)
 
 
 def _restore(table: Table, rows: list[int], sizes: list[int]) -> Definition:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from types import MappingProxyType
 from typing import Any, NoReturn
 
@@ -191,9 +191,11 @@ class Plant:
         """The variational equations, followed by the ODEs of the second derivatives."""
         return sensitivity_equations(self._definition, order=2)
 
-    def model(self, running_cost: sp.Expr | None = None) -> Model:
+    def model(
+        self, running_cost: sp.Expr | None = None, constraints: Sequence[sp.Expr] = ()
+    ) -> Model:
         """The equations on a fresh graph, for the generator."""
-        return self._definition.model(running_cost)
+        return self._definition.model(running_cost, constraints)
 
     def describe(self, running_cost: sp.Expr | None = None) -> dict[str, Any]:
         """Names, equations, parameters and equilibrium, as JSON can hold them.

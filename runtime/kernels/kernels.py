@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
@@ -15,15 +16,16 @@ from numpy.typing import ArrayLike
 from optihold.base.arrays import Array, as_count, as_positive, as_real, as_rows, as_vector
 from optihold.errors import InputError, NumericalError, OptiholdWarning
 from optihold.runtime.kernels.assumptions import ROUNDING, Assumptions, broken, warning
-from optihold.runtime.kernels.native import CostKind, Output, Period
+from optihold.runtime.kernels.integrator import Integrator, as_steps
+from optihold.runtime.kernels.native import Period, as_buffer
 from optihold.runtime.kernels.weights import as_weight
 
 Parameters = Mapping[Any, float] | None
 
-_FIRST_ORDER = (Output.NEXT, Output.DX, Output.DU)
-_FLOW = ((Output.NEXT,), _FIRST_ORDER, (*_FIRST_ORDER, Output.TENSOR))
-_HESSIAN = (*_FIRST_ORDER, Output.CURVATURE)
-_COST = (Output.COST, Output.GRADIENT, Output.GAUSS_NEWTON, Output.CURVATURE)
+_FIRST_ORDER = ("NEXT", "DX", "DU")
+_FLOW = (("NEXT",), _FIRST_ORDER, (*_FIRST_ORDER, "TENSOR"))
+_HESSIAN = (*_FIRST_ORDER, "CURVATURE")
+_COST = ("COST", "GRADIENT", "GAUSS_NEWTON", "CURVATURE")
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,6 +79,7 @@ class Kernels:
     nominal_point: tuple[Array, Array]
     rebuild: Callable[[], Kernels]
     support_module: Callable[[str], ModuleType]
+    integrator: Integrator
     assumptions: Assumptions = field(default_factory=Assumptions)
 
     @cached_property
@@ -99,7 +102,7 @@ class Kernels:
         parameters: Parameters = None,
         check_finite: bool = True,
     ) -> Flow:
-        """One period of length h in `steps` RK4 steps, with derivatives up to `order`."""
+        """One period of length h in `steps` integrator steps, with derivatives up to `order`."""
         period = self._period(h, steps, parameters)
         wanted = _FLOW[_as_order(order)]
         found = self._run(period, x, u, None, wanted, workers, parameters, check_finite)
@@ -140,7 +143,7 @@ class Kernels:
     ) -> Array:
         """The states between samples, at the times j·h/steps: shape (steps+1, n)."""
         period = self._period(h, steps, parameters)
-        return self._run(period, x, u, None, (Output.GRID,), workers, parameters, check_finite)[0]
+        return self._run(period, x, u, None, ("GRID",), workers, parameters, check_finite)[0]
 
     def cost(
         self,
@@ -156,7 +159,7 @@ class Kernels:
         parameters: Parameters = None,
         check_finite: bool = True,
     ) -> PeriodCost:
-        """q = ∫ (φ − about)ᵀ Q (φ − about) dt over one period, by Simpson's rule on the RK4 grid.
+        """q = ∫ (φ − about)ᵀ Q (φ − about) dt over one period, to the integrator's order.
 
         `about` is the plant's equilibrium state as it was given, by default. Without Q, the
         integrand is the running cost that the kernels were built with.
@@ -172,9 +175,9 @@ class Kernels:
         period = Period(
             self.module,
             as_positive(h, "h"),
-            as_simpson_steps(steps),
+            as_steps(steps, self.integrator, intersample=True),
             self.parameter_values(parameters),
-            CostKind.GENERATED if Q is None else CostKind.QUADRATIC,
+            "GENERATED_COST" if Q is None else "QUADRATIC_COST",
             intersample=True,
             centre=centre,
             weights=weights,
@@ -184,6 +187,42 @@ class Kernels:
             period, x, u, np.zeros(n), wanted, workers, parameters, check_finite
         )
         return PeriodCost(costs.T[0], *rest[:1], *([rest[1] + rest[2]] if order == 2 else []))
+
+    def rate_jacobian(self, x: Array, u: Array) -> Array:
+        """The Jacobian (n, n+m) of the continuous plant's dx/dt at one point. NaN passes."""
+        jacobian = np.empty((self.n, self.n + self.m))
+        self._pointwise.rate_jacobian(as_buffer(x), as_buffer(u), jacobian)
+        return jacobian
+
+    def constraint_values(self, x: ArrayLike, u: ArrayLike) -> Array:
+        """The generated constraints (k, c) at k rows of x and u. NaN passes."""
+        states = as_buffer(x)
+        values = np.empty((len(states), self.module.CONSTRAINTS))
+        self._pointwise.constraints(len(states), states, as_buffer(u), values, None)
+        return values
+
+    def constraint_slopes(self, x: ArrayLike, u: ArrayLike) -> Array:
+        """Their gradients (k, c, n+m) in (x, u)."""
+        states = as_buffer(x)
+        slopes = np.empty((len(states), self.module.CONSTRAINTS, self.n + self.m))
+        self._pointwise.constraints(len(states), states, as_buffer(u), None, slopes)
+        return slopes
+
+    @cached_property
+    def _pointwise(self) -> Any:
+        """A setup for the kernels that read only its parameters."""
+        return Period(self.module, 1.0, 1, self.parameter_values()).setup
+
+    def refined_steps(
+        self,
+        steps: int,
+        excess: float,
+        *,
+        margin: float = 1.0,
+        growth: tuple[float, float] = (1.0, math.inf),
+    ) -> int:
+        """The count that cuts the error at `steps` by the factor `excess`: oh_refined_steps."""
+        return int(self.module.refined_steps(steps, excess, self.integrator.order, margin, *growth))
 
     def parameter_values(self, changes: Parameters = None) -> Array:
         """All the parameters' values in order, with some changed."""
@@ -244,7 +283,7 @@ class Kernels:
         x: ArrayLike,
         u: ArrayLike,
         p: ArrayLike | None,
-        wanted: tuple[Output, ...],
+        wanted: tuple[str, ...],
         workers: int | None,
         parameters: Parameters,
         check_finite: bool,
@@ -266,7 +305,7 @@ class Kernels:
             for (rows, batched), name in zip(given, "xup", strict=False):
                 as_real(rows if batched else rows[0], name)
         if self._watched or (parameters and self.assumptions.parameters):
-            reached = found[:1] if wanted[0] in (Output.NEXT, Output.GRID) else []
+            reached = found[:1] if wanted[0] in ("NEXT", "GRID") else []
             states = np.concatenate([part.reshape(-1, n) for part in (xs, *reached)])
             for message in self.assumption_warnings(states, us, parameters):
                 warnings.warn(message, OptiholdWarning, stacklevel=3)
@@ -282,16 +321,6 @@ class Kernels:
         return (
             f"Kernels({self.name!r}, states={self.n}, inputs={self.m}, lanes={self.module.LANES})"
         )
-
-
-def as_simpson_steps(steps: int) -> int:
-    steps = as_count(steps, "steps")
-    if steps % 2:
-        raise InputError(
-            f"steps={steps} is odd, but Simpson's rule for the intersample cost needs an even "
-            f"count. Use steps={steps + 1}."
-        )
-    return steps
 
 
 def _as_order(order: int) -> int:

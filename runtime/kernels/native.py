@@ -1,11 +1,11 @@
-"""Calling a plant's compiled module: the Python side of codegen/csrc/optihold.h."""
+"""Calling a plant's compiled module: the Python side of optihold.h, whose names it uses."""
 
 import math
-from enum import IntEnum
 from types import ModuleType
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from optihold.base.arrays import Array
 from optihold.limits import MAX_STEPS, MAX_WORKSPACE_BYTES, check_limit
@@ -15,26 +15,13 @@ from optihold.runtime.kernels.threads import share_rows, thread_count
 _TAPE_BYTES_A_CHUNK = 2**25
 
 
-class CostKind(IntEnum):
-    NONE = 0
-    QUADRATIC = 1
-    GENERATED = 2
-
-
-class Output(IntEnum):
-    NEXT = 0
-    COST = 1
-    GRID = 2
-    DX = 3
-    DU = 4
-    GRADIENT = 5
-    GAUSS_NEWTON = 6
-    CURVATURE = 7
-    TENSOR = 8
+def as_buffer(array: ArrayLike) -> Array:
+    """The numbers as the compiled module reads them."""
+    return np.require(array, np.float64, ("C", "A"))
 
 
 def most_steps(module: ModuleType) -> int:
-    """The largest RK4 count whose workspace is within the limits."""
+    """The largest step count whose workspace is within the limits."""
     return min(MAX_STEPS, MAX_WORKSPACE_BYTES // int(module.TAPE_BYTES))
 
 
@@ -47,19 +34,19 @@ class Period:
         h: float,
         steps: int,
         parameters: Array,
-        cost: CostKind = CostKind.NONE,
+        cost: str = "NO_COST",
         *,
         intersample: bool = False,
         centre: Array | None = None,
         weights: Array | None = None,
     ) -> None:
         check_limit("steps", steps, most_steps(module), "Shorten h, or remove the stiffest mode.")
-        self.setup: Any = module.Setup(h, steps, parameters, cost, intersample, centre, weights)
-        n, m = module.STATES, module.INPUTS
-        square = (n + m, n + m)
-        self._shapes = [(n,), (2,), (steps + 1, n), (n, n), (n, m), (n + m,), square, square]
-        self._shapes.append((n, *square))
-        self._widths = [math.prod(shape) for shape in self._shapes]
+        kind = module.COST_KINDS.index(cost)
+        self.setup: Any = module.Setup(h, steps, parameters, kind, intersample, centre, weights)
+        self._outputs = {
+            name: (slot, math.prod(shape), shape)
+            for slot, (name, shape) in enumerate(self.setup.shapes.items())
+        }
         self._chunk = 4 * max(1, _TAPE_BYTES_A_CHUNK // (4 * steps * module.TAPE_BYTES))
 
     def evaluate(
@@ -67,18 +54,19 @@ class Period:
         x: Array,
         u: Array,
         p: Array | None,
-        wanted: tuple[Output, ...],
+        wanted: tuple[str, ...],
         workers: int | None = 1,
     ) -> tuple[list[Array], bool]:
         """The wanted outputs for rows of x, u and p, and whether everything is surely finite."""
-        count, widths = len(x), self._widths
+        count, outputs = len(x), self._outputs
         # One block: the allocator then reuses its pages, where it would return separate ones.
-        block, first = np.empty(count * sum([widths[kind] for kind in wanted])), 0
+        block, first = np.empty(count * sum([outputs[name][1] for name in wanted])), 0
         found = []
-        slots: list[Array | None] = [None] * len(widths)
-        for kind in wanted:
-            end = first + count * widths[kind]
-            slots[kind] = part = block[first:end].reshape(count, *self._shapes[kind])
+        slots: list[Array | None] = [None] * len(outputs)
+        for name in wanted:
+            slot, width, shape = outputs[name]
+            end = first + count * width
+            slots[slot] = part = block[first:end].reshape(count, *shape)
             found.append(part)
             first = end
         if count <= self._chunk:

@@ -24,4 +24,6 @@ def describe(problem: ProblemData) -> dict[str, Any]:
         "running_cost": described["running_cost"],
         "input_bounds": sides if problem.bounded else None,
     }
+    if described.get("integrator"):  # The default has no entry, as in the first release.
+        settings["integrator"] = described["integrator"]
     return {"plant": described["plant"], "problem": settings, "recipe": described["recipe"]}

@@ -6,7 +6,6 @@ import numpy as np
 
 from optihold.base.arrays import Array
 from optihold.errors import ProblemError
-from optihold.runtime.kernels.native import Period, most_steps
 from optihold.runtime.problem import step_count
 from optihold.runtime.problem.data import ProblemData
 from optihold.runtime.problem.linear import Linearisation, LinearPeriod, check_structure, linearise
@@ -19,8 +18,6 @@ _EPSILON = float(np.finfo(float).eps)
 _TINY = float(np.finfo(float).tiny) ** 0.5
 # Roundings that one step may leave in an entry of the flow's Jacobian.
 _ROUNDINGS_A_STEP = 8
-# An Euler step this many times h long keeps the digits of a slow mode beside the identity.
-_LONG_STEP = 2.0**16
 
 
 class LocalModel:
@@ -33,33 +30,27 @@ class LocalModel:
     def linearisation(self) -> Linearisation:
         """The continuous plant, sampled exactly."""
         problem, n = self._problem, self._problem.n
-        euler, kernels = np.empty((n, n + problem.m)), problem.kernels
-        for length in (_LONG_STEP, 1.0):  # The long one can carry rounding out of the domain.
-            step = Period(kernels.module, length * problem.h, 1, kernels.parameter_values())
-            step.setup.euler_jacobian(problem.x_eq, problem.u_eq, euler)
-            if np.isfinite(euler).all():
-                break
-        else:
-            name = problem.state_names[int(np.argmin(np.isfinite(euler).all(axis=1)))]
+        jacobian = problem.h * problem.kernels.rate_jacobian(problem.x_eq, problem.u_eq)
+        if not np.isfinite(jacobian).all():
+            name = problem.state_names[int(np.argmin(np.isfinite(jacobian).all(axis=1)))]
             raise ProblemError(
                 f"The equation of {name} has no finite derivative at the equilibrium. "
                 "Smooth the term that is singular there, or choose another equilibrium."
             )
-        A = (euler[:, :n] - np.eye(n)) / length
-        continuous = LinearPeriod(A, euler[:, n:] / length, problem.h * problem.weights)
+        continuous = LinearPeriod(jacobian[:, :n], jacobian[:, n:], problem.h * problem.weights)
         linear = linearise(continuous, problem.intersample)
         check_structure(linear, problem.state_names, problem.h)
         return linear
 
     def steps_for(self, accuracy: float) -> int:
         """The step count at which the LQR cost has this relative error."""
-        return step_count.steps_for(accuracy, self._problem.steps, *self._step_trial())
+        return step_count.steps_for(accuracy, self._problem.steps, self._judge())
 
     @cached_property
     def lqr(self) -> LQR:
         """The linear optimum of the integrator's map."""
         problem, n = self._problem, self._problem.n
-        step_count.check_steps(problem.steps, *self._step_trial())
+        step_count.check_steps(problem.steps, self._judge())
         state_weights = np.zeros_like(problem.weights)
         state_weights[:n, :n] = problem.weights[:n, :n]
         state_part = PeriodMap(problem, problem.steps, state_weights).linearised().weights
@@ -100,11 +91,10 @@ class LocalModel:
         rounding = _ROUNDINGS_A_STEP * steps * _EPSILON
         return period.linearised().with_digits_of(self.linearisation.sampled, rounding)
 
-    def _step_trial(self) -> tuple[int, step_count.Judge]:
+    def _judge(self) -> step_count.Judge:
         problem = self._problem
 
         def sample(steps: int) -> LinearPeriod:
             return self._with_exact_digits(PeriodMap(problem, steps, problem.weights), steps)
 
-        judge = step_count.Judge(self.linearisation, problem.state_names, sample)
-        return most_steps(problem.kernels.module), judge
+        return step_count.Judge(problem.kernels, self.linearisation, problem.state_names, sample)

@@ -6,12 +6,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from optihold.base.arrays import Array
-from optihold.runtime.kernels.native import CostKind, Output, Period
+from optihold.runtime.kernels.native import Period, as_buffer
 from optihold.runtime.problem.data import ProblemData
 from optihold.runtime.problem.linear import LinearPeriod
 
-_OUTCOME = (Output.NEXT, Output.COST)
-_EXPANSION = tuple(kind for kind in Output if kind not in (Output.GRID, Output.TENSOR))
+_OUTCOME = ("NEXT", "COST")
+_EXPANSION = (*_OUTCOME, "DX", "DU", "GRADIENT", "GAUSS_NEWTON", "CURVATURE")
 
 
 class Outcome(NamedTuple):
@@ -43,7 +43,7 @@ class PeriodMap:
             problem.h,
             steps,
             problem.kernels.parameter_values(),
-            CostKind.GENERATED if generated else CostKind.QUADRATIC,
+            "GENERATED_COST" if generated else "QUADRATIC_COST",
             intersample=problem.intersample,
             centre=np.concatenate([problem.x_eq, problem.u_eq]),
             weights=problem.weights if weights is None else weights,
@@ -52,26 +52,22 @@ class PeriodMap:
 
     def advance(self, x: ArrayLike, u: ArrayLike) -> Outcome:
         """One period from each row. Nothing is checked, and NaN passes through."""
-        (end, costs), _ = self._period.evaluate(_rows(x), _rows(u), None, _OUTCOME)
+        (end, costs), _ = self._period.evaluate(as_buffer(x), as_buffer(u), None, _OUTCOME)
         return Outcome(end, costs[:, 0], costs[:, 1])
 
     def between(self, x: ArrayLike, u: ArrayLike) -> Array:
-        """The states on the RK4 grid from each row: shape (k, steps+1, n)."""
-        return self._period.evaluate(_rows(x), _rows(u), None, (Output.GRID,))[0][0]
+        """The states on the integrator's grid from each row: shape (k, steps+1, n)."""
+        return self._period.evaluate(as_buffer(x), as_buffer(u), None, ("GRID",))[0][0]
 
     def expand(self, x: ArrayLike, u: ArrayLike, p: ArrayLike) -> Expansion:
         """One period from each row to second order, with p the costate at its end."""
-        found, _ = self._period.evaluate(_rows(x), _rows(u), _rows(p), _EXPANSION)
+        found, _ = self._period.evaluate(as_buffer(x), as_buffer(u), as_buffer(p), _EXPANSION)
         end, costs, dx, du, gradient, gauss_newton, curvature = found
         jacobian = np.concatenate([dx, du], axis=2)
         return Expansion(end, costs[:, 0], jacobian, gradient, gauss_newton + curvature)
 
     def linearised(self) -> LinearPeriod:
         """The period at the equilibrium."""
-        wanted = (Output.DX, Output.DU, Output.GAUSS_NEWTON)
+        wanted = ("DX", "DU", "GAUSS_NEWTON")
         A, B, hessian = self._period.evaluate(*self._resting, None, wanted)[0]
         return LinearPeriod(A[0], B[0], hessian[0] / 2)
-
-
-def _rows(array: ArrayLike) -> Array:
-    return np.require(array, np.float64, ("C", "A"))

@@ -9,9 +9,9 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-from optihold.base.arrays import Array, as_count
+from optihold.base.arrays import Array
 from optihold.errors import ProblemError
-from optihold.runtime.kernels.kernels import as_simpson_steps
+from optihold.runtime.kernels.integrator import as_steps
 from optihold.runtime.problem import step_count
 from optihold.runtime.problem.data import ProblemData
 from optihold.runtime.problem.description import describe
@@ -45,8 +45,8 @@ class SampledProblem(ProblemData):
         return describe(self)
 
     def with_steps(self, steps: int) -> SampledProblem:
-        """The same problem with a fixed RK4 count."""
-        steps = as_simpson_steps(steps) if self.intersample else as_count(steps, "steps")
+        """The same problem with a fixed step count."""
+        steps = as_steps(steps, self.kernels.integrator, self.intersample)
         if steps == self.steps and not self.adaptive:
             return self
         return dataclasses.replace(self, steps=steps, adaptive=False)
@@ -59,13 +59,15 @@ class SampledProblem(ProblemData):
         """The same plant and weights under the other objective."""
         if intersample == self.intersample:
             return self
-        steps = as_simpson_steps(self.steps) if intersample else self.steps
+        steps = as_steps(self.steps, self.kernels.integrator, intersample)
         return dataclasses.replace(self, steps=steps, intersample=intersample)
 
     def coarsened(self, h: float, accuracy: float = step_count.AUTOMATIC) -> SampledProblem | None:
         """A stand-in with the longer period h, unless that period hides a mode."""
         # The integral matches a sum over short periods to second order; one sample does not.
-        coarse = dataclasses.replace(self, h=h, steps=2, intersample=True)
+        coarse = dataclasses.replace(
+            self, h=h, steps=self.kernels.integrator.step_multiple, intersample=True
+        )
         with suppress(ProblemError):
             coarse = coarse.with_automatic_steps(accuracy)
             coarse.lqr  # noqa: B018  Reading it makes the check.

@@ -1,4 +1,4 @@
-"""How many RK4 steps the plant needs at its equilibrium, by comparing with exact sampling."""
+"""How many steps the plant needs at its equilibrium, by comparing with exact sampling."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -6,6 +6,8 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from optihold.errors import ProblemError
+from optihold.runtime.kernels.kernels import Kernels
+from optihold.runtime.kernels.native import most_steps
 from optihold.runtime.problem.linear import Linearisation, LinearPeriod
 from optihold.runtime.problem.riccati import policy_cost, solve_riccati
 
@@ -13,15 +15,22 @@ from optihold.runtime.problem.riccati import policy_cost, solve_riccati
 AUTOMATIC = 1e-7
 _RECOMMENDED = 1e-3
 _REFUSED = 0.25
+# The least and the most that a count grows by in a round: fewer rounds, against spare steps. While
+# the error follows no law, the second pair holds.
+_GROWTH, _BLIND_GROWTH = (1.1, 4.0), (1.25, 1.25)
 
 
 class Judge:
-    """The relative error of an RK4 count: in the LQR law's cost, and grossly in any mode."""
+    """The relative error of a step count: in the LQR law's cost, and grossly in any mode."""
 
     def __init__(
-        self, linear: Linearisation, names: Sequence[str], sample: Callable[[int], LinearPeriod]
+        self,
+        kernels: Kernels,
+        linear: Linearisation,
+        names: Sequence[str],
+        sample: Callable[[int], LinearPeriod],
     ) -> None:
-        self._linear, self._sample = linear, sample
+        self.kernels, self._linear, self._sample = kernels, linear, sample
         exact = solve_riccati(linear.sampled, linear.sampled.weights, linear, names)
         states = linear.state_scale
         self._S = exact.S * np.outer(states, states)
@@ -31,7 +40,7 @@ class Judge:
     def __call__(self, steps: int) -> float:
         z, exact = self.modes / steps, np.exp(self.modes)
         with np.errstate(all="ignore"):
-            stepped = (1 + z * (1 + z / 2 * (1 + z / 3 * (1 + z / 4)))) ** steps
+            stepped = self.kernels.integrator.amplification(z.astype(complex)) ** steps
             if not np.all(np.abs(stepped - exact) <= _REFUSED * np.maximum(1, np.abs(exact))):
                 return math.inf
             period = self._sample(steps).scaled(self._linear.state_scale, self._linear.input_scale)
@@ -40,29 +49,33 @@ class Judge:
         return float(error) if np.isfinite(error) else math.inf
 
 
-def steps_for(wanted: float, steps: int, most: int, judge: Judge) -> int:
-    """An even count from `steps` up whose error is at most `wanted`."""
-    steps += steps % 2
+def steps_for(wanted: float, steps: int, judge: Judge) -> int:
+    """A count from `steps` up whose error is at most `wanted`, and that suits either objective."""
+    kernels, multiple = judge.kernels, judge.kernels.integrator.step_multiple
+    most = most_steps(kernels.module) // multiple * multiple
+    steps += -steps % multiple
     previous = math.inf
     while (error := judge(steps)) > wanted:
         if 0.9 * previous < error < _RECOMMENDED:  # What is left is rounding.
             break
-        if steps >= most - 1:
+        if steps >= most:
             raise ProblemError(
-                f"The plant is too stiff for RK4: its fastest mode has |λ|·h = "
-                f"{np.abs(judge.modes).max():.3g}, and {most:,} steps are not enough. Shorten h, "
-                "or replace the fastest state by its steady value."
+                f"The plant is too stiff for {kernels.integrator.label}: its fastest mode has "
+                f"|λ|·h = {np.abs(judge.modes).max():.3g}, and {most:,} steps are not enough. "
+                "Shorten h, or replace the fastest state by its steady value."
             )
-        growth = 1.25 if error > _REFUSED else np.clip((error / wanted) ** 0.25, 1.1, 4)
-        steps, previous = 2 * min(math.ceil(steps * growth / 2), most // 2), error
+        growth = _BLIND_GROWTH if error > _REFUSED else _GROWTH
+        steps = min(kernels.refined_steps(steps, error / wanted, growth=growth), most)
+        previous = error
     return steps
 
 
-def check_steps(steps: int, most: int, judge: Judge) -> None:
-    """Refuse a count at which RK4 describes another plant."""
+def check_steps(steps: int, judge: Judge) -> None:
+    """Refuse a count at which the integrator describes another plant."""
     if judge(steps) > _REFUSED:
         raise ProblemError(
-            f"The plant is too stiff or too fast for RK4 with steps={steps}: it needs steps="
-            f"{steps_for(_RECOMMENDED, steps, most, judge)} or more (its fastest mode has |λ|·h = "
-            f"{np.abs(judge.modes).max():.3g}). Pass that, or steps=None to have the count chosen."
+            f"The plant is too stiff or too fast for {judge.kernels.integrator.label} with "
+            f"steps={steps}: it needs steps={steps_for(_RECOMMENDED, steps, judge)} or more (its "
+            f"fastest mode has |λ|·h = {np.abs(judge.modes).max():.3g}). Pass that, or steps=None "
+            "to have the count chosen."
         )

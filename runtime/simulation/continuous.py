@@ -1,4 +1,4 @@
-"""Periods of the continuous plant in batches: RK4 refined until a finer step changes nothing."""
+"""Periods of the continuous plant in batches: refined until a finer step changes nothing."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -22,12 +22,12 @@ POINTS = 16
 _EFFORT, _COSTING_EFFORT, _LEAST_BUDGET = 1024, 4, 2**17
 # A period whose state misses the tolerance by this factor was left unresolved on purpose.
 _UNRESOLVED = 10
-# Numbers on the RK4 grid that are held at once while the fine path is made.
+# Numbers on the integrator's grid that are held at once while the fine path is made.
 _GRID_ENTRIES = 2**19
 
 
 class Holds(NamedTuple):
-    """Periods under held inputs, with their RK4 counts and estimated relative errors.
+    """Periods under held inputs, with their step counts and estimated relative errors.
 
     `costs` has, for each, a row for the sample-instant and one for the intersample objective,
     each (total, state part).
@@ -40,7 +40,7 @@ class Holds(NamedTuple):
 
 
 class ContinuousPlant:
-    """Integrates and costs the periods of one run, and counts the RK4 steps in `work`.
+    """Integrates and costs the periods of one run, and counts the steps in `work`.
 
     Every count that it uses for a period is a power of two.
     """
@@ -57,7 +57,7 @@ class ContinuousPlant:
         self.work = 0
 
     def count_from(self, steps: int) -> int:
-        """The first usable RK4 count from `steps` up."""
+        """The first usable step count from `steps` up."""
         return min(max(1 << (steps - 1).bit_length(), self.least_steps), self.most_steps)
 
     def holds(self, X: Array, U: Array, steps: Counts, ends: Array | None = None) -> Holds:
@@ -68,7 +68,8 @@ class ContinuousPlant:
         """
         count, resolution = len(X), self.resolution
         budget = max(_LEAST_BUDGET, (_EFFORT if ends is None else _COSTING_EFFORT) * steps.sum())
-        steps = np.maximum(steps, 4)  # Simpson's rule needs two for the rougher pass.
+        # The rougher pass has half the steps, and takes the intersample cost too.
+        steps = np.maximum(steps, 2 * self.problem.kernels.integrator.step_multiple)
         found, costs = np.empty_like(X), np.empty((count, 2, 2))
         of_states, of_costs = np.empty((2, count))
         generated = self._needs_generated_cost(X, U)
@@ -84,7 +85,7 @@ class ContinuousPlant:
                     self.work += len(group) * level * 3 // 2
                     found[group] = fine.x
                     costs[group, 1, 0], costs[group, 1, 1] = fine.cost, fine.state_cost
-                    # Changes are not divided by 15, since RK4 has a lower order at a kink.
+                    # Changes are not divided by 2^order − 1, since a kink lowers the order.
                     of_states[group] = resolution.errors(fine.x, rough.x, level)
                     of_costs[group] = self._cost_errors(rough, fine, level)
                 errors = np.maximum(of_states, of_costs)
@@ -154,7 +155,7 @@ class FinePath:
 
 
 def _groups(steps: Counts, rows: NDArray[np.intp]) -> Iterator[tuple[int, NDArray[np.intp]]]:
-    """Each RK4 count among `rows`, with the rows that have it."""
+    """Each step count among `rows`, with the rows that have it."""
     levels = steps[rows]
     for level in np.unique(levels).tolist():
         yield level, rows[levels == level]

@@ -15,7 +15,7 @@ _TOLERANCE = 1e-8
 _SHARING_PERIODS = 10
 # As a run dies away, errors stay relative to this share of its peak: less would only cost steps.
 PEAK_SHARE = 1e-3
-# Roundings allowed for in a period besides one for each step. Fewer would pass for RK4's error.
+# Roundings allowed for in a period besides one for each step. Fewer would pass for truncation.
 _SPARE_ROUNDINGS = 8
 # A mode that needs more periods than this for a time constant cannot be followed to rest.
 _LONGEST_TIME_CONSTANT = MAX_HORIZON / 20

@@ -16,11 +16,11 @@ from numpy.typing import ArrayLike
 
 from optihold.base.arrays import Array, as_vector
 from optihold.errors import NumericalError
-from optihold.runtime.kernels.native import Output, Period
+from optihold.runtime.kernels.native import Period
 from optihold.runtime.simulation.continuous import POINTS, ContinuousPlant, Counts
 
-# Below this share of the allowed error, half the steps will do: RK4's error grows 16-fold.
-_AMPLE = 1 / 32
+# The steps are halved once that would leave this share of the allowed error; more would dither.
+_AMPLE = 1 / 2
 # An error within this many tolerances that doubling the steps does not halve is rounding.
 _ROUNDING_RANGE = 100
 # At a jump no count meets the tolerance. Such periods draw on a reserve of steps, each up to a
@@ -47,7 +47,7 @@ class Stretch(NamedTuple):
 
 
 class Stepper:
-    """Runs a law on the plant, carrying the state and the RK4 count from period to period.
+    """Runs a law on the plant, carrying the state and the step count from period to period.
 
     Attributes:
         x: the wrapped state.
@@ -65,6 +65,7 @@ class Stepper:
         self._rough = np.empty(problem.n)
         self._kernels: dict[int, Any] = {}
         self._steps = plant.count_from(max(POINTS, problem.steps))
+        self._ample = _AMPLE / 2**problem.kernels.integrator.order
         self._weights: list[float] = []
         self._units: list[float] = (1 / problem.state_scale).tolist()
         self._first_size = self._jump = 0.0
@@ -97,7 +98,8 @@ class Stepper:
     def _loop(self, noise: Iterable[Array | None], log: bytearray, counts: list[int]) -> None:
         problem, law, state, held = self._plant.problem, self._law, self.x, self._u
         x, u, end, rough, row = (a.data for a in (state, held, self._end, self._rough, self._row))
-        to_end, to_rough, shape, double = _outputs(end), _outputs(rough), held.shape, held.dtype
+        to_end, to_rough = self._outputs(end), self._outputs(rough)
+        shape, double = held.shape, held.dtype
         half = np.where(problem.angle_periods > 0, problem.angle_periods / 2, np.inf)
         angles = _ranges(problem.x_eq - half, problem.x_eq + half)
         bounds = _ranges(problem.lower, problem.upper)
@@ -142,11 +144,11 @@ class Stepper:
 
     def _settings(self) -> tuple[int, Any, Any, list[float], float]:
         steps = self._steps
-        ample = _AMPLE if steps > self._plant.least_steps else 0.0
+        ample = self._ample if steps > self._plant.least_steps else 0.0
         return steps, self._kernel(steps), self._kernel(steps // 2), self._weights, ample
 
     def _adapt(self, excess: float, period: int) -> int:
-        """Finish a period whose error is `excess` times that allowed, and return its RK4 count."""
+        """Finish a period whose error is `excess` times that allowed, and return its step count."""
         plant, steps = self._plant, self._steps
         if excess <= 1:
             self._steps //= 2
@@ -180,7 +182,7 @@ class Stepper:
                 self._steps = max(plant.least_steps, steps // 2 if steps > affordable else steps)
                 return steps
             self._rough[:], before, steps = self._end, excess, 2 * steps
-            self._kernel(steps)(1, self.x, self._u, None, _outputs(self._end))
+            self._kernel(steps)(1, self.x, self._u, None, self._outputs(self._end))
             plant.work += steps // 2
 
     def _excess(self, steps: int) -> float:
@@ -203,7 +205,8 @@ class Stepper:
         """Judge a period that the finest step has not resolved."""
         resolution, most = self._plant.resolution, self._plant.most_steps
         finest = (
-            f"even with the limit of {most:,} RK4 steps a period (a shorter h makes them finer)"
+            f"even with the limit of {most:,} {self._plant.problem.kernels.integrator.label} steps "
+            "a period (a shorter h makes them finer)"
         )
         if not np.isfinite(self._end).all():
             self.escape = f"the state does not stay finite, {finest}"
@@ -224,13 +227,13 @@ class Stepper:
             kernels = problem.kernels
             period = Period(kernels.module, problem.h, steps, kernels.parameter_values())
             if steps <= _KEPT_WORKSPACE_STEPS:  # A call for derivatives leaves it in place.
-                period.evaluate(problem.x_eq[None], problem.u_eq[None], None, (Output.DU,))
+                period.evaluate(problem.x_eq[None], problem.u_eq[None], None, ("DU",))
             self._kernels[steps] = period.setup.evaluate
         return self._kernels[steps]
 
-
-def _outputs(end: object) -> list[object]:
-    return [end if kind is Output.NEXT else None for kind in Output]
+    def _outputs(self, end: object) -> list[object]:
+        names = self._plant.problem.period_map.setup.shapes
+        return [end if name == "NEXT" else None for name in names]
 
 
 def _ranges(lower: Array, upper: Array) -> list[tuple[int, float, float]]:

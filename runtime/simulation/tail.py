@@ -52,6 +52,6 @@ def lqr_tail(plant: ContinuousPlant, x: Array, steps: int) -> Array:
     """What the linear LQR loop costs from the wrapped state x on, laid out as `Holds.costs`."""
     lqr = plant.problem.lqr
     matrices = LinearTail(plant, steps).matrices(lqr.K)
-    if matrices is None:  # The gain suits only the problem's own coarse RK4 count.
+    if matrices is None:  # The gain suits only the problem's own coarse step count.
         matrices = np.array([[lqr.S, lqr.S_state]] * 2)
     return costs_from(plant.problem, matrices, x)

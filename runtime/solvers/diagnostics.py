@@ -58,7 +58,8 @@ def with_batch_warnings(problem: SampledProblem, batch: BatchSolution) -> BatchS
             where = f"for {len(rows)} of {len(batch)} starts, first in row {rows[0]}"
             told.append(warning(claim, f"the trajectory leaves that range {where}"))
     told += _coarse(problem, float(np.nanmax(batch.integration_error, initial=0)))
-    unknown = [] if problem.adaptive else ["by how much RK4 misses the continuous plant's cost"]
+    missed = f"by how much {problem.kernels.integrator.label} misses the continuous plant's cost"
+    unknown = [] if problem.adaptive else [missed]
     unknown += [f"whether {claim} throughout" for claim in claims]
     if unknown and (count := np.sum(batch.converged & np.isnan(batch.work))):
         told.append(
@@ -114,10 +115,11 @@ def _tail_maps(lqr: LQR) -> Array:
 def _coarse(problem: SampledProblem, error: float) -> tuple[str, ...]:
     if not error > _COARSE:
         return ()
-    missed = f"RK4 misses the continuous plant's cost by up to {error:.0%} along the solution."
+    label = problem.kernels.integrator.label
+    missed = f"{label} misses the continuous plant's cost by up to {error:.0%} along the solution."
     if problem.adaptive:
         return (f"Even with the automatic step count, {missed} Shorten h.",)
-    steps = 2 * math.ceil(problem.steps * (min(error, 1) / _FINE) ** 0.25 / 2)
+    steps = problem.kernels.refined_steps(problem.steps, min(error, 1) / _FINE)
     possible = steps <= most_steps(problem.kernels.module)
     remedy = f"Use steps={steps}, or steps=None." if possible else "Shorten h."
     return (f"With steps={problem.steps}, {missed} {remedy}",)

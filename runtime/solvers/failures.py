@@ -45,7 +45,8 @@ def _final(problem: SampledProblem, status: str, summary: Mapping[str, float]) -
     if status == "OUT_OF_MEMORY":
         return "The solver ran out of memory. A longer h, or a lower max_horizon, needs less."
     needs = (
-        f"The plant is too stiff for RK4 on the way from this start: it needs about steps={steps}."
+        f"The plant is too stiff for {problem.kernels.integrator.label} on the way from this "
+        f"start: it needs about steps={steps}."
     )
     if problem.adaptive:
         return (

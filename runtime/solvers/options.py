@@ -15,7 +15,7 @@ class Options:
 
     Attributes:
         tolerance: the relative size of Newton correction at which to stop. The errors allowed to
-            the horizon, and to an automatic RK4 count, are in proportion.
+            the horizon, and to an automatic step count, are in proportion.
         effort: scales the number of restarts of "auto"; 1 by default.
         max_iterations: for each attempt.
         max_horizon: in periods.

@@ -27,8 +27,8 @@ class Solution:
         residual: the relative size of the last Newton correction.
         second_order: whether the second-order condition for a minimum holds.
         tail_error, integration_error: estimates, relative to the cost, of what ending the
-            horizon and integrating by RK4 add to it.
-        h, steps: the sampling period and the RK4 steps in each.
+            horizon and the integrator add to it.
+        h, steps: the sampling period and the integrator steps in each.
         local_optima: how many different local optima the search met.
         iterates: for method="shooting", the (x, u) of each trajectory that led to this one.
         work: integrator steps evaluated, over all attempts.

@@ -1,7 +1,6 @@
 """Solving from one start or many, by any method, on this machine's threads."""
 
 import dataclasses
-import math
 from collections.abc import Callable, Sequence
 from typing import Protocol
 
@@ -18,6 +17,9 @@ from optihold.runtime.solvers.results import BatchSolution, Failure, Solution
 
 Guess = tuple[Array, Array]
 Progress = Callable[[int], object] | None
+
+# Shooting's spare steps, against another round; and the least and most that a round multiplies by.
+_MARGIN, _GROWTH = 1.1, (1.0, 16.0)
 
 
 class BatchSolver(Protocol):
@@ -176,17 +178,16 @@ def _trajectory(
 
 
 def _shoot(problem: SampledProblem, x0: Array, options: Options, guess: Guess | None) -> Solution:
-    """The paper's method, repeated with more RK4 steps while an automatic count is too low."""
+    """The paper's method, repeated with more steps while an automatic count is too low."""
     from optihold.runtime.solvers.shooting import shoot  # Its module is compiled on first use.
 
     found, wanted = shoot(problem, x0, options, guess), 20 * options.tolerance
     for _ in range(4 if problem.adaptive else 0):
         if found.integration_error <= wanted:
             break
-        growth = min(1.1 * (found.integration_error / wanted) ** 0.25, 16)
-        found = shoot(
-            problem.with_steps(2 * math.ceil(found.steps * growth / 2)), x0, options, guess
-        )
+        excess = found.integration_error / wanted
+        steps = problem.kernels.refined_steps(found.steps, excess, margin=_MARGIN, growth=_GROWTH)
+        found = shoot(problem.with_steps(steps), x0, options, guess)
     return found
 
 

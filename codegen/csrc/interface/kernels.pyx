@@ -16,9 +16,9 @@ from libc.stdlib cimport free, malloc
 from libc.string cimport strcmp
 
 cdef extern from "optihold.h" nogil:
-    enum: OH_OUTPUTS, OH_MAX_PROBES, OH_CONVERGED, OH_INTERRUPTED
+    enum: OH_OUTPUTS, OH_DX, OH_MAX_PROBES, OH_CONVERGED, OH_INTERRUPTED
     ctypedef struct oh_dimensions:
-        int states, inputs, parameters, lanes, has_running_cost, smooth, tape_bytes
+        int states, inputs, parameters, constraints, lanes, has_running_cost, smooth, tape_bytes
     ctypedef struct oh_setup:
         double h
         int steps, cost_kind, intersample
@@ -46,7 +46,9 @@ cdef extern from "optihold.h" nogil:
     oh_period *oh_period_new(const oh_setup *, int)
     void oh_period_free(oh_period *)
     int oh_evaluate(oh_period *, size_t, const double *, const double *, const double *, double **)
-    void oh_euler_jacobian(oh_period *, const double *, const double *, double *)
+    void oh_rate_jacobian(oh_period *, const double *, const double *, double *)
+    void oh_constraints(oh_period *, size_t, const double *, const double *, double *, double *)
+    int oh_refined_steps(int, double, double, double, double, double)
     int oh_hamiltonian_at(void *, const double *, const double *, double *, double *, double *,
                           double *, double *)
     oh_solver *oh_solver_new(const oh_setup *, const oh_regulator *)
@@ -60,6 +62,7 @@ cdef extern from "optihold.h" nogil:
 
 cdef extern from "reflection.h":
     enum: OH_MOST_FIELDS, OH_double, OH_int, OH_uint64_t
+    const char *OH_COST_KIND_NAMES
     const char *OH_STATUS_NAMES
     const char *OH_SUMMARY_NAMES
     ctypedef struct oh_field:
@@ -67,6 +70,7 @@ cdef extern from "reflection.h":
         size_t offset
         int type
         size_t shape[3]
+    void oh_output_fields(oh_field *, size_t, size_t, size_t)
     void oh_regulator_fields(oh_field *, size_t, size_t, size_t)
     void oh_options_fields(oh_field *)
     void oh_solution_fields(oh_field *, size_t, size_t, size_t)
@@ -80,7 +84,8 @@ cdef extern from "hamiltonian.h":
 
 cdef oh_dimensions sizes = oh_sizes()
 cdef Py_ssize_t n = sizes.states, m = sizes.inputs, nz = n + m
-STATES, INPUTS, PARAMETERS = n, m, sizes.parameters
+STATES, INPUTS, PARAMETERS, CONSTRAINTS = n, m, sizes.parameters, sizes.constraints
+COST_KINDS = OH_COST_KIND_NAMES.decode().split()
 LANES, HAS_RUNNING_COST, TAPE_BYTES = sizes.lanes, sizes.has_running_cost, sizes.tape_bytes
 SMOOTH, MAX_PROBES = sizes.smooth, OH_MAX_PROBES
 STATUSES, SUMMARY = OH_STATUS_NAMES.decode().split(), OH_SUMMARY_NAMES.decode().split()
@@ -101,10 +106,23 @@ cdef double *address(array, Py_ssize_t count, int flags=0) except? NULL:
     return start
 
 
+cdef size_t entries(const oh_field *field) noexcept:
+    return field.shape[0] * max(field.shape[1], 1) * max(field.shape[2], 1)
+
+
+cdef dict shapes(const oh_field *field):
+    """The shape of each array in a table, by name and in order."""
+    cdef int axis
+    found = {}
+    while field.name:
+        found[field.name.decode()] = [field.shape[axis] for axis in range(3) if field.shape[axis]]
+        field += 1
+    return found
+
+
 cdef int fill(void *record, const oh_field *field, dict values) except -1:
     """Set each member of a struct from the value of its name. The caller keeps arrays alive."""
     cdef char *member
-    cdef size_t count
     while field.name:
         member, value = <char *> record + field.offset, values[field.name.decode()]
         if field.type == OH_double:
@@ -114,10 +132,13 @@ cdef int fill(void *record, const oh_field *field, dict values) except -1:
         elif field.type == OH_uint64_t:
             (<uint64_t *> member)[0] = value
         else:
-            count = field.shape[0] * max(field.shape[1], 1) * max(field.shape[2], 1)
-            (<double **> member)[0] = address(value, count)
+            (<double **> member)[0] = address(value, entries(field))
         field += 1
     return 0
+
+
+def refined_steps(int steps, double excess, double order, double margin, double least, double most):
+    return oh_refined_steps(steps, excess, order, margin, least, most)
 
 
 cdef void free_hamiltonian(capsule) noexcept:
@@ -134,10 +155,17 @@ cdef class Setup:
     cdef oh_setup c
     cdef object arrays
     cdef oh_period *idle  # A workspace with derivatives, kept for the next call.
+    cdef Py_ssize_t widths[OH_OUTPUTS]
+    cdef readonly dict shapes  # Of each output for one point, in the order of `evaluate`.
 
     def __cinit__(self, double h, int steps, parameters, int cost_kind, bint intersample, centre,
                   weights):
-        self.arrays = (parameters, centre, weights)
+        cdef oh_field fields[OH_MOST_FIELDS]
+        cdef int kind
+        oh_output_fields(fields, n, m, steps)
+        for kind in range(OH_OUTPUTS):
+            self.widths[kind] = entries(fields + kind)
+        self.shapes, self.arrays = shapes(fields), (parameters, centre, weights)
         self.c.h, self.c.steps = h, steps
         self.c.cost_kind, self.c.intersample = cost_kind, intersample
         self.c.parameters = address(parameters, sizes.parameters)
@@ -164,14 +192,12 @@ cdef class Setup:
 
     def evaluate(self, Py_ssize_t count, x, u, p, list outputs):
         """oh_evaluate, with an array or None for each kind of output."""
-        cdef Py_ssize_t[9] widths = [n, 2, (self.c.steps + 1) * n, n * n, n * m, nz, nz * nz,
-                                     nz * nz, n * nz * nz]
         cdef double *out[OH_OUTPUTS]
         cdef bint with_derivatives = False, finite
         cdef int kind
         for kind in range(OH_OUTPUTS):
-            out[kind] = address(outputs[kind], count * widths[kind], PyBUF_WRITABLE)
-            with_derivatives |= kind > 2 and out[kind] != NULL
+            out[kind] = address(outputs[kind], count * self.widths[kind], PyBUF_WRITABLE)
+            with_derivatives |= kind >= OH_DX and out[kind] != NULL
         cdef double *states = address(x, count * n)
         cdef double *inputs = address(u, count * m)
         cdef double *costates = address(p, count * n)
@@ -182,12 +208,22 @@ cdef class Setup:
         self.give_back(period, with_derivatives)
         return finite
 
-    def euler_jacobian(self, x, u, jacobian):
+    def rate_jacobian(self, x not None, u not None, jacobian not None):
         cdef double *state = address(x, n)
         cdef double *held = address(u, m)
         cdef double *out = address(jacobian, n * nz, PyBUF_WRITABLE)
         cdef oh_period *period = self.take(True)
-        oh_euler_jacobian(period, state, held, out)
+        oh_rate_jacobian(period, state, held, out)
+        self.give_back(period, True)
+
+    def constraints(self, Py_ssize_t count, x not None, u not None, values, slopes):
+        cdef double *states = address(x, count * n)
+        cdef double *inputs = address(u, count * m)
+        cdef double *g = address(values, count * sizes.constraints, PyBUF_WRITABLE)
+        cdef double *g_z = address(slopes, count * sizes.constraints * nz, PyBUF_WRITABLE)
+        cdef oh_period *period = self.take(True)
+        with nogil:
+            oh_constraints(period, count, states, inputs, g, g_z)
         self.give_back(period, True)
 
     def capsule(self):
@@ -276,16 +312,10 @@ cdef class Solver:
         """The last solve's arrays by name, each made by `empty(shape)`. Completes its summary."""
         cdef oh_solution out
         cdef oh_field fields[OH_MOST_FIELDS]
-        cdef oh_field *field = fields
-        cdef int axis
         if not self.periods:
             raise ValueError("The last solve did not converge.")
         oh_solution_fields(fields, n, m, self.periods)
-        arrays = {}
-        while field.name:
-            shape = [field.shape[axis] for axis in range(3) if field.shape[axis]]
-            arrays[field.name.decode()] = empty(shape)
-            field += 1
+        arrays = {name: empty(shape) for name, shape in shapes(fields).items()}
         fill(&out, fields, arrays)
         cdef oh_summary *told = <oh_summary *> address(summary, summary_size, PyBUF_WRITABLE)
         with nogil:

@@ -9,41 +9,46 @@
 #include <stdint.h>
 
 typedef struct {
-    int states, inputs, parameters, lanes;
+    int states, inputs, parameters, constraints, lanes;
     int has_running_cost;
-    int smooth;     /* whether the plant and its cost are free of kinks and branches */
-    int tape_bytes; /* what derivatives need of workspace for each RK4 step */
+    int smooth;        /* whether the plant, its cost and constraints have no kinks or branches */
+    int tape_bytes;    /* what derivatives need of workspace for each integrator step */
+    int order;         /* the integrator's */
+    int step_multiple; /* its intersample cost needs a multiple of this many steps */
 } oh_dimensions;
 
 oh_dimensions oh_sizes(void);
 
 /* ---- One sampling period ---- */
 
-enum { OH_NO_COST, OH_QUADRATIC_COST, OH_GENERATED_COST };
+#define OH_AS_ENUMERATOR(name) OH_##name,
+#define OH_AS_SHAPED_ENUMERATOR(name, ...) OH_##name,
+
+#define OH_COST_KINDS(X) X(NO_COST) X(QUADRATIC_COST) X(GENERATED_COST)
+enum { OH_COST_KINDS(OH_AS_ENUMERATOR) };
 
 typedef struct {
     double h;
     int steps;
     const double *parameters;
     int cost_kind;
-    int intersample;       /* Simpson's rule on the RK4 grid (even steps), or h times the sample */
+    int intersample;       /* the running cost's integral, or h times its value at the sample */
     const double *centre;  /* the equilibrium z; not read without a cost */
     const double *weights; /* symmetric W of the quadratic cost (z - centre)' W (z - centre) */
 } oh_setup;
 
-/* What oh_evaluate can write, with the shape for one point. */
-enum {
-    OH_NEXT,         /* (n)            phi_h */
-    OH_COST,         /* (2)            the period's cost and its state part */
-    OH_GRID,         /* (steps+1, n)   the states between samples; goes with the two above only */
-    OH_DX,           /* (n, n) */
-    OH_DU,           /* (n, m) */
-    OH_GRADIENT,     /* (n+m)          of the cost */
-    OH_GAUSS_NEWTON, /* (n+m, n+m)     the cost's Hessian without the flow's second derivatives */
-    OH_CURVATURE,    /* (n+m, n+m)     the rest of the Hessian of p . phi_h + cost */
-    OH_TENSOR,       /* (n, n+m, n+m)  the Hessian of each component of phi_h; needs OH_NO_COST */
-    OH_OUTPUTS
-};
+/* What oh_evaluate can write: X(name, shape for one point), with 0 for an axis that is absent. */
+#define OH_OUTPUT_ARRAYS(X)                                                                        \
+    X(NEXT, n, 0, 0)                 /* phi_h */                                                   \
+    X(COST, 2, 0, 0)                 /* the period's cost and its state part */                    \
+    X(GRID, steps + 1, n, 0)         /* the states between samples; only with the two above */     \
+    X(DX, n, n, 0)                   /* from here on, derivatives */                               \
+    X(DU, n, m, 0)                                                                                 \
+    X(GRADIENT, n + m, 0, 0)         /* of the cost */                                             \
+    X(GAUSS_NEWTON, n + m, n + m, 0) /* the cost's Hessian without the flow's curvature */         \
+    X(CURVATURE, n + m, n + m, 0)    /* the rest of the Hessian of p . phi_h + cost */             \
+    X(TENSOR, n, n + m, n + m)       /* the Hessian of each state of phi_h; needs OH_NO_COST */
+enum { OH_OUTPUT_ARRAYS(OH_AS_SHAPED_ENUMERATOR) OH_OUTPUTS };
 
 typedef struct oh_period oh_period;
 
@@ -56,8 +61,18 @@ void oh_period_free(oh_period *period);
 int oh_evaluate(oh_period *period, size_t count, const double *x, const double *u, const double *p,
                 double *const output[OH_OUTPUTS]);
 
-/* One Euler step's Jacobian (n, n+m), which shows the continuous plant's: I + h A and h B. */
-void oh_euler_jacobian(oh_period *period, const double *x, const double *u, double *jacobian);
+/* The Jacobian (n, n+m) of the continuous plant's dx/dt in z, at one point. */
+void oh_rate_jacobian(oh_period *period, const double *x, const double *u, double *jacobian);
+
+/* The generated constraints at `count` points: values (count, constraints) and their slopes in z
+ * (count, constraints, n+m). Either may be NULL. */
+void oh_constraints(oh_period *period, size_t count, const double *x, const double *u,
+                    double *values, double *slopes);
+
+/* The step count that cuts an error by the factor `excess`, if it falls with the power `order`.
+ * The count grows by `margin` more than that needs, but by a factor from `least` to `most`. */
+int oh_refined_steps(int steps, double excess, double order, double margin, double least,
+                     double most);
 
 /* The `evaluate` of hamiltonian.h; `period` is an oh_period with derivatives. */
 int oh_hamiltonian_at(void *period, const double *z, const double *p, double *next, double *cost,
@@ -131,7 +146,6 @@ int oh_hamiltonian_at(void *period, const double *z, const double *p, double *ne
 #define OH_AS_DOUBLE(name) double name;
 #define OH_AS_INPUT(name, entries) const double *name;
 #define OH_AS_OUTPUT(name, ...) double *name;
-#define OH_AS_ENUMERATOR(name) OH_##name,
 
 typedef struct {
     OH_REGULATOR_ARRAYS(OH_AS_INPUT)

@@ -33,4 +33,26 @@ void oh_period_outcomes(oh_period *period, int steps, int count, const double *z
 void oh_period_expansions(oh_period *period, int count, const double *z, const double *p,
                           outcome *outcomes, expansion *expansions, hessian *gauss_newton);
 
+/* Function `function` at the end of integrator step `step` (0 is the period's start, with the held
+ * input). Functions 0..NX-1 are the states themselves; NX + c is generated constraint c. */
+typedef struct {
+    int step, function;
+} oh_watch;
+
+/* Copies the watches, which are sorted by step, in place of any earlier ones. Returns 0 when out
+ * of memory. The two functions above ignore them. */
+int oh_period_watch(oh_period *period, int count, const oh_watch *watches);
+
+/* As oh_period_outcomes at the period's own steps, plus values (count, watches). */
+void oh_period_watched_outcomes(oh_period *period, int count, const double *z, outcome *outcomes,
+                                double *values);
+
+/* As oh_period_expansions, plus values and their slopes in z: (count, watches, NZ_PADDED), zero
+ * padded. With p, the curvature also holds the whole Hessian of sum multipliers[w] * value[w];
+ * multipliers is (count, watches), and is read only with p. The gradient stays the cost's. */
+void oh_period_watched_expansions(oh_period *period, int count, const double *z, const double *p,
+                                  const double *multipliers, outcome *outcomes,
+                                  expansion *expansions, hessian *gauss_newton, double *values,
+                                  double *slopes);
+
 #endif

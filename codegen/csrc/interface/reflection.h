@@ -17,12 +17,20 @@ typedef struct {
 #define OH_MOST_FIELDS 32
 
 #define OH_AS_WORD(name) #name " "
+#define OH_COST_KIND_NAMES OH_COST_KINDS(OH_AS_WORD)
 #define OH_STATUS_NAMES OH_STATUSES(OH_AS_WORD)
 #define OH_SUMMARY_NAMES OH_SUMMARY(OH_AS_WORD)
 
 #define OH_NUMBER_FIELD(type, name) *to++ = (oh_field){#name, offsetof(OH_STRUCT, name), OH_##type};
 #define OH_ARRAY_FIELD(name, ...) \
     *to++ = (oh_field){#name, offsetof(OH_STRUCT, name), OH_array, {__VA_ARGS__}};
+
+#define OH_OUTPUT_FIELD(name, ...) *to++ = (oh_field){#name, 0, OH_array, {__VA_ARGS__}};
+
+static void oh_output_fields(oh_field *to, size_t n, size_t m, size_t steps)
+{
+    OH_OUTPUT_ARRAYS(OH_OUTPUT_FIELD) to->name = NULL;
+}
 
 static void oh_regulator_fields(oh_field *to, size_t n, size_t m, size_t probes)
 {

@@ -1,10 +1,15 @@
-/* Batches of periods: rows go onto lanes, through the passes of rk4.h, and back into rows. */
-#include "rk4.h"
-#include "transpose.h"
+/* Batches of periods: rows go onto lanes, through the integrator's passes, and back into rows. */
+#include "integrator.h"
+#include PASSES
+#include "watches.h"
 
 oh_dimensions oh_sizes(void)
 {
-    return (oh_dimensions){NX, NU, PARAMETERS, LANES, HAS_RUNNING_COST, SMOOTH, 4 * sizeof(stage)};
+    return (oh_dimensions){
+        .states = NX, .inputs = NU, .parameters = PARAMETERS, .constraints = CONSTRAINTS,
+        .lanes = LANES, .has_running_cost = HAS_RUNNING_COST, .smooth = SMOOTH,
+        .tape_bytes = STAGES * sizeof(stage), .order = ORDER, .step_multiple = STEP_MULTIPLE,
+    };
 }
 
 OUTLINE void load_points(const oh_period *w, int rows, const double *x, size_t x_stride,
@@ -15,12 +20,12 @@ OUTLINE void load_points(const oh_period *w, int rows, const double *x, size_t x
 }
 
 /* Returns zero in the lanes where p is finite. */
-OUTLINE lane sweep_backward_from(const oh_period *w, int rows, const double *p)
+OUTLINE lane sweep_backward_from(const oh_period *w, int rows, const double *p, const lane *jumps)
 {
     lane costate[NX], fault = splat(0);
     gather(p, NX, rows, NX, costate);
     STATES(i) fault += costate[i] * 0.0;
-    sweep_backward(w, costate);
+    sweep_backward(w, costate, jumps);
     return fault;
 }
 
@@ -49,7 +54,7 @@ OUTLINE lane put_tensor(const oh_period *w, double *to, int rows)
     memset(costate, 0, sizeof costate);
     for (int i = 0; i < NX; i++) {
         costate[i] = splat(1);
-        sweep_backward(w, costate);
+        sweep_backward(w, costate, NULL);
         costate[i] = splat(0);
         fault += scatter(w->v, w->curvature_order, NZ * NZ, to + i * NZ * NZ,
                          NX * NZ * NZ, rows);
@@ -68,8 +73,8 @@ int oh_evaluate(oh_period *w, size_t count, const double *x, const double *u, co
         load_points(w, rows, x + k * NX, NX, u + k * NU, NU);
         UNROLL(8) for (int i = 0; i < NZ; i++) fault += w->v->z[i] * 0.0;
         if (with_derivatives) {
-            sweep_forward(w, out[OH_GAUSS_NEWTON] != NULL);
-            if (out[OH_CURVATURE]) fault += sweep_backward_from(w, rows, p + k * NX);
+            sweep_forward(w, out[OH_GAUSS_NEWTON] != NULL, NULL);
+            if (out[OH_CURVATURE]) fault += sweep_backward_from(w, rows, p + k * NX, NULL);
             fault += put(w, w->dx_order, NX * NX, out[OH_DX], k, rows);
             fault += put(w, w->du_order, NX * NU, out[OH_DU], k, rows);
             fault += put(w, w->gradient_order, NZ, out[OH_GRADIENT], k, rows);
@@ -86,30 +91,74 @@ int oh_evaluate(oh_period *w, size_t count, const double *x, const double *u, co
     return lane_sum(fault) == 0;
 }
 
-void oh_period_outcomes(oh_period *w, int steps, int count, const double *z, outcome *outcomes)
+/* With `values`, the watched ones too. */
+OUTLINE void put_outcomes(oh_period *w, int steps, int count, const double *z, outcome *outcomes,
+                          double *values)
 {
     for (int k = 0; k < count; k += LANES) {
         const int rows = count - k < LANES ? count - k : LANES;
         load_points(w, rows, z + k * NZ, NZ, z + k * NZ + NX, NZ);
-        integrate(w, steps, NULL);
+        integrate(w, steps, values ? w->watched->grid : NULL);
         put(w, w->outcome_order, NX + 2, (double *)outcomes, k, rows);
+        if (values) put_watched_values(w, values + (size_t)k * w->watched->count, rows);
     }
+}
+
+void oh_period_outcomes(oh_period *w, int steps, int count, const double *z, outcome *outcomes)
+{
+    put_outcomes(w, steps, count, z, outcomes, NULL);
+}
+
+void oh_period_watched_outcomes(oh_period *w, int count, const double *z, outcome *outcomes,
+                                double *values)
+{
+    put_outcomes(w, w->steps, count, z, outcomes, w->watched ? values : NULL);
 }
 
 void oh_period_expansions(oh_period *w, int count, const double *z, const double *p,
                           outcome *outcomes, expansion *expansions, hessian *gauss_newton)
 {
+    oh_period_watched_expansions(w, count, z, p, NULL, outcomes, expansions, gauss_newton, NULL,
+                                 NULL);
+}
+
+void oh_period_watched_expansions(oh_period *w, int count, const double *z, const double *p,
+                                  const double *multipliers, outcome *outcomes,
+                                  expansion *expansions, hessian *gauss_newton, double *values,
+                                  double *slopes)
+{
     const int width = p ? EXPANSION_SIZE : EXPANSION_SIZE - HESSIAN_SIZE;
+    const watch_list *watched = values ? w->watched : NULL;
+    const int is_curved = HAS_CURVED_CONSTRAINTS && watched && p;
     for (int k = 0; k < count; k += LANES) {
         const int rows = count - k < LANES ? count - k : LANES;
         load_points(w, rows, z + k * NZ, NZ, z + k * NZ + NX, NZ);
-        sweep_forward(w, gauss_newton != NULL);
-        if (p) sweep_backward_from(w, rows, p + k * NX);
+        sweep_forward(w, gauss_newton != NULL, watched ? watched->grid : NULL);
+        if (watched) {
+            const size_t first = (size_t)k * watched->count;
+            put_watched_values(w, values + first, rows);
+            put_watched_slopes(w, p ? multipliers + first : NULL, slopes + first * NZ_PADDED, rows);
+        }
+        if (p) sweep_backward_from(w, rows, p + k * NX, watched ? watched->jumps : NULL);
+        for (int i = 0; is_curved && i < NZ; i++)
+            for (int e = i * WIDTH + i; e < i * WIDTH + NZ; e++)
+                w->v->curvature[e] += watched->curvature[e];
         put(w, w->outcome_order, NX + 2, (double *)outcomes, k, rows);
         put(w, w->padded_gauss_newton_order, HESSIAN_SIZE, (double *)gauss_newton, k, rows);
         scatter(w->v, w->expansion_order, width, (double *)(expansions + k),
                 EXPANSION_SIZE, rows);
+        /* A backward pass clears only the entries that the plant itself changes. */
+        if (is_curved) memset(w->v->curvature, 0, sizeof w->v->curvature);
     }
+}
+
+int oh_period_watch(oh_period *w, int count, const oh_watch *watches)
+{
+    watch_list *list = count ? new_watch_list(w, count, watches) : NULL;
+    if (count && !list) return 0;
+    aligned_free(w->watched);
+    w->watched = list;
+    return 1;
 }
 
 /* The first lane of the Jacobian at the end of the tape, as one (n, n+m) array. */
@@ -129,7 +178,7 @@ int oh_hamiltonian_at(void *period, const double *z, const double *p, double *ne
                                      [OH_GAUSS_NEWTON] = second};
     const int finite = oh_evaluate(w, 1, z, z + NX, NULL, out);
     lane fault = put_jacobian(w, jacobian);
-    sweep_backward_from(w, 1, p);
+    sweep_backward_from(w, 1, p, NULL);
     for (int e = 0; e < NZ * NZ; e++) {
         second[e] += LANE(lane_at(w->v, w->curvature_order[e]), 0);
         fault += second[e] * 0.0;
@@ -137,13 +186,44 @@ int oh_hamiltonian_at(void *period, const double *z, const double *p, double *ne
     return finite && lane_sum(fault) == 0;
 }
 
-void oh_euler_jacobian(oh_period *w, const double *x, const double *u, double *jacobian)
+RARE_EXTERN void oh_rate_jacobian(oh_period *w, const double *x, const double *u, double *jacobian)
 {
-    /* One step whose first stage has all the span, a third of which reaches the step's end. */
-    const double span[4] = {3 * w->h, 0, 0, 0};
-    stage *tape = w->v->tape;
+    lanes *v = w->v;
+    const sparsity *pattern = &JACOBIAN_PATTERN;
+    lane rate[NX], *entry = v->cost_entry;
+    turn turns[TURNS + 1];
     load_points(w, 1, x, NX, u, NU);
-    sweep_steps(w, 1, span, 0);
-    memmove(tape[4 * w->steps].S, tape[4].S, sizeof tape[4].S);
-    put_jacobian(w, jacobian);
+    begin_period(v);
+    plant_begin_turns(&v->c, v->z, 0, turns);
+    plant_stage(&v->c, splat(1), v->c.staged[0]);
+    plant_linearise(&v->c, v->c.staged[0], turns, v->z, rate, v->tape->saved);
+    plant_jacobian(&v->c, v->c.staged[0], v->tape->saved, entry);
+    memset(jacobian, 0, NX * NZ * sizeof *jacobian);
+    for (int r = 0; r < pattern->rows; r++)
+        for (int e = pattern->start[r]; e < pattern->start[r + 1]; e++)
+            jacobian[pattern->row[r] * NZ + pattern->column[e]] = LANE(entry[e], 0);
+}
+
+void oh_constraints(oh_period *w, size_t count, const double *x, const double *u, double *values,
+                    double *slopes)
+{
+    lanes *v = w->v;
+    lane *g = v->constraint_slope, *g_z = v->constraint_entry;
+    if (CONSTRAINTS && slopes) memset(slopes, 0, count * CONSTRAINTS * NZ * sizeof *slopes);
+    for (size_t k = 0; CONSTRAINTS && k < count; k += LANES) {
+        const int rows = count - k < LANES ? (int)(count - k) : LANES;
+        load_points(w, rows, x + k * NX, NX, u + k * NU, NU);
+        if (values) plant_constraints(v->c.coefficient, v->z, v->z + NX, g);
+        if (slopes)
+            plant_constraint_derivatives(v->c.coefficient, v->z, v->z + NX, g_z,
+                                         g_z + CONSTRAINT_SLOPES);
+        for (int i = 0; i < rows; i++)
+            for (int c = 0; c < CONSTRAINTS; c++) {
+                const size_t row = (k + i) * CONSTRAINTS + c;
+                if (values) values[row] = LANE(g[c], i);
+                if (!slopes) continue;
+                for (int e = constraint_slope_start[c]; e < constraint_slope_start[c + 1]; e++)
+                    slopes[row * NZ + constraint_slope_column[e]] = LANE(g_z[e], i);
+            }
+    }
 }

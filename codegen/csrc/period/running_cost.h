@@ -1,20 +1,8 @@
-/* The cost of one period, as a weighted sum of the running cost over points of the RK4 grid. */
+/* The cost of one period, as a weighted sum of the running cost over the integrator's points. */
 #ifndef OPTIHOLD_RUNNING_COST_H
 #define OPTIHOLD_RUNNING_COST_H
 
 #include "workspace.h"
-
-/* Whether grid point j counts: all do under Simpson's rule, else only the sample. */
-INLINE int has_cost(const oh_period *w, int j)
-{
-    return w->intersample || (j == 0 && w->cost_kind != OH_NO_COST);
-}
-
-INLINE double quadrature_weight(const oh_period *w, int j, int steps)
-{
-    if (!w->intersample) return w->h;
-    return w->h / (3 * steps) * (j == 0 || j == steps ? 1 : j % 2 ? 4 : 2);
-}
 
 /* Add `weight` times the running cost at (x, held input), and give that term's gradient in z. */
 OUTLINE void add_cost(const oh_period *w, const lane *x, double weight, lane *restrict slope)
@@ -63,13 +51,12 @@ OUTLINE void add_cost(const oh_period *w, const lane *x, double weight, lane *re
     v->state_cost += 0.5 * weight * state_value;
 }
 
-/* Add grid point j's part of the cost, its gradient and, if wanted, its Gauss-Newton Hessian.
- * The slope in x stays in w->grid for the backward pass. */
-OUTLINE void add_cost_derivatives(const oh_period *w, int j, const lane *x, const lane *S,
-                                  int with_gauss_newton)
+/* Add point j's part of the cost, its gradient and, if wanted, its Gauss-Newton Hessian. Point 0
+ * is the period's start, and comes first. The slope in x stays in w->grid for the backward pass. */
+OUTLINE void add_cost_derivatives(const oh_period *w, int j, double weight, const lane *x,
+                                  const lane *S, int with_gauss_newton)
 {
     lanes *v = w->v;
-    const double weight = quadrature_weight(w, j, w->steps);
     const sparsity *pattern = &w->cost_pattern;
     lane slope[NZ];
     add_cost(w, x, weight, slope);
@@ -91,10 +78,7 @@ OUTLINE void add_cost_derivatives(const oh_period *w, int j, const lane *x, cons
         return;
     }
     memcpy(w->grid + j * NX, slope, NX * sizeof(lane));
-    if (!FULL_SENSITIVITY) {
-        for (int e = 0; e < SENSITIVITIES; e++) v->full_S[SENSITIVITY_PLACE(e)] = S[e];
-        S = v->full_S;
-    }
+    S = full_sensitivity(v, S);
     for (int b = 0; b < NZ; b++) {
         lane sum = b < NX ? v->gradient[b] : v->gradient[b] + slope[b];
         UNROLL(8) for (int i = 0; i < NX; i++) sum += slope[i] * S[i * WIDTH + b];

@@ -15,16 +15,21 @@ typedef struct {
     lane z[NZ];
     constants c;
     lane weight[NZ * NZ], cost_entry[NZ * NZ];
-    stage tape[]; /* four for each step, and one for the end of the period */
+    lane constraint_entry[CONSTRAINT_SLOPES + CONSTRAINT_CURVATURES + 1];
+    lane constraint_slope[CONSTRAINTS * WIDTH + 1]; /* in z, at one step */
+    stage tape[]; /* STAGES for each step, one for the end of the period, and SPARE_STAGES */
 } lanes;
 
 #define EXPANSION_SIZE ((int)(sizeof(expansion) / sizeof(double)))
 #define HESSIAN_SIZE (NZ * NZ_PADDED)
 
+typedef struct watch_list watch_list;
+
 struct oh_period {
     lanes *v;
-    lane *grid; /* (steps + 1, NX): states, or in a derivative pass the running cost's slopes */
-    double h, span[4];
+    lane *grid; /* rows of NX: states, or in a derivative pass the running cost's slopes */
+    watch_list *watched;
+    double h;
     int steps, cost_kind, intersample;
     double centre[NZ];
     int is_diagonal; /* whether `diagonal` is all of the quadratic cost's Hessian */
@@ -39,19 +44,34 @@ struct oh_period {
     int expansion_order[EXPANSION_SIZE], padded_gauss_newton_order[HESSIAN_SIZE];
 };
 
+#define OFFSET(field, index) ((int)(offsetof(lanes, field) + (size_t)(index) * sizeof(lane)))
+
+/* A stage's S as the full array that the loops of dense.h take. */
+INLINE const lane *full_sensitivity(lanes *v, const lane *S)
+{
+    if (FULL_SENSITIVITY) return S;
+    for (int e = 0; e < SENSITIVITIES; e++) v->full_S[SENSITIVITY_PLACE(e)] = S[e];
+    return v->full_S;
+}
+
+/* The offsets of row i of dx/dz after some steps. `order` starts as zeros. */
+RARE void lay_out_sensitivity(int step, int i, int *order)
+{
+    const size_t first = (size_t)step * STAGES * (sizeof(stage) / sizeof(lane));
+    order[i] = OFFSET(one, 0);
+    for (int e = 0; e < SENSITIVITIES; e++) {
+        const int j = SENSITIVITY_PLACE(e) - i * WIDTH;
+        if (0 <= j && j < NZ) order[j] = OFFSET(tape, first + e);
+    }
+}
+
 RARE void lay_out_outputs(oh_period *w, int with_derivatives)
 {
-#define OFFSET(field, index) ((int)(offsetof(lanes, field) + (size_t)(index) * sizeof(lane)))
     for (int i = 0; i < NX + 2; i++) w->outcome_order[i] = OFFSET(next, i);
     if (!with_derivatives) return;
 
     int *jacobian = w->expansion_order + NZ_PADDED, *curvature = jacobian + NX * NZ_PADDED;
-    const int last_S = 4 * w->steps * (int)(sizeof(stage) / sizeof(lane));
-    for (int i = 0; i < NX; i++) jacobian[i * NZ_PADDED + i] = OFFSET(one, 0);
-    for (int e = 0; e < SENSITIVITIES; e++) {
-        const int i = SENSITIVITY_PLACE(e) / WIDTH, j = SENSITIVITY_PLACE(e) % WIDTH;
-        if (j < NZ) jacobian[i * NZ_PADDED + j] = OFFSET(tape, last_S + e);
-    }
+    for (int i = 0; i < NX; i++) lay_out_sensitivity(w->steps, i, jacobian + i * NZ_PADDED);
     for (int i = 0; i < NZ; i++) {
         w->gradient_order[i] = w->expansion_order[i] = OFFSET(gradient, i);
         for (int j = 0; j < NZ; j++) {
@@ -63,7 +83,6 @@ RARE void lay_out_outputs(oh_period *w, int with_derivatives)
             if (i < NX && j >= NX) w->du_order[i * NU + j - NX] = jacobian[padded];
         }
     }
-#undef OFFSET
 }
 
 /* Keep the nonzeros of 2 W, the quadratic cost's Hessian. */
@@ -88,12 +107,13 @@ RARE void pack_weights(oh_period *w, const double *weights)
 
 oh_period *oh_period_new(const oh_setup *setup, int with_derivatives)
 {
-    const size_t steps = (size_t)setup->steps, stages = with_derivatives ? 4 * steps + 1 : 1;
+    const size_t steps = (size_t)setup->steps;
+    const size_t stages = with_derivatives ? STAGES * steps + 1 + SPARE_STAGES : 1;
     if (stages * sizeof(stage) > INT32_MAX - sizeof(lanes)) return NULL; /* Offsets are ints. */
     oh_period *w = calloc(1, sizeof *w);
     if (!w) return NULL;
     lanes *v = w->v = aligned_new(sizeof(lanes) + stages * sizeof(stage));
-    w->grid = aligned_new((steps + 1) * NX * sizeof(lane));
+    w->grid = aligned_new(((with_derivatives ? COST_POINTS : 1) * steps + 1) * NX * sizeof(lane));
     if (!v || !w->grid) {
         oh_period_free(w);
         return NULL;
@@ -101,7 +121,6 @@ oh_period *oh_period_new(const oh_setup *setup, int with_derivatives)
     memset(v, 0, sizeof(lanes));
     w->h = setup->h;
     w->steps = setup->steps;
-    for (int s = 0; s < 4; s++) w->span[s] = SPAN[s] * (w->h / w->steps);
     w->cost_kind = setup->cost_kind;
     w->intersample = setup->intersample && setup->cost_kind != OH_NO_COST;
     if (w->cost_kind != OH_NO_COST) memcpy(w->centre, setup->centre, sizeof w->centre);
@@ -122,6 +141,7 @@ void oh_period_free(oh_period *w)
     if (!w) return;
     aligned_free(w->v);
     aligned_free(w->grid);
+    aligned_free(w->watched);
     free(w);
 }
 

@@ -26,6 +26,7 @@
 #define INLINE static inline __attribute__((always_inline, unused))
 #define OUTLINE static __attribute__((noinline, unused))
 #define RARE static __attribute__((noinline, cold, unused))
+#define RARE_EXTERN __attribute__((cold))
 #define PRAGMA(text) _Pragma(#text)
 #define UNROLL(times) PRAGMA(GCC unroll times)
 /* Makes the compiler load again what is in memory anyway, where it would spill a second copy. */
@@ -34,6 +35,7 @@
 #define INLINE static inline
 #define OUTLINE static
 #define RARE static
+#define RARE_EXTERN
 #define UNROLL(times)
 #define FENCE()
 #endif

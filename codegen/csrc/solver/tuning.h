@@ -194,6 +194,7 @@
 #define STATE_ERROR_WEIGHT 0.1    /* the states' own relative error, beside the cost's */
 #define QUICK_ERROR_COST_LEFT 1e-3 /* the quick estimate skips the periods that hold this share */
 #define QUICK_ERROR_TRUSTED 1e-3  /* and is believed below this */
+#define QUICK_ERROR_MOST_ORDER 4  /* past it, dividing by 2^order would hide a kink's error */
 #define STEP_TOLERANCES 20.0      /* an automatic count's allowed error: accuracy against time */
 #define STEP_SHARE 1e-3           /* and the most, at loose tolerances */
 #define STEP_MARGIN 1.1           /* spare steps, against another round */

@@ -4,8 +4,6 @@
 
 #include "newton.h"
 
-#define INTEGRATOR_ORDER 4
-
 /* The change of state i between two integrations, less what rounding may account for. */
 INLINE double truncation(const problem *of, int i, double one, double other, int most_steps)
 {
@@ -46,7 +44,7 @@ OUTLINE double compare_steps(const newton *core, int other_steps, int periods)
     if (of_states > 0)
         of_states =
             STATE_ERROR_WEIGHT * cost_scale(core) * sqrt(of_states / squared_extent(of, at));
-    const double ratio = pow((double)of->steps / other_steps, INTEGRATOR_ORDER);
+    const double ratio = pow((double)of->steps / other_steps, oh_sizes().order);
     return isfinite(of_cost + of_states) ? larger(of_cost, of_states) / fabs(ratio - 1) : INFINITY;
 }
 
@@ -61,7 +59,9 @@ INLINE double integration_error(const newton *core)
 OUTLINE double quick_integration_error(const newton *core)
 {
     const problem *of = core->problem;
-    const int half = of->intersample ? of->steps / 4 * 2 : of->steps / 2;
+    const oh_dimensions sizes = oh_sizes();
+    const int multiple = of->intersample ? sizes.step_multiple : 1;
+    const int half = sizes.order > QUICK_ERROR_MOST_ORDER ? 0 : of->steps / 2 / multiple * multiple;
     int periods = core->iterate.periods;
     for (double rest = 0; periods > 1 && rest < QUICK_ERROR_COST_LEFT * cost_scale(core);)
         rest += core->linearisation.outcomes[--periods].cost;

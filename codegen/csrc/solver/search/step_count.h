@@ -12,13 +12,20 @@ typedef struct {
     int advised; /* the count that was used, or with OH_TOO_STIFF the one that is needed */
 } step_count;
 
-/* The even count that brings an error down to `wanted`, if it falls with the power `order`. */
+int oh_refined_steps(int steps, double excess, double order, double margin, double least,
+                     double most)
+{
+    const double growth = fmin(fmax(margin * pow(excess, 1 / order), least), most);
+    const int multiple = oh_sizes().step_multiple;
+    return multiple * (int)smaller(INT32_MAX / 2 / multiple, ceil(steps * growth / multiple));
+}
+
+/* The count that brings an error down to `wanted`, if it falls with the power `order`. */
 RARE int refined_steps(int steps, double error, double wanted, double order)
 {
-    double growth = STEP_MARGIN * pow(error / wanted, 1 / order);
-    if (!(error < MEANINGLESS_ERROR)) growth = STEP_BLIND_GROWTH;
-    if (order < INTEGRATOR_ORDER) growth = smaller(growth, STEP_MOST_GROWTH);
-    return 2 * (int)smaller(INT32_MAX / 4, ceil(0.5 * steps * growth));
+    double least = 0, most = order < oh_sizes().order ? STEP_MOST_GROWTH : INFINITY;
+    if (!(error < MEANINGLESS_ERROR)) least = most = STEP_BLIND_GROWTH;
+    return oh_refined_steps(steps, error / wanted, order, STEP_MARGIN, least, most);
 }
 
 /* The first count, doubling from the least, that integrates one period from the start stably.
@@ -93,7 +100,7 @@ OUTLINE int search_with_automatic_steps(step_count *it, const oh_guess *guess)
 
         /* A start on the edge of a function's domain lowers the order, but steadily. */
         double order = smooth && last_error > 0 ? log(last_error / error) / log(growth) : INFINITY;
-        order = order < INTEGRATOR_ORDER - STEP_ORDER_SLACK ? larger(1, order) : INTEGRATOR_ORDER;
+        order = order < oh_sizes().order - STEP_ORDER_SLACK ? larger(1, order) : oh_sizes().order;
         const int is_refining = status == OH_CONVERGED && has_resolved_optimum(attempts);
         const int is_no_better = last_error > 0 && smooth && error > NO_PROGRESS * last_error;
         steps = refined_steps(steps, error, wanted, order), last_error = is_refining ? error : 0;
