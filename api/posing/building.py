@@ -52,7 +52,6 @@ def _kernels(equations: "Equations", model: Model, out: Path | None) -> Kernels:
         plant.nominal_point,
         equations.build,
         support_module,
-        integrator,
         Assumptions(*(tuple(_assumptions(group)) for group in groups)),
     )
 

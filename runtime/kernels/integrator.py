@@ -31,9 +31,9 @@ def as_steps(steps: int, integrator: Integrator, intersample: bool) -> int:
     """A step count that suits the integrator and the objective."""
     steps, multiple = as_count(steps, "steps"), integrator.step_multiple
     if intersample and steps % multiple:
-        needed = "an even count" if multiple == 2 else f"a multiple of {multiple}"
+        fault = "odd" if multiple == 2 else f"no multiple of {multiple}"
         raise InputError(
-            f"steps={steps} does not suit the intersample cost, for which {integrator.label} "
-            f"needs {needed}. Use steps={steps + -steps % multiple}."
+            f"steps={steps} is {fault}, which the intersample cost of {integrator.label} does not "
+            f"allow. Use steps={steps + -steps % multiple}."
         )
     return steps

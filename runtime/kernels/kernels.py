@@ -79,7 +79,6 @@ class Kernels:
     nominal_point: tuple[Array, Array]
     rebuild: Callable[[], Kernels]
     support_module: Callable[[str], ModuleType]
-    integrator: Integrator
     assumptions: Assumptions = field(default_factory=Assumptions)
 
     @cached_property
@@ -89,6 +88,11 @@ class Kernels:
     @cached_property
     def m(self) -> int:
         return int(self.module.INPUTS)
+
+    @cached_property
+    def integrator(self) -> Integrator:
+        found: Integrator = self.module.INTEGRATOR
+        return found
 
     def flow(
         self,

@@ -23,7 +23,7 @@ Status = Literal["settled", "unsettled", "diverged"]
 
 # The sum of the errors of the periods that missed their tolerance, past which a run warns.
 _DOUBTFUL_ERROR = 1e-4
-# RK4 steps after which a run of no set length ends: about a minute of a small plant.
+# Steps after which a run of no set length ends: about a minute of a small plant.
 _MOST_WORK = 10**9
 # Periods replayed at a time, which bounds the temporary arrays.
 _REPLAY_BATCH = 2**14
@@ -67,7 +67,7 @@ class Simulation:
             set length and never settled. Otherwise it covers the N periods.
         intersample: which of the two is the problem's objective.
         integration_error: the largest estimated relative error of one period.
-        work: the RK4 steps that the run took, error checks included.
+        work: the integrator steps that the run took, error checks included.
     """
 
     x: Array
