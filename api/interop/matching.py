@@ -17,6 +17,9 @@ from optihold.runtime.laws.schema import UnlistedParameters
 
 _OBJECTIVE = ("h", "intersample", "input_bounds")
 
+# Equilibria this near are the same. Less would refuse one that another machine refined.
+_RELATIVE, _ABSOLUTE = 1e-9, 1e-12
+
 
 def stored_problem(law: Law) -> Problem:
     """The law's problem, from its file alone."""
@@ -113,7 +116,7 @@ def _check_same_plant(law: Law, ours: Mapping[str, Any]) -> None:
         if value != wanted:
             raise _mismatch(law, f"it has {name} = {value!r}, not {wanted!r}")
     point = [*plant["equilibrium"]["x"], *plant["equilibrium"]["u"]]
-    if not np.allclose(point, [*law.x_eq, *law.u_eq], rtol=1e-9, atol=1e-12):
+    if not np.allclose(point, [*law.x_eq, *law.u_eq], rtol=_RELATIVE, atol=_ABSOLUTE):
         raise _mismatch(law, "its equilibrium differs")
     if not np.array_equal(plant["periods"], law.periods):
         raise _mismatch(law, "its periodic states differ")

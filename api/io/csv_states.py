@@ -21,6 +21,8 @@ _BYTE_ORDER_MARKS = (
 )
 # A comma may be a decimal mark and a space may be padding, so they come last.
 _DELIMITERS = (";", "\t", "|", ",", " ")
+# Bytes searched for the zeros of UTF-16 with no mark. More may take a stray zero for them.
+_SNIFFED = 200
 _SWALLOWED_ROW = re.compile(r"\n[+-]?\d[\d.]*[,;\t|]")
 
 
@@ -41,8 +43,8 @@ def parse_states(
 
 def _decode(data: bytes) -> str:
     encoding = next((name for mark, name in _BYTE_ORDER_MARKS if data.startswith(mark)), None)
-    if encoding is None and b"\0" in data[:200]:
-        little_endian = data[1:200:2].count(0) > data[0:200:2].count(0)
+    if encoding is None and b"\0" in data[:_SNIFFED]:
+        little_endian = data[1:_SNIFFED:2].count(0) > data[0:_SNIFFED:2].count(0)
         encoding = "utf-16-le" if little_endian else "utf-16-be"
     try:
         text = data.decode(encoding or "utf-8")

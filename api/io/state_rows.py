@@ -11,7 +11,10 @@ from optihold.base.arrays import Array
 from optihold.errors import FileFormatError
 from optihold.io.numerals import NumeralError, is_number, read_numbers
 
+# Rows searched for a header and a delimiter. More allow a longer preamble, and take longer.
 HEAD_ROWS = 100
+# How nearly a last row must be the sum of the others. More notices rounded sums, and chance ones.
+_SUM_TOLERANCE = 1e-6
 
 _UNIT = re.compile(r"\s*(\[[^\[\]]*\]|\([^()]*\))$")
 _SPREADSHEET_ERROR = re.compile(r"#(N/A|[A-Z/0]+[!?]|#+$)")
@@ -207,7 +210,9 @@ def _label(row: Row) -> str:
 
 def _ends_in_sum(states: Array) -> bool:
     with np.errstate(all="ignore"):
-        return bool(states[-1].any() and np.allclose(states[-1], states[:-1].sum(0), 1e-6, 0))
+        return bool(
+            states[-1].any() and np.allclose(states[-1], states[:-1].sum(0), _SUM_TOLERANCE, 0)
+        )
 
 
 def _check_widths(header: Row, body: Sequence[Row], delimiter: str) -> None:

@@ -13,6 +13,7 @@ from optihold.runtime.simulation.simulation import Simulation, simulate
 _LONG = 2000
 # How far a tangent is followed, as a share of each state's width. Further is faster and rougher.
 _REACH = 2e-3
+# The step of its forward differences, as such a share: truncation against rounding.
 _DIFFERENCE = 1e-6
 # The share of an input's range by which it may differ from the law's: far less than a pixel.
 _UNSEEN = 2e-4

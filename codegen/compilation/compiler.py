@@ -34,6 +34,8 @@ _TRANSLATED = _HERE.parent / "translated"
 _RECIPE = "optihold-build.json"
 _LOG = "build.log"
 _OBJECTS = "objects"
+# Of the log, in an error. More may show the cause, or bury it.
+_QUOTED_LINES = 8
 
 _loaded: dict[Item, ModuleType] = {}
 _importing = threading.Lock()
@@ -179,7 +181,9 @@ def _run_setup(draft: Path, label: str) -> bool:
 def _failure(kept: Path, label: str) -> BuildError:
     lines = (kept / _LOG).read_text(encoding="utf-8", errors="replace").splitlines()
     telling = [line for line in lines if "error" in line.lower() or ".pyx:" in line]
-    excerpt = "\n".join(f"  {line:.300}" for line in telling[:8] or lines[-8:])
+    excerpt = "\n".join(
+        f"  {line:.300}" for line in telling[:_QUOTED_LINES] or lines[-_QUOTED_LINES:]
+    )
     return BuildError(
         f"Compiling {label} failed:\n{excerpt}\nThe sources and {_LOG} are kept in {kept}."
         f"{settings_advice()}"

@@ -18,12 +18,21 @@ from optihold.codegen.ir.model import Model
 from optihold.codegen.ir.one_sided import Fault, faults
 from optihold.errors import PlantError
 
+# The relative change allowed. More forgives rougher digits, and may hide a wrong equilibrium.
 LARGEST_REFINEMENT = 0.01
 _ROUNDING = 4e-15  # Of a constant printed with 15 digits.
 _UNNOTICED = 1e-10  # A smaller relative change is made without a warning.
 NOISE = 1e-10  # What a root finder leaves in place of 0: the one absolute figure here.
-_ITERATIONS = 100
+# Gauss-Newton steps, and backtracking steps in each. More reach harder roots, and fail later.
+_ITERATIONS, _HALVINGS = 100, 20
+# Singular values below this share are dropped from a step. Less follows rounding.
+_RANK_TOLERANCE = 1e-12
+# The condition number that counts as singular. Less refuses plants that merely have few digits.
 _SINGULAR = 1e14
+# Only mass entries below this share of the largest are tested for being noise, which is dear.
+_SMALL_MASS = 1e-8
+# Of the guess, for further starts of a trim. More find more inputs, and take longer to find none.
+_SHIFTS = (1.0, -1.0, 1e3, 1e-3, -1e3, 1e6, -1e6, 1e-6, 1e9)
 _SCALES = (1.0, 1e-3, 1e3, 1e6)  # Of the points at which a singular mass matrix is tried again.
 _PIECEWISE = ("select", "abs", "sign", "floor", "mod")
 
@@ -143,7 +152,7 @@ class Balance:
             return np.eye(self.n)
         entries = [entry for row in self._defined(z).mass or () for entry in row]
         values = self.values(entries, z)
-        for k in np.flatnonzero(np.abs(values) < 1e-8 * np.abs(values).max(initial=1.0)):
+        for k in np.flatnonzero(np.abs(values) < _SMALL_MASS * np.abs(values).max(initial=1.0)):
             if self._is_noise(entries[k], values[k], z):
                 values[k] = 0.0
         return values.reshape(self.n, self.n)
@@ -176,8 +185,11 @@ def _newton(balance: Balance, z: Array, weights: Array) -> Array:
         error = np.linalg.norm(rows * residual)
         if not 0 < error < np.inf:
             break
-        step = weights * np.linalg.lstsq(rows[:, None] * slopes, -rows * residual, rcond=1e-12)[0]
-        for fraction in 0.5 ** np.arange(20):
+        step = (
+            weights
+            * np.linalg.lstsq(rows[:, None] * slopes, -rows * residual, rcond=_RANK_TOLERANCE)[0]
+        )
+        for fraction in 0.5 ** np.arange(_HALVINGS):
             trial = balance.residual(z + fraction * step)
             if np.linalg.norm(rows * trial) < error:
                 z, residual = z + fraction * step, trial
@@ -195,7 +207,7 @@ def _natural_sizes(balance: Balance, z: Array, scales: Array) -> Array:
     return np.where(z != 0, np.abs(z), np.where(np.isfinite(reach), reach, 0.0))
 
 
-def _settle(balance: Balance, start: Array, weights: Array) -> Array | None:
+def _root(balance: Balance, start: Array, weights: Array) -> Array | None:
     """The equilibrium that Newton's method finds, if it does."""
     with np.errstate(all="ignore"):
         z = _newton(balance, start, weights)
@@ -240,7 +252,7 @@ def refine(balance: Balance, given: Array) -> tuple[Array, bool]:
     if not balance.unbalanced(given):
         return given, False
     for weights in _allowances(balance, given):
-        z = _settle(balance, given, weights)
+        z = _root(balance, given, weights)
         if z is not None and np.all(np.abs(z - given) <= LARGEST_REFINEMENT * weights):
             return z, bool(np.any(np.abs(z - given) > _UNNOTICED * weights))
     # Newton's method is slow to reach a multiple root, such as that of v·|v|.
@@ -262,7 +274,7 @@ def trim(balance: Balance, guess: Array, free: Sequence[int]) -> Array:
     for start in _starts(guess, mask):
         sizes = _natural_sizes(balance, start, np.abs(balance.residual(start)))
         weights = mask * np.where(sizes > 0, sizes, 1.0)
-        z = _settle(balance, start, weights)
+        z = _root(balance, start, weights)
         if z is not None:
             return z
         with np.errstate(all="ignore"):
@@ -283,7 +295,7 @@ def trim(balance: Balance, guess: Array, free: Sequence[int]) -> Array:
 def _starts(guess: Array, mask: Array) -> Iterator[Array]:
     """The guess, then others: at u = 0 a thrust u² has no slope to follow."""
     yield guess
-    for shift in (1.0, -1.0, 1e3, 1e-3, -1e3, 1e6, -1e6, 1e-6, 1e9):
+    for shift in _SHIFTS:
         yield guess + mask * shift * np.where(guess == 0, 1.0, 0.5 * np.abs(guess))
 
 

@@ -9,7 +9,7 @@ from optihold.codegen.symbols.expressions import as_text, walk
 
 _JUMPS = (sp.sign, sp.Heaviside, sp.floor, sp.ceiling, sp.frac, sp.Mod)
 _KINKS = (sp.Abs, sp.Max, sp.Min)
-_LONGEST_TERM = 60
+_LONGEST_TERM = 60  # Characters in a message: enough to know a term by, and still one line.
 
 
 def find_kinks(plant: Plant, running_cost: sp.Expr | None) -> Iterator[tuple[str, str, str, bool]]:

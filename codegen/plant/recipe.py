@@ -20,6 +20,7 @@ from optihold.codegen.symbols.expressions import is_variable, unpack, walk
 from optihold.errors import FileFormatError
 
 _VERSION = 1
+# More store larger plants with their laws, and let a file take longer to read.
 _MOST_ROWS = 50_000
 _OPERATIONS = {
     kind.__name__: kind

@@ -17,6 +17,7 @@ from optihold.limits import MAX_EXPRESSION_DEPTH, check_limit
 # A row is an expression with no parts, or a class and the rows of its arguments.
 Table = list[tuple[Any, tuple[int, ...]]]
 
+# Larger or deeper expressions are abbreviated: SymPy prints them slowly, and by recursion.
 _PRINTABLE_SIZE = 1500
 _PRINTABLE_DEPTH = 40
 # Their constructors reorder and rewrite the arguments, even when told not to evaluate.

@@ -27,8 +27,31 @@ Results = list[Sample | Failure]
 
 # Whole solutions are large, so only about this many of their numbers are held at a time.
 _CHUNK_NUMBERS = 2**23
+# More pilots choose the period and the method more surely, and leave less for samples.
 _PILOT_STARTS = 24
+# Of shortening the period, and of trying neighbours' optima. Later passes cost as much, gain less.
 _PASSES = 3
+# A chunk takes at most this part of the work left, and grows on those done by this factor and this
+# many. Larger chunks keep more workers busy, and may overspend further.
+_CHUNK_PARTS, _CHUNK_GROWTH, _FIRST_CHUNK = 6, 8, 4
+# The periods assumed until a solve has shown them. Too few would let a chunk outgrow its memory.
+_FIRST_HORIZON = 100
+# If restarts at every start take at most this part of the budget, they are made even where the
+# pilots gained nothing. Fewer parts find rarer optima, and leave less for samples.
+_RESTART_PARTS = 10
+# The fixed step count is at most this many times the pilots' median: a rare start that needs far
+# more must not make all the others dear.
+_MOST_OVER_MEDIAN = 4
+# How many times tighter than for fitting a validation's tolerance is, and that of solving a
+# closed loop's path again. Tighter ones show smaller excess costs, by more iterations.
+_TIGHTER, _TIGHTEST = 10, 100
+# A validation's restarts, and its retries, each get this share of its allowance. More gives surer
+# optima from fewer starts.
+_RETRY_SHARE = 1 / 4
+# The effort at rest points. More finds cheaper ways to leave them, in proportion dearer.
+_PINNED_EFFORT = 4
+# The operations counted for indexing each sample, and once. More leave less for solves.
+_INDEX_WORK, _INDEX_OVERHEAD = 5e3, 1e7
 # Shares of the budget: for a batch of pilots or of rest points, and the least for any other.
 _SIDE_SHARE, _LEAST_SHARE = 0.1, 0.05
 # Restarts make a solve at least about this many times dearer.
@@ -70,7 +93,7 @@ class Sampler:
         local = "multiple-shooting" if options.method == "auto" else options.method
         self._local = replace(options, method=local)
         self._cold = self._thorough = options
-        self._horizon, self._cost = 100, 0.0
+        self._horizon, self._cost = _FIRST_HORIZON, 0.0
         # The work of the last solves by each method, which sizes the chunks of the next.
         self._costs: dict[str, float] = {}
         # Pairs of a sample and a neighbour whose path it has tried, known by their costs.
@@ -104,15 +127,14 @@ class Sampler:
             self._thorough = self._local
         if self._local != self._thorough:
             best = self._pilot(pilots, self.options)
-        cheap = self._cost * len(starts) <= self.budget_share * self._work.allowed / 10
+        cheap = self._cost * len(starts) <= self.budget_share * self._work.allowed / _RESTART_PARTS
         if cheap or any(map(_is_cheaper, best, plain)):
             self.cold_cost = self._cost
         else:
             self._cold = self._local
         if self.problem.adaptive:
             counts = sorted(found.steps for found in solved(best)) or [self.problem.steps]
-            # A rare start that needs far more must not make all the others dear.
-            steps = min(counts[-1], 4 * counts[len(counts) // 2])
+            steps = min(counts[-1], _MOST_OVER_MEDIAN * counts[len(counts) // 2])
             self._use(self.problem.with_steps(steps), adaptive=True)
 
     def _choose_period(self, pilots: Array) -> Results:
@@ -151,21 +173,23 @@ class Sampler:
 
         If restarts are dear and gained the pilots nothing, only the first starts have them.
         """
-        options = replace(self._thorough, tolerance=self.options.tolerance / 10)
+        options = replace(self._thorough, tolerance=self.options.tolerance / _TIGHTER)
         if self._cold == self._thorough:
             results = self._solve(stage, starts, options, allowance)
         else:
-            results = self._solve(stage, starts, options, self.budget_share * allowance / 4)
+            results = self._solve(
+                stage, starts, options, self.budget_share * allowance * _RETRY_SHARE
+            )
             options = replace(options, method=self._local.method)
             results += self._solve(stage, starts[len(results) :], options, allowance / 2)
-        self._retry(starts, results, options, allowance / 4)
+        self._retry(starts, results, options, allowance * _RETRY_SHARE)
         return results
 
     def solve_pinned(self, starts: Array) -> Results:
         """A result for each of a few starts that matter most, with more restarts than usual."""
         options, allowance = self._thorough, self._work.allowance(_SIDE_SHARE)
         if options.method == "auto":
-            options = replace(options, effort=4)
+            options = replace(options, effort=_PINNED_EFFORT)
         self._costs.pop(options.method, None)
         return self._solve(
             "Solving from rest", starts, options, allowance, pinned=[True] * len(starts)
@@ -177,7 +201,7 @@ class Sampler:
         """Results of the user's own problem, from paths in its periods."""
         # In this process and one at a time: a trajectory of many periods is dear to send or store.
         solver = self._solver if self.stretch == 1 else LocalSolver(1)
-        tolerance = self.options.tolerance / (100 if self.stretch == 1 else 10)
+        tolerance = self.options.tolerance / (_TIGHTEST if self.stretch == 1 else _TIGHTER)
         options = replace(self._local, tolerance=tolerance)
         exact = Sampler(self.posed, solver, options, self._progress, self._work)
         exact._horizon = max((path.horizon for path in paths), default=1)
@@ -207,8 +231,8 @@ class Sampler:
                 return
 
     def neighbour_index(self, samples: Sequence[Sample]) -> NeighbourIndex:
-        """A searchable map of `samples`, whose work is counted."""
-        self._work.done += of_operations(5e3 * len(samples) + 1e7)
+        """A nearest-neighbour index of `samples`, whose work is counted."""
+        self._work.done += of_operations(_INDEX_WORK * len(samples) + _INDEX_OVERHEAD)
         return NeighbourIndex(self.problem, samples)
 
     @property
@@ -296,7 +320,8 @@ class Sampler:
         if (cost := self._costs.get(options.method)) is None:
             return 1
         # Until a batch has shown its own cost, that of earlier ones may mislead.
-        return max(int(min(_CHUNK_NUMBERS / numbers, left / cost / 6, 8 * done + 4)), 1)
+        grown = _CHUNK_GROWTH * done + _FIRST_CHUNK
+        return max(int(min(_CHUNK_NUMBERS / numbers, left / cost / _CHUNK_PARTS, grown)), 1)
 
     def _sample(self, start: Array, found: Solution, start_cost: float, pinned: bool) -> Sample:
         sample = sample_of(self.problem, start, found, start_cost, pinned)

@@ -22,10 +22,18 @@ from optihold.runtime.solvers.results import Failure
 # A loop that costs this many times the optimum counts as not converging.
 _CEILING = 1000.0
 # A loop with more excess than this goes where the RK4 count was not chosen for.
-_ASTRAY = 0.01
+_FAR_FROM_OPTIMAL = 0.01
 # Shares of the budget: for finding optima or refining enough of them, for refining more, and for
 # each set of closed loops.
 _SOLVING, _REFINING, _RUNNING = 0.6, 0.2, 0.5
+# The share of that for running loops again with more steps. More corrects more of them.
+_RERUN_SHARE = 1 / 4
+# Costs are found this many times finer than the tolerance, or than this one. Finer runs longer.
+_ACCURACY_MARGIN, _LOOSEST_TOLERANCE = 100, 1e-4
+# A loop must beat an optimum by this many times that accuracy. Less solves again for mere noise.
+_NOISE_MARGIN = 10
+# The relative step of central differences: truncation at a law's kinks against rounding.
+_DIFFERENCE = 1e-8
 
 
 @dataclass(frozen=True)
@@ -35,7 +43,7 @@ class Evidence:
     Attributes:
         failures: why starts have no optimum.
         cuts: what the budget cut short, in sentences.
-        warnings: those that the optima earned, and one if rounding blurs the result.
+        warnings: those that the optima earned, and one if rounding roundings the result.
     """
 
     validation: Validation
@@ -55,7 +63,7 @@ def validate(
             f"None of {len(results)} fresh starts could be solved, so the law cannot be validated. "
             f"From {starts[0]}: {failures[0]}"
         )
-    problem, accuracy = sampler.posed, min(tolerance, 1e-4) / 100
+    problem, accuracy = sampler.posed, min(tolerance, _LOOSEST_TOLERANCE) / _ACCURACY_MARGIN
     if problem.adaptive:
         problem = replace(problem, steps=max(found.steps for found in optima))
     trial = trial_of(optima)
@@ -70,7 +78,7 @@ def validate(
         )
     optimum = trial.optimal_cost
     for each in (runs, lqr_runs):
-        optimum = _lowest(sampler, trial.starts, optimum, each, 10 * accuracy, work)
+        optimum = _lowest(sampler, trial.starts, optimum, each, _NOISE_MARGIN * accuracy, work)
     lost = [not isinstance(found, Sample) for found in results]
     lqr_cost = np.where(lqr_runs.unfinished, np.inf, lqr_runs.cost)
     validation = Validation(
@@ -84,10 +92,10 @@ def validate(
         value_error=value_error(law, trial.starts[judged], optimum[judged]),
     )
     told = _warnings(optima)
-    blur = float(np.median(runs.rounding / np.maximum(optimum, 1e-300)))
-    if blur > tolerance:
+    rounding = float(np.median(runs.rounding / np.maximum(optimum, 1e-300)))
+    if rounding > tolerance:
         told.append(
-            f"In this region, rounding may hide an excess cost of {percent(blur)}, which "
+            f"In this region, rounding may hide an excess cost of {percent(rounding)}, which "
             "is above the tolerance. Widen the region, or write the plant in deviations."
         )
     cuts = {
@@ -129,11 +137,13 @@ def _run(problem: SampledProblem, law: Law, trial: Trial, accuracy: float, work:
     """The closed loops. An automatic RK4 count is raised for those that stray from the optimum."""
     limits = {"accuracy": accuracy, "ceiling": _CEILING, "allowance": work.allowance(_RUNNING)}
     runs = run_closed_loop(problem, law, trial, **limits)
-    rows = np.flatnonzero(~runs.unfinished & (runs.cost > (1 + _ASTRAY) * trial.optimal_cost))
+    rows = np.flatnonzero(
+        ~runs.unfinished & (runs.cost > (1 + _FAR_FROM_OPTIMAL) * trial.optimal_cost)
+    )
     if problem.adaptive and len(rows):
-        astray = Trial(trial.starts[rows], trial.optimal_cost[rows], trial.horizon)
-        limits["allowance"] /= 4
-        again = run_closed_loop(problem.with_steps(2 * problem.steps), law, astray, **limits)
+        far = Trial(trial.starts[rows], trial.optimal_cost[rows], trial.horizon)
+        limits["allowance"] *= _RERUN_SHARE
+        again = run_closed_loop(problem.with_steps(2 * problem.steps), law, far, **limits)
         runs.cost[rows[~again.unfinished]] = again.cost[~again.unfinished]
     return runs
 
@@ -168,7 +178,7 @@ def _unwrapped(problem: SampledProblem, path: SparseTrajectory) -> SparseTraject
 def loop_eigenvalues(problem: SampledProblem, law: Law) -> NDArray[np.complex128]:
     """Those of the sampled loop at the equilibrium, by central differences of the law."""
     extent = 1 / abs(law.correction.frame.transform).max(axis=0)
-    scale, dx = problem.state_scale, np.diag(1e-8 * np.minimum(extent, problem.state_scale))
+    scale, dx = problem.state_scale, np.diag(_DIFFERENCE * np.minimum(extent, problem.state_scale))
     # In deviations, so that a large equilibrium input does not round the differences away.
     centred = replace(
         law, u_eq=0 * law.u_eq, lower=law.lower - law.u_eq, upper=law.upper - law.u_eq

@@ -2,8 +2,8 @@
 
 Let F(x) be the change of the state in one period, and W its Jacobian at the equilibrium. The step
 x + d (I - (d - 1) W)⁻¹ F(x) stands for d periods. It is smooth in d, stable for fast modes, and at
-d = 1 it is the sampled loop itself. So a leap is covered in 1, 2, ... equal steps, and the results
-are extrapolated to d = 1. The last two orders of extrapolation give an estimate of the error.
+d = 1 it is the sampled loop itself. So a macro-step is covered in 1, 2, ... equal steps, and the
+results are extrapolated to d = 1. The last two orders of extrapolation estimate the error.
 """
 
 from collections.abc import Callable
@@ -16,18 +16,21 @@ from optihold.base.arrays import Array
 from optihold.runtime.laws.law import quadratic
 from optihold.runtime.problem.sampled import SampledProblem
 
-# A higher order takes longer leaps on a smooth law, and wastes more at its kinks.
+# A higher order takes longer macro-steps on a smooth law, and wastes more at its kinks.
 _ORDER = 5
-# The periods in a leap at each level. The shortest saves about as many evaluations as it takes.
+# A macro-step's periods at each level. The shortest saves about as many evaluations as it takes.
 _SPANS = np.rint(2 * _ORDER * 2 ** (np.arange(80) / 2))
 _PARTS = np.arange(1, _ORDER + 1)
 _EPSILON = float(np.finfo(np.float64).eps)
 # About how much the extrapolation magnifies rounding errors.
 _ROUNDING = 50 * _EPSILON
+# Step-size control aims this many times below the allowed error, and moves by at most so many
+# levels down and up. Bolder values take fewer macro-steps, and have more of them rejected.
+_SAFETY, _LEVEL_CHANGE = 2, (-3, 2)
 
 
-class Leap(NamedTuple):
-    """Leaps' first inputs, ends, periods and costs.
+class MacroStep(NamedTuple):
+    """Macro-steps' first inputs, ends, periods and costs.
 
     `error` is a share of what was allowed, and `rounding` is what that may have added to the cost.
     """
@@ -47,8 +50,8 @@ def _weights(steps: Array) -> Array:
     return np.asarray(factors.prod(axis=2))
 
 
-class Leaper:
-    """Leaps of the loop whose one period is `period`: from states to inputs, ends and costs."""
+class Extrapolator:
+    """Macro-steps of a loop. `period` takes states to one period's inputs, ends and costs."""
 
     def __init__(
         self, problem: SampledProblem, period: Callable[[Array], tuple[Array, Array, Array]]
@@ -66,8 +69,8 @@ class Leaper:
         self._weights = _weights(self._steps)
         self._error_weights = self._weights - np.pad(_weights(self._steps[:, 1:]), ((0, 0), (1, 0)))
 
-    def leap(self, x: Array, levels: NDArray[np.intp], allowed: Array) -> Leap:
-        """One leap from each row of x, whose angles are wrapped. `allowed` is an error in cost."""
+    def step(self, x: Array, levels: NDArray[np.intp], allowed: Array) -> MacroStep:
+        """A macro-step from each row of x, with wrapped angles. `allowed` is an error in cost."""
         problem, S, n = self._problem, self._problem.lqr.S, self._problem.n
         dx, steps = x - problem.x_eq, self._steps[levels].T
         moved, residual = np.zeros((_ORDER, *x.shape)), np.zeros((_ORDER, len(x)))
@@ -87,17 +90,17 @@ class Leaper:
             residual[done:] += steps[done:] * (cost.reshape(rise.shape) + rise)
             maps = self._maps[levels, done:].swapaxes(0, 1)
             moved[done:] += np.einsum("...ij,...j->...i", maps, change)
-        weights, doubts = self._weights[levels].T, self._error_weights[levels].T
+        weights, error_weights = self._weights[levels].T, self._error_weights[levels].T
         way, tail = np.einsum("jk,jki->ki", weights, moved), quadratic(dx, S)
         cost = (weights * residual).sum(axis=0) - ((way @ S) * (2 * dx + way)).sum(axis=1)
-        miss = np.linalg.norm(np.einsum("jk,jki->ki", doubts, moved) * self._metric, axis=1)
-        error = abs((doubts * residual).sum(axis=0)) + miss * np.sqrt(abs(tail))
+        miss = np.linalg.norm(np.einsum("jk,jki->ki", error_weights, moved) * self._metric, axis=1)
+        error = abs((error_weights * residual).sum(axis=0)) + miss * np.sqrt(abs(tail))
         rounding = _ROUNDING * _SPANS[levels] * abs(rounded * x * (dx @ S)).sum(axis=1)
         error = np.nan_to_num(error / (allowed + rounding + 1e-300), nan=np.inf, posinf=np.inf)
-        return Leap(inputs[0], x + way, _SPANS[levels], cost, error, rounding)
+        return MacroStep(inputs[0], x + way, _SPANS[levels], cost, error, rounding)
 
 
 def next_levels(levels: NDArray[np.intp], error: Array) -> NDArray[np.intp]:
-    """The levels that should just keep the error within bounds; negative if no leap would."""
-    change = np.floor(-2 / _ORDER * np.log2(2 * error + 1e-30)).clip(-3, 2)
+    """The levels that should just keep the error within bounds; negative if no level would."""
+    change = np.floor(-2 / _ORDER * np.log2(_SAFETY * error + 1e-300)).clip(*_LEVEL_CHANGE)
     return np.asarray(np.minimum(levels + change.astype(np.intp), len(_SPANS) - 1))

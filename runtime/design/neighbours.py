@@ -15,8 +15,13 @@ from optihold.runtime.problem.sampled import SampledProblem
 
 # Costs that differ by this share belong to different optima.
 DISTINCT = 3e-4
-_NEIGHBOURS = 10
-_MOST_NODES = 40_000
+# Neighbours compared, and nodes indexed. More find more cheaper optima and jumps, more slowly.
+_NEIGHBOURS, _MOST_NODES = 10, 40_000
+# Margins on a saving. Smaller ones act on more true savings, and on more false ones. For curvature,
+# as a share of the change in slope: before dropping a node, and before solving one again.
+_DROP_MARGIN, _RESOLVE_MARGIN = 0.5, 0.1
+# As shares of a node's value: on any saving, and a further one before dropping it.
+_VALUE_MARGIN, _DOMINATED = 3 * DISTINCT, 0.01
 
 
 def undominated(nodes: Nodes) -> Nodes:
@@ -28,8 +33,8 @@ def undominated(nodes: Nodes) -> Nodes:
     y, own = nodes.dx / np.where(spread > 0, spread, 1), np.arange(len(nodes))[:, None]
     found = KDTree(y, balanced_tree=False).query(y, k=min(_NEIGHBOURS, len(y)), eps=1)[1]
     near = np.reshape(found, (len(y), -1))
-    saving = _saving(nodes, own, near, nodes.dx[own] - nodes.dx[near], margin=0.5)
-    return nodes[np.flatnonzero(saving.max(axis=1) <= 0.01 * nodes.value)]
+    saving = _saving(nodes, own, near, nodes.dx[own] - nodes.dx[near], _DROP_MARGIN)
+    return nodes[np.flatnonzero(saving.max(axis=1) <= _DOMINATED * nodes.value)]
 
 
 def _saving(nodes: Nodes, own: Indices, near: Indices, way: Array, margin: float) -> Array:
@@ -39,7 +44,7 @@ def _saving(nodes: Nodes, own: Indices, near: Indices, way: Array, margin: float
     """
     there, here = (np.sum(nodes.costate[rows] * way, axis=2) for rows in (near, own))
     saving = nodes.value[own] - nodes.value[near] - (there + here) / 2
-    return np.asarray(saving - margin * abs(there - here) - 3 * DISTINCT * nodes.value[own])
+    return np.asarray(saving - margin * abs(there - here) - _VALUE_MARGIN * nodes.value[own])
 
 
 class NeighbourIndex:
@@ -63,12 +68,12 @@ class NeighbourIndex:
     def cheaper_neighbours(
         self, count: int, tried: set[tuple[float, float]]
     ) -> dict[int, SparseTrajectory]:
-        """For doubtful ones of the first `count` samples, a path nearby that promises a saving.
+        """For some of the first `count` samples, a path nearby that promises a saving.
 
         `tried` remembers pairs of trajectories by their costs.
         """
         own, near, way = self._pairs(count)
-        saving = _saving(self._nodes, own, near, way, margin=0.1)
+        saving = _saving(self._nodes, own, near, way, _RESOLVE_MARGIN)
         guesses: dict[int, SparseTrajectory] = {}
         for i in np.flatnonzero((saving > 0).any(axis=1)).tolist():
             for node in near[i, np.argsort(-saving[i])[: (saving[i] > 0).sum()]]:

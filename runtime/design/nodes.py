@@ -14,9 +14,14 @@ from optihold.runtime.solvers.results import Solution
 
 # Inputs that miss the trapezoid rule by this share of their usual size lie across a jump.
 JUMP = 0.3
+# Nodes kept of a trajectory, and the most pinned ones. More make a closer fit, and a dearer one.
 _NODES_PER_TRAJECTORY, _MOST_PINNED = 24, 200
 # The last nodes lean on the LQR tail, not on the plant.
 _TAIL_NODES = 1
+# Nodes are pinned while this share of the cost is left. Less pins more of the way, more sparsely.
+_PINNED_COST_SHARE = 0.01
+# Passes that share out what the nodes certain to be drawn leave over. More come nearer the count.
+_SHARING_PASSES = 4
 
 
 @dataclass(frozen=True)
@@ -48,7 +53,7 @@ class Nodes:
         if count >= len(self):
             return self
         chance = self.pinned.astype(np.float64)
-        for _ in range(4):  # Share out what the nodes that are certain to be drawn leave over.
+        for _ in range(_SHARING_PASSES):
             open_ = chance < 1
             rate = max(count - (~open_).sum(), 0) / max(importance[open_].sum(), 1e-300)
             chance[open_] = np.minimum(rate * importance[open_], 1)
@@ -109,7 +114,7 @@ def _nodes_of(
     count = max(len(solution.u) - _TAIL_NODES, 1)
     value = solution.cost_to_go[:count]
     weight = np.full(count, 1 / start_cost if start_cost > 0 else 0.0)
-    early = value > 0.01 * value[0]
+    early = value > _PINNED_COST_SHARE * value[0]
     spacing = 1 + int(early.sum()) // _MOST_PINNED
     nodes = Nodes(
         dx=deviation(solution.x[:count], problem.x_eq, problem.angle_periods),

@@ -20,6 +20,11 @@ from optihold.runtime.solvers.results import Solution
 _PACE, _AT_TOLERANCE = 0.15, 1e-4
 # A period that is fewer times longer than the true one saves too little.
 _LEAST_STRETCH = 3
+# The next period aims at this share of the pace, and grows by a factor within these bounds. Finer
+# steps end nearer the longest period, and solve more Riccati equations.
+_AIM, _GROWTH = 0.45, (1.3, 4)
+# Added to the scaled S, so that a state which costs nothing does not outweigh all the others.
+_REGULARISATION = 1e-9
 
 
 def pace_for(tolerance: float) -> float:
@@ -36,14 +41,14 @@ def surrogate_of(problem: SampledProblem, pace: float, longest: float = math.inf
         lag = _gain_change(problem, coarse)
         if not lag <= pace / 2:
             break
-        best, h = coarse, h * float(np.clip(0.45 * pace / (lag + 1e-300), 1.3, 4))
+        best, h = coarse, h * float(np.clip(_AIM * pace / (lag + 1e-300), *_GROWTH))
     return best
 
 
 def _gain_change(problem: SampledProblem, other: SampledProblem) -> float:
     """How far the LQR gains differ, as a share, on states of equal cost."""
     states, inputs = problem.state_scale, problem.input_scale[:, None]
-    S = problem.lqr.S * np.outer(states, states) + 1e-9 * np.eye(problem.n)
+    S = problem.lqr.S * np.outer(states, states) + _REGULARISATION * np.eye(problem.n)
     change, size = (
         np.sum(K.T * np.linalg.solve(S, K.T))
         for K in (gain * states / inputs for gain in (other.lqr.K - problem.lqr.K, problem.lqr.K))

@@ -5,7 +5,7 @@ import numpy as np
 from optihold.base.angles import deviation
 from optihold.base.arrays import Array
 from optihold.errors import ConvergenceError, InputError
-from optihold.runtime.design.data_generation import Sampler
+from optihold.runtime.design.data_generation import Sampler, solved
 from optihold.runtime.design.neighbours import undominated
 from optihold.runtime.design.nodes import Nodes, Sample, joined
 from optihold.runtime.design.rest_points import rest_points
@@ -15,9 +15,27 @@ from optihold.runtime.laws.regions import Points, Region
 from optihold.runtime.laws.validation import Candidate, Training
 from optihold.runtime.solvers.results import Failure
 
+# The first samples. More make a better first law, and leave less for where it is worst.
 _SAMPLES_PER_STATE = 200
-# New samples for each bad run: at most so many about its start, and so many along its way.
+# The same trade, in shares of the budget: the usual one for them, and the most for barely enough.
+_FIRST_SHARE, _FIRST_MOST_SHARE = 1 / 4, 0.15
+# Held-out starts: one for so many samples, within bounds and a share of the work left. More find
+# rarer faults, and leave less to mend them with.
+_SAMPLES_PER_HELD_OUT, _LEAST_HELD_OUT, _MOST_HELD_OUT, _HELD_OUT_SHARE = 4, 400, 1000, 0.15
+# The share of the work left that a round's new samples take: fewer fits against better aim.
+_ROUND_SHARE = 0.35
+# One in so many of them goes to the worst runs, and to jumps. The rest cover the region evenly.
+_WORST_RUN_PARTS, _JUMP_PARTS = 3, 2
+# New samples for each bad run, at most: about its start, and along its way. More mend fewer runs.
 _MOST_NEARBY, _VISITED = 20, 6
+# Those about a start lie this base to these powers of the way to a fresh one. Nearer ones locate a
+# jump more finely, and miss it more often.
+_NEARBY_BASE, _NEARBY_POWERS = 0.2, (1, 2.5)
+# Along a run, state k is drawn with weight 1 / (k + this). Less favours the first ones more.
+_RANK_OFFSET = 3
+# A run this many times the data's extent away has already failed: the damage came earlier.
+_BEYOND_DATA = 1.5
+# Each halves the gap across jumps. More locate fewer jumps, more finely.
 _BISECTIONS = 3
 
 
@@ -35,7 +53,8 @@ class TrainingSet:
             min(max(_SAMPLES_PER_STATE * region.n, given), most), self._cover_seed
         )
         sampler.calibrate(starts)
-        usual, share = sampler.budget_share * work.allowed / 4, sampler.budget_share * 0.15
+        usual = sampler.budget_share * work.allowed * _FIRST_SHARE
+        share = sampler.budget_share * _FIRST_MOST_SHARE
         self._covered = work.affordable_starts(len(starts), usual, sampler.cold_cost, share)
         self.room = most - self._covered
         self.samples = self._solved(starts[: self._covered], "Solving")
@@ -59,17 +78,18 @@ class TrainingSet:
 
     def held_out(self) -> list[Sample]:
         """Fresh solved starts, more of them as the law's faults get rarer."""
-        count = self._share(min(max(len(self.samples) // 4, 400), 1000), 0.15)
+        wanted = max(len(self.samples) // _SAMPLES_PER_HELD_OUT, _LEAST_HELD_OUT)
+        count = self._share(min(wanted, _MOST_HELD_OUT), _HELD_OUT_SHARE)
         return self._solved(self.fresh_starts(count), "Solving held-out starts") or self.samples
 
     def grow(self, held_out: list[Sample], best: Scored, aim: float) -> None:
         """Add samples at the worst runs, the spent held-out starts, at jumps, and Sobol points."""
         self._sampler.budget_share = 1.0  # The region is not as linear as the pilots were.
-        count = min(self._share(len(self.samples), 0.35), self.room)
+        count = min(self._share(len(self.samples), _ROUND_SHARE), self.room)
         goal = self.room - count
         self._add(
             "Solving at the worst runs",
-            *self._states_of_worst_runs(held_out, best, aim, count // 3),
+            *self._states_of_worst_runs(held_out, best, aim, count // _WORST_RUN_PARTS),
         )
         if held_out is not self.samples:
             spent = held_out[:goal]
@@ -77,7 +97,8 @@ class TrainingSet:
             self.room, goal = self.room - len(spent), goal - len(spent)
         for _ in range(_BISECTIONS):
             index = self._sampler.neighbour_index(self.samples)
-            if not self._add("Locating jumps", *index.across_jumps(count // 2 // _BISECTIONS, aim)):
+            halfway = index.across_jumps(count // _JUMP_PARTS // _BISECTIONS, aim)
+            if not self._add("Locating jumps", *halfway):
                 break
         first, self._covered = self._covered, self._covered + self.room - goal
         self._add("Solving", self._region.cover(self._covered, self._cover_seed)[first:], None)
@@ -100,7 +121,8 @@ class TrainingSet:
         nearby = min(max(count // max(len(worst), 1) - _VISITED, 1), _MOST_NEARBY)
         states, costs = [np.zeros((0, self._region.n))], []
         for row in worst:
-            start, way = held_out[row].start, 0.2 ** self._random.uniform(1, 2.5, (nearby, 1))
+            start = held_out[row].start
+            way = _NEARBY_BASE ** self._random.uniform(*_NEARBY_POWERS, (nearby, 1))
             visited = _visited(best, row, self._random)
             states += [visited, start + way * (self.fresh_starts(nearby) - start)]
             costs += [held_out[row].cost] * (len(visited) + nearby)
@@ -130,9 +152,9 @@ class TrainingSet:
             for start, found in zip(starts, results, strict=False)
             if isinstance(found, Failure)
         ]
-        solved = [found for found in results if isinstance(found, Sample)]
-        self._sampler.reconcile(solved, self.samples)
-        return solved
+        samples = solved(results)
+        self._sampler.reconcile(samples, self.samples)
+        return samples
 
     def _nothing_to_fit(self) -> Exception:
         if not self._failures:
@@ -147,8 +169,7 @@ class TrainingSet:
 def _visited(best: Scored, row: int, random: np.random.Generator) -> Array:
     """Some states of one run, early ones rather than late."""
     x, law = best.runs.path(row).x[1:], best.law
-    # A run that has flown far beyond the data has already failed: the damage came earlier.
     y = deviation(x, law.x_eq, law.periods) @ law.correction.frame.transform.T
-    x = x[np.logical_and.accumulate((abs(y) < 1.5).all(axis=1))]
-    keys = random.exponential(size=len(x)) * (np.arange(len(x)) + 3)
+    x = x[np.logical_and.accumulate((abs(y) < _BEYOND_DATA).all(axis=1))]
+    keys = random.exponential(size=len(x)) * (np.arange(len(x)) + _RANK_OFFSET)
     return np.asarray(x[np.argsort(keys)[:_VISITED]])

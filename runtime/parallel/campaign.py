@@ -22,8 +22,11 @@ from optihold.runtime.solvers.options import Options
 from optihold.runtime.solvers.results import BatchSolution, Failure, Solution, gather
 from optihold.runtime.solvers.solver import LocalSolver, Progress
 
-_CHUNKS_WANTED = 64
-_CHUNK_ROWS = (32, 1024)
+# Smaller chunks balance workers and lose less to a kill, at more overhead. Stored chunks are found
+# by their starts, so other values would not resume today's checkpoints.
+_CHUNKS_WANTED, _CHUNK_ROWS = 64, (32, 1024)
+# Problems that a worker keeps ready: its memory, against preparing one anew.
+_KEPT_PROBLEMS = 4
 
 
 class _Chunk(NamedTuple):
@@ -204,7 +207,7 @@ def _solve_sent(problem: bytes, rest: bytes, workers: int | None) -> bytes:
     return pickle.dumps(_solve(_Chunk(_received(problem), *pickle.loads(rest)), workers))
 
 
-@lru_cache(maxsize=4)
+@lru_cache(maxsize=_KEPT_PROBLEMS)
 def _received(problem: bytes) -> SampledProblem:
     """A worker finds its module and solves the Riccati equation once, not for every chunk."""
     return cast(SampledProblem, pickle.loads(problem))

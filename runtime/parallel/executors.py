@@ -14,6 +14,7 @@ from optihold.errors import InputError, OptiholdError
 
 Label = TypeVar("Label")
 
+# More in flight keep workers from idling, and hold more in memory.
 _TASKS_PER_THREAD = 3
 # Cancelling a future wakes no waiter, and on Windows an unlimited wait cannot be interrupted.
 _POLL_SECONDS = 0.2

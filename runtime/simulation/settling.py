@@ -34,6 +34,8 @@ _DRIFT_TIME = 10
 _LEAST_DECAY = 3.0
 # A cost-to-go that grows this much between reviews is followed until it diverges or turns.
 _RUNAWAY = 1e3
+# The run grows by this factor between tries to leave slow modes. Less ends it sooner, by more fits.
+_SLOW_CHECK_GROWTH = 1.5
 
 
 class _Span(NamedTuple):
@@ -47,25 +49,32 @@ class _Span(NamedTuple):
         return math.ceil(min(max(self.time_constants * time_constant, self.least), self.most))
 
 
-# Between looks at the run: shorter ones end it sooner, and cost more.
+# Between checks of the run: shorter ones end it sooner, and cost more.
 _STRETCH = _Span(1 / 8, 4, 4096)
-_STRETCH_SHARE = 1 / 32
+_STRETCH_SHARE = 1 / 32  # Of the run so far, if that is longer.
 # At rest, so that merely passing through the equilibrium does not count.
 _QUIET = _Span(1 / 4, 3, 4096)
+# The least length under noise: a longer run gives steadier means.
 _NOISY_RUN = _Span(2, 20, MAX_HORIZON)
 # Before a run may be given up: the longer of the two.
 _PATIENCE, _LEAST_PATIENCE = _Span(50, 1000, 1e6), _Span(8, 0, MAX_HORIZON)
 # Before a slow mode may be left to the tail, so that the run shows the faster ones.
 _TRANSIENT = _Span(8, 100, _SLOW_PERIODS)
+# A longer limit lets slower loops settle, and takes longer to give up on the others.
 _LONGEST_RUN = _Span(1000, 1e5, MAX_HORIZON)
 
 
-class _Look(NamedTuple):
+class _Check(NamedTuple):
     """A stretch: where it ended, its largest cost-to-go, and its Bellman residual for each cost."""
 
     period: int
     value: float
     misfit: float
+
+
+def bellman_residual(cost: Array, before: Array, after: Array) -> Array:
+    """How far the fall of a cost-to-go is from the cost of the periods between."""
+    return np.abs(cost + after - before)
 
 
 class Settling:
@@ -85,7 +94,7 @@ class Settling:
         self.longest, self.stalled = _LONGEST_RUN.periods(time), False
         self._next_review = max(_PATIENCE.periods(time), _LEAST_PATIENCE.periods(time))
         self._next_slow_check = _TRANSIENT.periods(self._time_of_transient())
-        self._looks: list[_Look] = []
+        self._checks: list[_Check] = []
         self._count = self._quiet = 0
         self._total = 0.0
         self._at_rounding = False
@@ -94,7 +103,7 @@ class Settling:
 
     @property
     def next_stretch(self) -> int:
-        """The periods to run before the next look."""
+        """The periods to run before the next check."""
         share = min(_STRETCH_SHARE * self._count, _STRETCH.most)
         usual = max(_STRETCH.periods(self._time), int(share))
         return min(usual, max(self._count, int(_STRETCH.least)))  # The start may be at rest.
@@ -120,15 +129,15 @@ class Settling:
         self._count += len(costs)
         self._total += float(costs.sum())
         value = float(left.mean() if self._noisy else left.max())
-        self._looks.append(_Look(self._count, value, misfit))
+        self._checks.append(_Check(self._count, value, misfit))
         rounding = self._plant.resolution.rounding(self._problem.x_eq, int(stretch.steps[-1]))
         floor = self._noise_floor + float(self._drift @ rounding) ** 2
         # A law may keep the state near and still spend much on its input.
-        stake = value if self._noisy else max(value, float(costs.sum()))
-        tail_is_right = self._noisy or misfit * stake <= _TAIL_ERROR * self._total
-        at_rest = stake <= floor or (stake <= _TAIL_SHARE * self._total and tail_is_right)
+        remaining = value if self._noisy else max(value, float(costs.sum()))
+        tail_is_right = self._noisy or misfit * remaining <= _TAIL_ERROR * self._total
+        at_rest = remaining <= floor or (remaining <= _TAIL_SHARE * self._total and tail_is_right)
         self._quiet = self._quiet + len(costs) if at_rest else 0
-        self._at_rounding = stake <= floor and not self._noisy
+        self._at_rounding = remaining <= floor and not self._noisy
         if self.settled:
             self._arrival = min(self._arrival, self._count)
         elif self._count >= self._next_review:
@@ -143,9 +152,9 @@ class Settling:
         if not last_chance:
             if self._count < self._next_slow_check:
                 return
-            self._next_slow_check = self._count * 3 // 2
+            self._next_slow_check = int(_SLOW_CHECK_GROWTH * self._count)
             # The cost-to-go falls by the cost, which gives its time constant.
-            needed = -math.log(_TAIL_SHARE) * self._looks[-1].value * len(costs)
+            needed = -math.log(_TAIL_SHARE) * self._checks[-1].value * len(costs)
             affordable = max(min(_SLOW_PERIODS, self.longest), _SLOW_FACTOR * self._count)
             if needed <= affordable * costs.sum():
                 return
@@ -180,21 +189,21 @@ class Settling:
         d = stretch.starts - problem.x_eq
         left = quadratic(problem.wrap(stretch.ends) - problem.x_eq, S)
         rounding = self._plant.resolution.rounding(stretch.starts, int(stretch.steps.max()))
-        blur = 2 * np.sum(np.abs(d @ S) * rounding, axis=1)
-        residual = np.maximum(np.abs(costs + left - quadratic(d, S)) - blur, 0).sum()
+        explained = 2 * np.sum(np.abs(d @ S) * rounding, axis=1)
+        residual = np.maximum(bellman_residual(costs, quadratic(d, S), left) - explained, 0).sum()
         spent = np.abs(costs).sum()
         return left, float(residual / spent) if spent else math.inf
 
     def _review(self) -> None:
         """Compare the last half of the run with the quarter before it."""
         count = self._count
-        earlier = [look for look in self._looks if count // 4 < look.period <= count // 2]
-        later = [look for look in self._looks if look.period > count // 2]
-        before, after = (max(look.value for look in part) for part in (earlier, later))
+        earlier = [check for check in self._checks if count // 4 < check.period <= count // 2]
+        later = [check for check in self._checks if check.period > count // 2]
+        before, after = (max(check.value for check in part) for part in (earlier, later))
         decay = _LEAST_DECAY * count / 4 / self.longest
         nearing = after < math.exp(-decay) * before
         # Beneath a slow mode, progress shows only in how well the tail fits.
-        fitting = max(look.misfit for look in later) < min(look.misfit for look in earlier) / 2
+        fitting = max(check.misfit for check in later) < min(check.misfit for check in earlier) / 2
         self.stalled = not (nearing or fitting or after > _RUNAWAY * before)
         self._next_review = 2 * count
 
@@ -216,8 +225,8 @@ def _noise_floor(problem: SampledProblem, noise: Array) -> float:
     weights = np.zeros_like(problem.weights)
     weights[: problem.n, : problem.n] = lqr.S
     period = LinearPeriod(lqr.A, lqr.B, weights).scaled(scale, np.ones(problem.m))
-    kicks = lqr.B @ lqr.K * noise / scale[:, None]
-    return float(quadratic(kicks.T, policy_cost(period, lqr.K * scale)).sum())
+    disturbances = lqr.B @ lqr.K * noise / scale[:, None]
+    return float(quadratic(disturbances.T, policy_cost(period, lqr.K * scale)).sum())
 
 
 def _drift(problem: SampledProblem, periods: float) -> Array:

@@ -18,13 +18,18 @@ from optihold.runtime.solvers.multiple_shooting import most_periods
 from optihold.runtime.solvers.options import Options
 from optihold.runtime.solvers.results import Solution
 
+# The default limit on Newton updates. More solve harder starts, and fail later on hopeless ones.
 _MAX_ITERATIONS = 1000
 # For each of those, this many periods may be stepped through: it bounds the time of long horizons.
 _PERIODS_AN_ITERATION = 5000
-_MAX_UPDATES = 60  # towards one target
-_MAX_HALVINGS = 20
-_STAGES = 24
-_WAYPOINT_TOLERANCE = 1e-2
+# The same trade: updates towards one target, and backtracking steps in one update.
+_MAX_UPDATES, _MAX_HALVINGS = 60, 20
+# Continuation steps, and how nearly each meets its target. More and nearer are surer, and slower.
+_STAGES, _WAYPOINT_TOLERANCE = 24, 1e-2
+# A miss within this share of the equilibrium is rounding. Less would fail starts right beside it.
+_ROUNDING = 64 * np.finfo(float).eps
+# The trial horizon grows by one part in so many. More parts overshoot less, by more trials.
+_HORIZON_PARTS = 16
 
 
 def shoot(
@@ -52,7 +57,7 @@ class _Shooting:
         self.max_horizon = most_periods(problem, options)
         self.closed_loop, scale = problem.scaled_loop, problem.state_scale
         # What rounding leaves of a state near the equilibrium.
-        self.resolution = 64 * np.finfo(float).eps * np.abs(problem.x_eq / scale).max()
+        self.resolution = _ROUNDING * np.abs(problem.x_eq / scale).max()
         self.resolution += problem.local.rounding_size
         self.iterations = 0
         self.iterates: list[tuple[Array, Array]] = []
@@ -181,7 +186,7 @@ class _Shooting:
                     f"Shooting needs more than {self.max_horizon:,} periods before the linear tail "
                     "is accurate. Raise max_horizon, or use method='multiple-shooting'."
                 )
-            periods = min(periods + 1 + periods // 16, self.max_horizon - spent)
+            periods = min(periods + 1 + periods // _HORIZON_PARTS, self.max_horizon - spent)
         return periods
 
     def failure(self, periods: int, reached: int) -> ConvergenceError:

@@ -4,6 +4,7 @@
 #include <math.h>
 #include <string.h>
 
+/* Higher limits solve harder periods, and take longer to give up on one that has no solution. */
 enum { MAX_NEWTON_STEPS = 40, MAX_HALVINGS = 12 };
 
 /* Newton's method converges quadratically, so one step past this size leaves only rounding. */
