@@ -19,7 +19,7 @@ def deviation(x: Array, centre: Array, periods: Array) -> Array:
 def _subtract_turns(x: Array, z: Array, periods: Array) -> Array:
     """Take the whole turns in z off x, in place. Ties fall as in an exported law's wrap.c."""
     for i in periods.nonzero()[0].tolist():
-        turns = z[..., i] / periods[i]
+        turns = z.T[i] / periods[i]
         if np.count_nonzero(beyond := abs(turns) > 0.5):
-            x[..., i] -= periods[i] * np.where(beyond, np.trunc(turns + np.copysign(0.5, turns)), 0)
+            x.T[i] -= periods[i] * np.where(beyond, np.trunc(turns + np.copysign(0.5, turns)), 0)
     return x

@@ -57,7 +57,7 @@ class Fitter:
 
     def draw(self, count: int, frame: Frame, emphasis: Array | float = 1.0) -> Targets:
         nodes = self._nodes.thinned(count, emphasis * self._importance)
-        values, gradients, side = self._wanted(nodes, np.linalg.inv(frame.transform))
+        values, gradients, side = self._wanted(nodes, np.asarray(np.linalg.inv(frame.transform)))
         pinned = np.flatnonzero(nodes.pinned)
         return Targets(
             z=nodes.dx,

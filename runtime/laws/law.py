@@ -42,8 +42,9 @@ class Law(LawData):
         if not _is_finite(rows):
             as_real(x, "x")  # Raises, and names the entry.
         with np.errstate(all="ignore"):
-            u = _finite(inputs_at(self, deviation(rows, self.x_eq, self.periods)))
-        return u if batched else u[0]
+            # One state goes flat: at this size, broadcasting doubles the time of each operation.
+            z = deviation(rows if batched else rows[0], self.x_eq, self.periods)
+            return _finite(inputs_at(self, z))
 
     def value(self, x: ArrayLike) -> float | Array:
         """An estimate of the optimal cost V from a state, or from each of a batch."""
@@ -93,8 +94,8 @@ def load_law(path: str | os.PathLike[str]) -> Law:
 
 
 def inputs_at(law: Law, z: Array) -> Array:
-    """The law at rows of deviations, with no checks: NaN passes through."""
-    free = law.u_eq - z @ law.K.T + law.correction(z)
+    """The law at a deviation or rows of them, with no checks: NaN passes through."""
+    free: Array = law.u_eq - z.dot(law.K.T) + law.correction(z)
     return np.minimum(np.maximum(free, law.lower), law.upper)
 
 

@@ -6,7 +6,7 @@ what it then holds, such as terms. Work is counted in *operations* of about a na
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Self, cast
 
 import numpy as np
 
@@ -108,7 +108,10 @@ class Correction(ABC):
         return self.size
 
     def __call__(self, z: Array) -> Array:
+        """The correction at one deviation, or at rows of them."""
         y = self.frame(z)
+        if y.ndim == 1:
+            return cast(Array, self._evaluate(y[None])[0])
         if len(y) <= _LEAST_BLOCK_ROWS:
             return self._evaluate(y)
         block = max(_BLOCK_ENTRIES // max(self.width, 1), _LEAST_BLOCK_ROWS)

@@ -35,7 +35,7 @@ class Frame:
     high: Array
 
     def __call__(self, z: Array) -> Array:
-        return np.minimum(np.maximum(z @ self.transform.T, self.low), self.high)
+        return np.asarray(np.minimum(np.maximum(z.dot(self.transform.T), self.low), self.high))
 
 
 @dataclass(frozen=True)

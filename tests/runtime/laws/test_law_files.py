@@ -130,3 +130,12 @@ def test_sizes_are_limited_and_a_missing_file_is_named(saved, tmp_path, monkeypa
 def test_a_version_1_file_is_written_again_as_it_was(family, tmp_path):
     path = FIXTURES / f"law-v1-{family}.json"
     assert load_law(path).save(tmp_path / "again").read_bytes() == path.read_bytes()
+
+
+@pytest.mark.parametrize("family", ["polynomial", "rbf"])
+def test_evaluating_does_not_import_what_only_fitting_needs(family):
+    script = (
+        "import sys, optihold; law = optihold.load_law(sys.argv[1]); law(law.x_eq);"
+        "assert 'scipy' not in sys.modules"
+    )
+    subprocess.run([sys.executable, "-c", script, FIXTURES / f"law-v1-{family}.json"], check=True)
