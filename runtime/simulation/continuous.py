@@ -47,7 +47,7 @@ class ContinuousPlant:
 
     def __init__(self, problem: SampledProblem) -> None:
         self.problem, self.resolution = problem, Resolution(problem)
-        module = problem.kernels.module
+        module, self.label = problem.kernels.module, problem.kernels.integrator.label
         self.most_steps: int = 1 << (most_steps(module).bit_length() - 1)
         # A few long steps can agree with each other and still all miss a kink.
         self.least_steps = 2 if module.SMOOTH else POINTS

@@ -130,8 +130,8 @@ class _Record:
             _warn(
                 f"The simulation's relative error may be {self.error:.1g} in a period, and "
                 f"{self.doubt:.1g} summed over the run. Refining did not remove it within the "
-                f"limit of {self.plant.most_steps:,} RK4 steps a period, or fewer where that "
-                "failed again and again. A shorter h makes the steps finer.",
+                f"limit of {self.plant.most_steps:,} {self.plant.label} steps a period, or fewer "
+                "where that failed again and again. A shorter h makes the steps finer.",
                 depth=1,
             )
         totals = np.full((2, 2), math.inf) if status == "diverged" else self.costs + rest
@@ -243,7 +243,10 @@ def replay(problem: SampledProblem, solution: Solution) -> Simulation:
         finite = np.isfinite(holds.ends).all(axis=1) & np.isfinite(holds.costs).all(axis=(1, 2))
         if not finite.all():
             kept = int(np.argmin(finite))
-            seen = f"the state or its cost is not finite with {holds.steps[kept]:,} RK4 steps"
+            seen = (
+                f"the state or its cost is not finite with {holds.steps[kept]:,} "
+                f"{plant.label} steps"
+            )
             record.add(Holds._make(part[:kept] for part in holds))
             count = first + kept
             _warn_of_divergence(count * problem.h, seen)
@@ -301,7 +304,7 @@ def _why_unsettled(settling: Settling, record: _Record, periods: int) -> str:
             f"the default limit of {settling.longest:,} periods"
         )
     elif periods < settling.longest:
-        reason = f"it reached the default limit of {_MOST_WORK:,} RK4 steps"
+        reason = f"it reached the default limit of {_MOST_WORK:,} integrator steps"
     else:
         reason = "that is the default limit on its length"
     remedy = (

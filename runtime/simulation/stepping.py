@@ -205,7 +205,7 @@ class Stepper:
         """Judge a period that the finest step has not resolved."""
         resolution, most = self._plant.resolution, self._plant.most_steps
         finest = (
-            f"even with the limit of {most:,} {self._plant.problem.kernels.integrator.label} steps "
+            f"even with the limit of {most:,} {self._plant.label} steps "
             "a period (a shorter h makes them finer)"
         )
         if not np.isfinite(self._end).all():
