@@ -17,7 +17,6 @@ from optihold.codegen.ir.lowering import lower
 from optihold.codegen.ir.model import Model, model_fingerprint
 from optihold.codegen.ir.one_sided import Fault
 from optihold.codegen.plant import description
-from optihold.codegen.plant.assumptions import warn_if_broken
 from optihold.codegen.plant.definition import (
     Definition,
     define,
@@ -238,7 +237,6 @@ class Plant:
 
     def _check(self) -> None:
         """Refuse what no use of the plant could get round."""
-        warn_if_broken("The parameter", self._definition.parameters, self._values)
         balance, z = self._balance(), self._nominal()
         if not np.isfinite(z).all():
             raise PlantError(f"The equilibrium {describe_point(balance, z)} is not finite.")
@@ -280,7 +278,6 @@ class Plant:
             listed = ", ".join(f"{s} from {a:.12g} to {b:.12g}" for s, a, b in moves if a != b)
             message = f"The equilibrium of {self.name} was not exact. It was refined: {listed}."
             warnings.warn(message, OptiholdWarning, stacklevel=3)
-        warn_if_broken("The equilibrium", (*self.states, *self.inputs), z.tolist())
         _warn_of_kinks(balance, z)
         return z
 

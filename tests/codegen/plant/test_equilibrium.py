@@ -183,20 +183,3 @@ def test_an_orbit_is_judged_alike_in_any_units_and_about_any_origin(metre, origi
         assert equilibrium(1e-9)[1] == 0
     with pytest.raises(PlantError, match="not an equilibrium"):
         equilibrium(1e-3)
-
-
-def test_values_that_break_an_assumption_are_named():
-    k, level = sp.symbols("k level", positive=True)
-    plant = Plant([x], [u], [u - sp.Abs(k) * x], parameters={k: 2})
-    with pytest.warns(OptiholdWarning, match="parameter k = -2 breaks .* positive=True"):
-        plant.with_parameters({k: -2})
-    n = sp.Function("n", integer=True)(sp.Symbol("t"))
-    with pytest.warns(OptiholdWarning, match="n = 0.5 breaks .* integer=True"):
-        Plant([x], [u], [u - sp.cos(2 * sp.pi * n) * x], parameters={n: 0.5})
-    gain = sp.IndexedBase("gain", nonnegative=True)[0]
-    with pytest.warns(OptiholdWarning, match="nonnegative=True"):
-        Plant([x], [u], [u - gain * x], parameters={gain: -1})
-    tank = Plant([level], [u], [u - sp.Abs(level)], equilibrium=([1], None))
-    assert tank.equilibrium[1] == [1]
-    with pytest.warns(OptiholdWarning, match="equilibrium level = -1 breaks"):
-        _ = tank.trim([-1]).equilibrium

@@ -144,6 +144,12 @@ def test_a_problems_parameter_outside_its_assumption_warns():
     assert problem.replace(parameters={"k": 2}).solve(1).warnings == ()
 
 
+def test_an_equilibrium_outside_its_assumption_warns_once():
+    problem = lag(sp.Symbol("v", positive=True))
+    (text,) = told(problem.replace(plant=problem.plant.trim([-1])).solve, -0.9)[1]
+    assert "v is positive" in text
+
+
 def test_the_advice_on_coarse_steps_works_and_is_not_in_force():
     found, (text,) = told(ROBOT.replace(steps=1).solve, [4, 4, 3], method="multiple-shooting")
     advised = int(text.partition("Use steps=")[2].partition(",")[0])
