@@ -39,7 +39,7 @@ def generate(model: Model, integrator: Integrator = DEFAULT) -> Sources:
 def plant_module(
     model: Model, label: str, out: Path | None = None, integrator: Integrator = DEFAULT
 ) -> ModuleType:
-    """The plant's compiled module, with its INTEGRATOR. A cache hit differentiates and prints nothing."""
+    """The plant's compiled module, with its INTEGRATOR. A cache hit generates nothing."""
     identity = repr((model_fingerprint(model), model.names, integrator, _generator_fingerprint()))
     module = load_module(identity, lambda: generate(model, integrator), label=label, out=out)
     vars(module)["INTEGRATOR"] = integrator

@@ -304,7 +304,7 @@ def _why_unsettled(settling: Settling, record: _Record, periods: int) -> str:
             f"the default limit of {settling.longest:,} periods"
         )
     elif periods < settling.longest:
-        reason = f"it reached the default limit of {_MOST_WORK:,} integrator steps"
+        reason = f"it reached the default limit of {_MOST_WORK:,} {record.plant.label} steps"
     else:
         reason = "that is the default limit on its length"
     remedy = (

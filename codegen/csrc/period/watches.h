@@ -123,7 +123,8 @@ OUTLINE void put_watched_slopes(const oh_period *w, const double *multipliers, d
             const oh_watch watch = it->watches[end];
             if (CONSTRAINTS && watch.step != it->watches[first].step) break;
             if (watch.function >= NX) has_constraints = 1;
-            else if (multipliers) it->jumps[watch.step * NX + watch.function] += it->multipliers[end];
+            else if (multipliers)
+                it->jumps[watch.step * NX + watch.function] += it->multipliers[end];
         }
         if (CONSTRAINTS && has_constraints) expand_constraints(w, first, end, multipliers != NULL);
         scatter(w->v, it->slope_order + first * NZ_PADDED, (end - first) * NZ_PADDED,
