@@ -188,7 +188,7 @@ def read_point(
     return tuple(entries)
 
 
-def read_periods(periodic: Any, states: Expressions) -> list[float]:
+def read_angle_periods(periodic: Any, states: Expressions) -> list[float]:
     """Each state's period, or 0."""
     if not isinstance(periodic, Mapping):
         listed = sorted(periodic, key=str) if isinstance(periodic, set | frozenset) else periodic

@@ -20,8 +20,8 @@ from optihold.codegen.plant import description
 from optihold.codegen.plant.definition import (
     Definition,
     define,
+    read_angle_periods,
     read_entries,
-    read_periods,
     read_point,
 )
 from optihold.codegen.plant.equations import SensitivityEquations, sensitivity_equations
@@ -73,7 +73,7 @@ class Plant:
             _definition=definition,
             _name=name or "plant",
             _values=tuple(as_number(value, f"The parameter {name_of(p)}") for p, value in pairs),
-            _periods=tuple(read_periods(periodic, definition.states)),
+            _periods=tuple(read_angle_periods(periodic, definition.states)),
             _checked=None,
         )
         self._check()
