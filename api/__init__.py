@@ -11,6 +11,7 @@ from optihold.errors import (
     BuildError,
     ConvergenceError,
     FileFormatError,
+    InfeasibleError,
     InputError,
     LimitError,
     MissingDependencyError,
@@ -27,6 +28,7 @@ if TYPE_CHECKING:
     from optihold.interop.python_control import plant_system as plant_system
     from optihold.io.tables import read_states as read_states
     from optihold.posing.building import build as build
+    from optihold.posing.constraints import Soft as Soft
     from optihold.problem import Problem as Problem
     from optihold.report.page import write_report as write_report
     from optihold.runtime.kernels.kernels import Kernels as Kernels
@@ -60,6 +62,7 @@ _HOMES = {
     "Problem": "optihold.problem",
     "Region": "optihold.runtime.laws.regions",
     "Simulation": "optihold.runtime.simulation.simulation",
+    "Soft": "optihold.posing.constraints",
     "Solution": "optihold.runtime.solvers.results",
     "Tube": "optihold.runtime.laws.regions",
     "Validation": "optihold.runtime.laws.validation",
@@ -76,6 +79,7 @@ __all__ = [
     "BuildError",
     "ConvergenceError",
     "FileFormatError",
+    "InfeasibleError",
     "InputError",
     "LimitError",
     "MissingDependencyError",

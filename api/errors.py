@@ -37,6 +37,10 @@ class ConvergenceError(OptiholdError, RuntimeError):
         self.work = work
 
 
+class InfeasibleError(ConvergenceError):
+    """No trajectory was found that keeps the hard constraints. It names one that was broken."""
+
+
 class NumericalError(OptiholdError, FloatingPointError):
     """Finite arguments gave a result that is not finite."""
 

@@ -19,13 +19,16 @@ from optihold.errors import InputError
 from optihold.limits import MAX_STEPS, check_limit
 from optihold.posing.building import Equations, as_plant, frozen
 from optihold.posing.replacing import Posed, carried_over, defaults_overridden
+from optihold.posing.restrictions import GivenBounds, copied, read_restrictions
 from optihold.posing.running_cost import quadratic_part
 from optihold.runtime.kernels.integrator import as_steps
 from optihold.runtime.kernels.kernels import Kernels
-from optihold.runtime.kernels.weights import as_bounds, quadratic_weights
+from optihold.runtime.kernels.weights import quadratic_weights
 from optihold.runtime.parallel.campaign import CampaignSolver
+from optihold.runtime.problem.data import split_delay
 from optihold.runtime.problem.riccati import LQR
 from optihold.runtime.problem.sampled import SampledProblem
+from optihold.runtime.problem.starts import with_previous
 from optihold.runtime.simulation.simulation import Simulation, replay, simulate
 from optihold.runtime.solvers import solver
 from optihold.runtime.solvers.backward import HamiltonianTrajectory, step_backward
@@ -57,6 +60,13 @@ class Problem:
             equilibrium.
         parameters: values in place of the plant's own, by symbol or name. No rebuild is needed.
         integrator: "auto", or a method by name, such as "rk4" or "rk8".
+        state_bounds: as input_bounds, for the states.
+        constraints: SymPy inequalities in states, inputs and parameters, each perhaps `Soft`.
+        constraints_at: where state bounds and constraints hold: at the end of all the integrator's
+            "steps", or only at the "samples".
+        rate_weight, rate_bounds: W of a further cost ΔuᵀWΔu, and bounds, on the change Δu of the
+            input from one period to the next. With W, R may be zero.
+        delay: the time from a sample until the input computed there acts.
     """
 
     def __init__(
@@ -68,11 +78,17 @@ class Problem:
         h: float,
         steps: int | None = None,
         intersample: bool = False,
-        input_bounds: tuple[ArrayLike | None, ArrayLike | None] | None = None,
+        input_bounds: GivenBounds = None,
         N: ArrayLike | None = None,
         running_cost: Expr | None = None,
         parameters: Mapping[Any, float] | None = None,
         integrator: str = "auto",
+        state_bounds: GivenBounds = None,
+        constraints: Any = None,
+        constraints_at: str = "steps",
+        rate_weight: ArrayLike | None = None,
+        rate_bounds: GivenBounds = None,
+        delay: float = 0.0,
     ) -> None:
         given = as_plant(plant)
         self._plant = plant = given.with_parameters(parameters) if parameters else given
@@ -83,13 +99,24 @@ class Problem:
             steps = as_steps(steps, method, self._intersample)
             check_limit("steps", steps, MAX_STEPS, "Shorten h, or remove the stiffest mode.")
         self._steps, self._running_cost = steps, frozen(running_cost)
+        self._restrictions = read_restrictions(
+            plant,
+            self._h,
+            input_bounds=input_bounds,
+            state_bounds=state_bounds,
+            rate_bounds=rate_bounds,
+            constraints=constraints,
+            constraints_at=constraints_at,
+            rate_weight=rate_weight,
+            delay=delay,
+        )
+        W = self._restrictions.rate_weight
         if running_cost is None and Q is not None and R is not None:
-            self._weights = quadratic_weights(Q, R, N, plant.n, plant.m)
+            self._weights = quadratic_weights(Q, R, N, plant.n, plant.m, W)
         elif running_cost is not None and Q is None and R is None and N is None:
-            self._weights = quadratic_part(plant, running_cost)
+            self._weights = quadratic_part(plant, running_cost, W)
         else:
             raise InputError("Pass either both Q and R (and N if you like), or running_cost alone.")
-        self._bounds = as_bounds(input_bounds, plant.equilibrium[1], plant.input_names)
 
     @property
     def plant(self) -> Plant:
@@ -132,8 +159,38 @@ class Problem:
 
     @property
     def input_bounds(self) -> tuple[Array, Array] | None:
-        lower, upper = self._bounds
-        return (lower.copy(), upper.copy()) if np.isfinite(self._bounds).any() else None
+        return copied(self._restrictions.input_bounds)
+
+    @property
+    def state_bounds(self) -> tuple[Array, Array] | None:
+        return copied(self._restrictions.state_bounds)
+
+    @property
+    def rate_bounds(self) -> tuple[Array, Array] | None:
+        return copied(self._restrictions.rate_bounds)
+
+    @property
+    def constraints(self) -> tuple[Any, ...]:
+        """As they were given."""
+        return self._restrictions.written
+
+    @property
+    def constraints_at(self) -> str:
+        return self._restrictions.constraints_at
+
+    @property
+    def rate_weight(self) -> Array | None:
+        return copy.copy(self._restrictions.rate_weight)
+
+    @property
+    def delay(self) -> float:
+        return self._restrictions.delay
+
+    @property
+    def memory(self) -> int:
+        """How many earlier inputs the rates and the delay need: the length of `previous`."""
+        whole, lag = split_delay(self.delay, self._h)
+        return max(whole + (lag > 0), int(self._restrictions.variant(self._h).remembers_input))
 
     @property
     def kernels(self) -> Kernels:
@@ -141,8 +198,11 @@ class Problem:
 
     @property
     def lqr(self) -> LQR:
-        """S and K of the sampled linearisation: cost xᵀSx and u = −Kx, in deviations."""
-        lqr = copy.copy(self.sampled.lqr)
+        """S and K of the sampled linearisation: cost xᵀSx and u = −Kx, in deviations.
+
+        Under rates or a delay, x is the state followed by the earlier inputs, oldest first.
+        """
+        lqr = copy.copy(self.sampled.start_lqr)
         vars(lqr).update({name: copy.copy(array) for name, array in vars(lqr).items()})
         return lqr
 
@@ -150,7 +210,9 @@ class Problem:
     def sampled(self) -> SampledProblem:
         """The problem as the runtime sees it. Reading this builds the kernels."""
         plant, cost = self._plant, self._running_cost
-        equations = Equations(plant, cost, integrator=self._integrator)
+        asked = self._restrictions
+        variant = asked.variant(self._h)
+        equations = Equations(plant, cost, asked.expressions, self._integrator, variant)
         kernels, rate_rounding, cost_rounding = equations.build_at_equilibrium()
         fixed = SampledProblem(
             kernels=kernels,
@@ -161,8 +223,8 @@ class Problem:
             u_eq=plant.equilibrium[1],
             weights=self._weights,
             generated_cost=cost is not None,
-            lower=self._bounds[0],
-            upper=self._bounds[1],
+            lower=asked.input_bounds[0],
+            upper=asked.input_bounds[1],
             angle_periods=plant.periods,
             state_names=plant.state_names,
             input_names=plant.input_names,
@@ -170,6 +232,10 @@ class Problem:
             rate_rounding=rate_rounding,
             cost_rounding=cost_rounding,
             find_kinks=equations.kinks,
+            limits=asked.limits,
+            limits_at_steps=asked.constraints_at == "steps",
+            rate_weight=asked.rate_weight,
+            delay=asked.delay,
         )
         return fixed if self._steps else fixed.with_automatic_steps()
 
@@ -179,7 +245,9 @@ class Problem:
         It warns of anything else that changes: Q, R or N turn a running cost into its quadratic
         part. Pass running_cost=None with them if that is meant.
         """
-        old = Posed(self.plant, (self.Q, self.R, self.N), self.running_cost, self.input_bounds)
+        old = Posed(
+            self.plant, (self.Q, self.R, self.N), self.running_cost, self._restrictions.arguments
+        )
         kept, notices = carried_over(old, self._overridden, changes)
         kept |= {"h": self._h, "steps": self._steps, "intersample": self._intersample}
         kept["integrator"] = self._integrator
@@ -192,6 +260,7 @@ class Problem:
     def solve(
         self,
         x0: ArrayLike,
+        previous: ArrayLike | None = None,
         *,
         method: str = "auto",
         guess: Solution | solver.Guess | None = None,
@@ -204,6 +273,7 @@ class Problem:
         """The optimal trajectory from x0, or a ConvergenceError that says why there is none.
 
         Args:
+            previous: the `memory` earlier inputs, oldest first; the equilibrium input by default.
             method: "multiple-shooting" finds a local optimum; "auto" adds restarts and returns the
                 cheapest, which is not proven to be global; "shooting" is the paper's Algorithm 2.
             guess: a warm start: an earlier solution, or arrays (x, u).
@@ -213,8 +283,9 @@ class Problem:
             max_iterations: for each attempt.
             max_horizon: in periods.
         """
-        start = as_vector(x0, self._plant.n, "x0")
+        state = as_vector(x0, self._plant.n, "x0")
         options = Options(method, tolerance, effort, seed, max_iterations, max_horizon)
+        start = with_previous(self.sampled, state, previous)
         warm = None if guess is None else solver.as_guess(self.sampled, guess)
         found = solver.solve(self.sampled, start, options, warm)
         raise_warnings(found.warnings)
@@ -223,6 +294,7 @@ class Problem:
     def solve_many(
         self,
         X0: ArrayLike,
+        previous: ArrayLike | None = None,
         *,
         method: str = "auto",
         workers: int | None = None,
@@ -241,6 +313,7 @@ class Problem:
         A row that fails holds NaN and a reason, and leaves the others alone.
 
         Args:
+            previous: as for `solve`, or with a leading axis to give each start its own.
             workers: threads; all cores by default.
             executor: a concurrent.futures executor or a Dask client, to take chunks of rows.
             checkpoint: a folder that keeps finished chunks, so that a killed run resumes.
@@ -250,7 +323,9 @@ class Problem:
         starts, _ = as_rows(np.reshape(X0, (-1, 1)) if n == 1 == np.ndim(X0) else X0, n, "X0")
         options = Options(method, tolerance, effort, seed, max_iterations, max_horizon)
         campaign = CampaignSolver(executor, checkpoint, chunk_size, workers)
-        batch = campaign.many(self.sampled, starts.copy(), options, progress)
+        batch = campaign.many(
+            self.sampled, with_previous(self.sampled, starts.copy(), previous), options, progress
+        )
         raise_warnings(batch.warnings)
         return batch
 
@@ -281,6 +356,12 @@ class Problem:
         """
         from optihold.runtime.design.driver import design  # Solving alone should not pay for it.
 
+        if self._restrictions.limits or self.memory:
+            raise InputError(
+                "design cannot yet make a law for state bounds, constraints, rates, a delay or an "
+                "equilibrium on an input bound, and will not ignore them. Use solve or solve_many, "
+                "or design for a problem without them."
+            )
         campaign = CampaignSolver(executor, checkpoint, chunk_size, workers)
         return design(self.sampled, region, seed=seed, solver=campaign, **settings)
 
@@ -308,9 +389,16 @@ class Problem:
         vars(self).update({"_overridden": {}, "_integrator": "auto"} | state)
         if isinstance(packed := state["_running_cost"], Equations):
             self._running_cost = packed.running_cost
+        if "_bounds" in state:  # Release 0.1.0 had no other restrictions.
+            bounds = vars(self).pop("_bounds")
+            self._restrictions = read_restrictions(self._plant, self._h, input_bounds=bounds)
 
     def __repr__(self) -> str:
         bounded = ", bounded inputs" if self.input_bounds else ""
+        others = sum(limit.kind != "input" for limit in self._restrictions.limits)
+        bounded += f", {others} more limits" * bool(others) + f", delay={self.delay:g}" * bool(
+            self.delay
+        )
         named = "" if self._integrator == "auto" else f", integrator={self._integrator!r}"
         return (
             f"Problem({self._plant.name!r}, h={self._h:g}, steps={self._steps}, "

@@ -4,10 +4,11 @@ import functools
 import hashlib
 from pathlib import Path
 from types import ModuleType
+from typing import NamedTuple
 
 from optihold.codegen.compilation.compiler import Sources, load_module
 from optihold.codegen.emit.integrator_header import integrator_header
-from optihold.codegen.emit.plant_header import PlantHeader, sizes_header
+from optihold.codegen.emit.plant_header import PlantHeader, sizes_header, variant_header
 from optihold.codegen.integrators.integrator import Integrator
 from optihold.codegen.integrators.registry import DEFAULT
 from optihold.codegen.ir.model import Model, model_fingerprint
@@ -18,10 +19,23 @@ _C_SUFFIXES = (".c", ".h", ".pyx")
 _MOST_OPERATIONS_AT_O2 = 20_000
 
 
-def generate(model: Model, integrator: Integrator = DEFAULT) -> Sources:
+class SolverVariant(NamedTuple):
+    """What the solver is compiled for, so that a problem pays only for the features it uses."""
+
+    constrained: bool = False
+    remembers_input: bool = False
+
+
+PLAIN = SolverVariant()
+
+
+def generate(
+    model: Model, integrator: Integrator = DEFAULT, variant: SolverVariant = PLAIN
+) -> Sources:
     """All the sources of a plant's module."""
     header = PlantHeader(model, integrator)
     solver, wrapper = c_sources("solver"), c_sources("interface")
+    solver["solver_variant.h"] = variant_header(model, *variant)
     sizes, shared = {"sizes.h": sizes_header(model)}, c_sources("simd") | wrapper
     period = c_sources("period") | {
         integrator.passes: c_sources("integrators")[integrator.passes],
@@ -37,11 +51,19 @@ def generate(model: Model, integrator: Integrator = DEFAULT) -> Sources:
 
 
 def plant_module(
-    model: Model, label: str, out: Path | None = None, integrator: Integrator = DEFAULT
+    model: Model,
+    label: str,
+    out: Path | None = None,
+    integrator: Integrator = DEFAULT,
+    variant: SolverVariant = PLAIN,
 ) -> ModuleType:
-    """The plant's compiled module, with its INTEGRATOR. A cache hit generates nothing."""
-    identity = repr((model_fingerprint(model), model.names, integrator, _generator_fingerprint()))
-    module = load_module(identity, lambda: generate(model, integrator), label=label, out=out)
+    """The plant's compiled module, with its INTEGRATOR. A cache hit derives and prints nothing."""
+    identity = repr(
+        (model_fingerprint(model), model.names, integrator, variant, _generator_fingerprint())
+    )
+    module = load_module(
+        identity, lambda: generate(model, integrator, variant), label=label, out=out
+    )
     vars(module)["INTEGRATOR"] = integrator
     return module
 

@@ -10,7 +10,7 @@ from typing import Any
 from sympy import Basic, Expr, MatrixBase
 
 from optihold.base.arrays import Array
-from optihold.codegen.generator import plant_module, support_module
+from optihold.codegen.generator import PLAIN, SolverVariant, plant_module, support_module
 from optihold.codegen.integrators.registry import DEFAULT, find_integrator
 from optihold.codegen.ir.model import Model
 from optihold.codegen.ir.rounding import rounding_errors
@@ -42,7 +42,7 @@ def build(
 
 def _kernels(equations: "Equations", model: Model, out: Path | None) -> Kernels:
     plant, integrator = equations.plant, find_integrator(equations.integrator)
-    module = plant_module(model, plant.name, out, integrator)
+    module = plant_module(model, plant.name, out, integrator, equations.variant)
     parameters = dict(zip(plant.parameter_names, plant.parameters.values(), strict=True))
     groups = (plant.states, plant.inputs, plant.parameters)
     return Kernels(
@@ -64,6 +64,7 @@ class Equations:
     running_cost: Expr | None
     constraints: tuple[Expr, ...] = ()
     integrator: str = "auto"
+    variant: SolverVariant = PLAIN
 
     def model(self) -> Model:
         return self.plant.model(self.running_cost, self.constraints)
@@ -78,7 +79,7 @@ class Equations:
         return _kernels(self, model, None), *rounding_errors(model, point)
 
     def kinks(self) -> Iterator[tuple[str, str, str, bool]]:
-        return find_kinks(self.plant, self.running_cost)
+        return find_kinks(self.plant, self.running_cost, self.constraints)
 
     def describe(self) -> dict[str, Any]:
         plant, cost, integrator = self.plant, self.running_cost, find_integrator(self.integrator)
@@ -90,7 +91,7 @@ class Equations:
         }
 
     def __reduce__(self) -> tuple[Any, ...]:
-        rest = pack(list(self.constraints)), self.integrator
+        rest = pack(list(self.constraints)), self.integrator, self.variant
         if isinstance(self.running_cost, Basic):
             return _restore, (self.plant, *pack([self.running_cost]), *rest)
         return _restore_with, (self.plant, self.running_cost, *rest)
@@ -103,9 +104,9 @@ def _restore(plant: Plant, table: Table, rows: list[int], *rest: Any) -> Equatio
 
 
 def _restore_with(
-    plant: Plant, cost: Expr | None, constraints: tuple[Table, list[int]], integrator: str
+    plant: Plant, cost: Expr | None, constraints: tuple[Table, list[int]], *rest: Any
 ) -> Equations:
-    return Equations(plant, cost, tuple(unpack(*constraints)), integrator)
+    return Equations(plant, cost, tuple(unpack(*constraints)), *rest)
 
 
 def frozen(running_cost: Expr | None) -> Expr | None:

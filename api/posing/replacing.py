@@ -20,7 +20,7 @@ class Posed(NamedTuple):
     plant: Plant
     weights: tuple[Array, Array, Array]
     running_cost: Expr | None
-    input_bounds: tuple[Array, Array] | None
+    restrictions: Mapping[str, Any]
 
 
 def defaults_overridden(given: Plant, used: Plant) -> dict[str, float]:
@@ -34,7 +34,7 @@ def carried_over(
 ) -> tuple[dict[str, Any], list[str]]:
     """The plant, cost and bounds to use where `changes` has none, and the warnings they earn."""
     plant = as_plant(changes.get("plant", old.plant))
-    kept: dict[str, Any] = {"plant": plant, "input_bounds": old.input_bounds}
+    kept: dict[str, Any] = {"plant": plant, **old.restrictions}
     reweighted = [name for name in "QRN" if changes.get(name) is not None]
     cost = changes.get("running_cost", None if reweighted else old.running_cost)
     notices = []
@@ -77,8 +77,13 @@ def _weights(old: Posed, plant: Plant, changes: Mapping[str, Any]) -> dict[str, 
 
 def _reordered(old: Plant, new: Plant, by_position: set[str]) -> Iterator[str]:
     for what, before, now, arguments in (
-        ("states", old.state_names, new.state_names, ("Q", "N")),
-        ("inputs", old.input_names, new.input_names, ("R", "N", "input_bounds")),
+        ("states", old.state_names, new.state_names, ("Q", "N", "state_bounds")),
+        (
+            "inputs",
+            old.input_names,
+            new.input_names,
+            ("R", "N", "input_bounds", "rate_weight", "rate_bounds"),
+        ),
     ):
         moved = any(a != b and a in now for a, b in zip(before, now, strict=False))
         if moved and (stale := " and ".join(name for name in arguments if name in by_position)):

@@ -36,7 +36,7 @@ class _Expansion:
             self.weights[i, j] = self.weights[j, i] = entry / 2
 
 
-def quadratic_part(plant: Plant, running_cost: Expr) -> Array:
+def quadratic_part(plant: Plant, running_cost: Expr, rate_weight: Array | None = None) -> Array:
     """Half the cost's Hessian at the equilibrium, which must be its minimum, of value zero."""
     balance = Balance(plant.model(running_cost), list(plant.parameters.values()))
     centre = np.concatenate(plant.equilibrium)
@@ -51,7 +51,8 @@ def quadratic_part(plant: Plant, running_cost: Expr) -> Array:
         plain = _Expansion(balance, balance.model, centre).weights
         weights = plain if np.allclose(plain, weights, rtol=1e-13, atol=0) else weights
     _check_sides(balance, found, centre)
-    if not is_positive(weights, definite=False) or not is_positive(weights[n:, n:], definite=True):
+    of_inputs = weights[n:, n:] + (0 if rate_weight is None else rate_weight)
+    if not is_positive(weights, definite=False) or not is_positive(of_inputs, definite=True):
         raise ProblemError(
             "The Hessian of running_cost at the equilibrium must be positive semidefinite, and "
             "positive definite in the inputs. Add a quadratic term in each input's deviation."

@@ -4,7 +4,7 @@ Coordinates alone do not show it: at θ = 0, cos θ − 1 has lost all digits be
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 from numpy.typing import NDArray
@@ -26,18 +26,25 @@ def rounding_errors(model: Model, values: Sequence[float]) -> tuple[NDArray[np.f
     """The absolute errors of dx/dt and of the running cost, near the states, inputs and
     parameters in `values`."""
     leaves = (*model.states, *model.inputs, *model.parameters)
-    nodes = ancestors(model.outputs)
-    value = dict(zip(nodes, evaluate(nodes, dict(zip(leaves, values, strict=True))), strict=True))
+    point = dict(zip(leaves, values, strict=True))
+    cost = [] if model.running_cost is None else [model.running_cost]
+    errors = errors_of([*model.forcing, *cost], point)
+    of_rates = np.array(errors[: len(model.forcing)])
+    if model.mass is not None:
+        mass = evaluate([entry for row in model.mass for entry in row], point)
+        of_rates = np.abs(np.linalg.inv(np.reshape(mass, (len(of_rates), -1)))) @ of_rates
+    return of_rates, errors[-1] if cost else 0.0
+
+
+def errors_of(outputs: Sequence[Node], point: Mapping[Node, float]) -> list[float]:
+    nodes = ancestors(outputs)
+    value = dict(zip(nodes, evaluate(nodes, point), strict=True))
     error: dict[Node, float] = {}
     with np.errstate(all="ignore"):
         for node in nodes:
             found = _error(node, value, error)
             error[node] = found if math.isfinite(found) else 0.0
-    of_rates = np.array([error[node] for node in model.forcing])
-    if model.mass is not None:
-        mass = np.array([[value[entry] for entry in row] for row in model.mass])
-        of_rates = np.abs(np.linalg.inv(mass)) @ of_rates
-    return of_rates, 0.0 if model.running_cost is None else error[model.running_cost]
+    return [error[node] for node in outputs]
 
 
 def _error(node: Node, value: dict[Node, float], error: dict[Node, float]) -> float:

@@ -1,6 +1,6 @@
 """Finding the kinks and jumps in what the user wrote, so that a failure can name them."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import sympy as sp
 
@@ -12,7 +12,9 @@ _KINKS = (sp.Abs, sp.Max, sp.Min)
 _LONGEST_TERM = 60  # Characters in a message: enough to know a term by, and still one line.
 
 
-def find_kinks(plant: Plant, running_cost: sp.Expr | None) -> Iterator[tuple[str, str, str, bool]]:
+def find_kinks(
+    plant: Plant, running_cost: sp.Expr | None, constraints: Sequence[sp.Expr] = ()
+) -> Iterator[tuple[str, str, str, bool]]:
     """For each: its place, its text, "jump", "kink" or "switch", and whether it is in an input."""
     places = [
         (f"the plant's equation of {name}", [rate])
@@ -22,6 +24,7 @@ def find_kinks(plant: Plant, running_cost: sp.Expr | None) -> Iterator[tuple[str
         places.append(("the mass matrix", list(plant.mass_matrix)))
     if running_cost is not None:
         places.append(("the running cost", [sp.sympify(running_cost)]))
+    places.append(("a constraint", list(constraints)))
     for place, expressions in places:
         for term in walk(expressions):
             if isinstance(term, (*_JUMPS, *_KINKS, sp.Piecewise)):

@@ -46,15 +46,30 @@ def is_positive(matrix: Array, *, definite: bool) -> bool:
     return bool(np.all(least > (1e-14 if definite else -_ROUNDING)))
 
 
-def quadratic_weights(Q: ArrayLike, R: ArrayLike, N: ArrayLike | None, n: int, m: int) -> Array:
+def quadratic_weights(
+    Q: ArrayLike,
+    R: ArrayLike,
+    N: ArrayLike | None,
+    n: int,
+    m: int,
+    rate_weight: Array | None = None,
+) -> Array:
     """[[Q, N], [Nᵀ, R]], for the cost xᵀQx + 2xᵀNu + uᵀRu."""
     cross = np.zeros((n, m)) if N is None else as_real(N, "N")
     if cross.shape != (n, m) and not (cross.ndim < 2 and cross.size == n * m and 1 in (n, m)):
         raise InputError(f"N has shape {cross.shape}. Pass a {n} by {m} matrix.")
     cross = cross.reshape(n, m)
     weights = np.block(
-        [[as_weight(Q, n, "Q"), cross], [cross.T, as_weight(R, m, "R", definite=True)]]
+        [
+            [as_weight(Q, n, "Q"), cross],
+            [cross.T, as_weight(R, m, "R", definite=rate_weight is None)],
+        ]
     )
+    if rate_weight is not None and not is_positive(weights[n:, n:] + rate_weight, definite=True):
+        raise InputError(
+            "R + rate_weight is not positive definite, so some input could be moved at no cost. "
+            "Give every input a positive weight in one of them."
+        )
     if N is not None and not is_positive(weights, definite=False):
         raise InputError(
             "[[Q, N], [Nᵀ, R]] is not positive semidefinite, so the cost can be negative. "
@@ -64,35 +79,33 @@ def quadratic_weights(Q: ArrayLike, R: ArrayLike, N: ArrayLike | None, n: int, m
 
 
 def as_bounds(
-    bounds: tuple[ArrayLike | None, ArrayLike | None] | None, u_eq: Array, names: tuple[str, ...]
+    bounds: tuple[ArrayLike | None, ArrayLike | None] | None, names: tuple[str, ...], argument: str
 ) -> tuple[Array, Array]:
-    """Lower and upper input bounds, infinite where there is none."""
+    """Lower and upper bounds, infinite where there is none."""
     try:
         lower, upper = (None, None) if bounds is None else bounds
     except (TypeError, ValueError):
-        raise InputError(f"input_bounds must be a pair (lower, upper); got {bounds!r}.") from None
-    low, high = _as_side(lower, -np.inf, len(u_eq)), _as_side(upper, np.inf, len(u_eq))
-    for name, least, most, resting in zip(names, low, high, u_eq, strict=True):
+        raise InputError(f"{argument} must be a pair (lower, upper); got {bounds!r}.") from None
+    low, high = (
+        _as_side(side, absent, len(names), argument)
+        for side, absent in ((lower, -np.inf), (upper, np.inf))
+    )
+    for name, least, most in zip(names, low, high, strict=True):
         if least >= most:
             raise InputError(
                 f"The bounds of {name} are crossed or equal: lower {least:g}, upper {most:g}. "
-                "Pass input_bounds=(lower, upper), with lower below upper."
-            )
-        if not least < resting < most:
-            raise InputError(
-                f"The equilibrium needs {name} = {resting:g}, which is not strictly inside its "
-                f"bounds [{least:g}, {most:g}]. Widen them, or choose another equilibrium."
+                f"Pass {argument}=(lower, upper), with lower below upper."
             )
     return low, high
 
 
-def _as_side(side: ArrayLike | None, absent: float, m: int) -> Array:
+def _as_side(side: ArrayLike | None, absent: float, size: int, argument: str) -> Array:
     if isinstance(side, list | tuple):
         side = [absent if entry is None else entry for entry in side]
-    values = as_real(absent if side is None else side, "input_bounds", allow_infinite=True)
-    if values.shape not in ((), (m,), (m, 1), (1, m)):
+    values = as_real(absent if side is None else side, argument, allow_infinite=True)
+    if values.shape not in ((), (size,), (size, 1), (1, size)):
         raise InputError(
-            f"A side of input_bounds has shape {values.shape}. Pass (lower, upper), each one "
-            f"number or {m} numbers."
+            f"A side of {argument} has shape {values.shape}. Pass (lower, upper), each one "
+            f"number or {size} numbers."
         )
-    return np.broadcast_to(values.ravel(), m).copy()
+    return np.broadcast_to(values.ravel(), size).copy()

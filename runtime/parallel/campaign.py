@@ -102,7 +102,7 @@ class CampaignSolver:
         progress: Progress = None,
     ) -> BatchSolution:
         """First inputs and costs for all starts."""
-        starts, _ = as_rows(X0, problem.n, "X0")
+        starts, _ = as_rows(X0, problem.start_size, "X0")
         if not len(starts) or (self._executor is None and self._checkpoint is None):
             return LocalSolver(self._workers).many(problem, starts, options, progress)
         parts: dict[int, BatchSolution] = {}
@@ -122,7 +122,7 @@ class CampaignSolver:
         progress: Progress = None,
     ) -> list[Solution | Failure]:
         """A whole trajectory, or the reason for none, for each start."""
-        starts, _ = as_rows(X0, problem.n, "X0")
+        starts, _ = as_rows(X0, problem.start_size, "X0")
         if self._executor is None and self._checkpoint is None:
             return LocalSolver(self._workers).each(problem, starts, options, guesses, progress)
         if guesses is not None and len(guesses) != len(starts):

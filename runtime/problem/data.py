@@ -1,15 +1,26 @@
 """A control problem reduced to numbers and compiled kernels."""
 
 import dataclasses
+import math
 from collections.abc import Callable, Iterable
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
 from optihold.base import angles
 from optihold.base.arrays import Array
 from optihold.runtime.kernels.kernels import Kernels
+from optihold.runtime.problem.limits import Limit, limit_fields
+
+# A delay this near to whole periods, relative to one, is that many: 0.3 / 0.1 is not 3.
+_WHOLE = 1e-9
+
+
+def split_delay(delay: float, h: float) -> tuple[int, float]:
+    """Its whole periods, and the lag that is left."""
+    whole = math.floor(delay / h + _WHOLE)
+    return whole, delay - whole * h if delay / h - whole > _WHOLE else 0.0
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -26,6 +37,9 @@ class ProblemData:
             the equilibrium.
         find_kinks: gives the place, text and kind of each term that is not smooth, and whether it
             holds an input.
+        limits: every bound and constraint, input bounds included; none if there are only those,
+            with the equilibrium strictly inside them.
+        limits_at_steps: whether they hold at every integrator step, or only at the samples.
     """
 
     kernels: Kernels
@@ -46,6 +60,10 @@ class ProblemData:
     rate_rounding: Array | float = 0.0
     cost_rounding: float = 0.0
     find_kinks: Callable[[], Iterable[tuple[str, str, str, bool]]] = tuple
+    limits: tuple[Limit, ...] = ()
+    limits_at_steps: bool = True
+    rate_weight: Array | None = None
+    delay: float = 0.0
 
     @property
     def n(self) -> int:
@@ -63,9 +81,73 @@ class ProblemData:
     def periodic(self) -> bool:
         return bool(self.angle_periods.any())
 
+    @cached_property
+    def whole_delay(self) -> int:
+        return split_delay(self.delay, self.h)[0]
+
+    @cached_property
+    def lag(self) -> float:
+        """The time for which each period keeps the input of the one before."""
+        return split_delay(self.delay, self.h)[1]
+
+    @property
+    def stage_states(self) -> int:
+        """The solver's states: the plant's, and then the last input if it remembers that."""
+        return int(self.kernels.module.STAGE_STATES)
+
+    @cached_property
+    def remembers_input(self) -> bool:
+        return self.stage_states > self.n
+
+    @cached_property
+    def stage_centre(self) -> Array:
+        """The equilibrium as a stage's states and input."""
+        return np.concatenate([self.x_eq, *[self.u_eq] * (1 + self.remembers_input)])
+
+    @cached_property
+    def memory(self) -> int:
+        """How many earlier inputs a start needs."""
+        return max(self.whole_delay + (self.lag > 0), int(self.remembers_input))
+
+    @cached_property
+    def is_plain(self) -> bool:
+        """Whether there are no limits but input bounds, no rates and no delay."""
+        return not (self.limits or self.memory)
+
+    @property
+    def start_size(self) -> int:
+        """The length of a start: a state, and then the earlier inputs."""
+        return self.n + self.memory * self.m
+
+    @cached_property
+    def limit_fields(self) -> dict[str, Any]:
+        W = np.zeros((self.m, self.m)) if self.rate_weight is None else self.rate_weight
+        return limit_fields(self.limits, self.n, W, at_steps=self.limits_at_steps, lag=self.lag)
+
+    def without_limits_or_rates(self) -> Self:
+        return dataclasses.replace(self, limits=(), rate_weight=None)
+
     def wrap(self, x: Array) -> Array:
-        """States with each angle moved to within half a period of the equilibrium."""
-        return angles.wrap(x, self.x_eq, self.angle_periods) if self.periodic else x
+        """States or starts with each angle moved to within half a period of the equilibrium.
+
+        If a state bound rules that turn out, the next one toward the bound's inside is taken.
+        """
+        if not self.periodic:
+            return x
+        if self.is_plain:
+            return angles.wrap(x, self.x_eq, self.angle_periods)
+        states = angles.wrap(x[..., : self.n], self.x_eq, self.angle_periods)
+        lower, upper = self.state_bounds
+        turned = states + self.angle_periods * ((states < lower) * 1.0 - (states > upper))
+        states = np.where((lower <= turned) & (turned <= upper), turned, states)
+        return np.concatenate([states, x[..., self.n :]], axis=-1)
+
+    @cached_property
+    def state_bounds(self) -> tuple[Array, Array]:
+        bounds = np.full(self.n, -np.inf), np.full(self.n, np.inf)
+        for limit in (limit for limit in self.limits if limit.kind == "state"):
+            bounds[limit.sign > 0][limit.column] = limit.level
+        return bounds
 
     def __getstate__(self) -> dict[str, Any]:
         return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}

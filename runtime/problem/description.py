@@ -26,4 +26,14 @@ def describe(problem: ProblemData) -> dict[str, Any]:
     }
     if described.get("integrator"):  # The default has no entry, as in the first release.
         settings["integrator"] = described["integrator"]
+    if problem.limits:
+        settings["constraints_at"] = "steps" if problem.limits_at_steps else "samples"
+        settings["limits"] = [
+            [it.kind, it.source or it.column, it.sign, it.level, None if it.is_hard else it.price]
+            for it in problem.limits
+        ]
+    if problem.rate_weight is not None:
+        settings["rate_weight"] = problem.rate_weight.tolist()
+    if problem.delay:
+        settings["delay"] = problem.delay
     return {"plant": described["plant"], "problem": settings, "recipe": described["recipe"]}

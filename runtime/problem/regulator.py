@@ -1,13 +1,15 @@
 """What the compiled solver needs to know of the LQR law: an oh_regulator of optihold.h."""
 
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from optihold.base.arrays import Array
-from optihold.runtime.problem.linear import Linearisation
-from optihold.runtime.problem.riccati import LQR
+from optihold.runtime.problem.invariant_set import semi_axes
+from optihold.runtime.problem.linear import Linearisation, LinearPeriod
+from optihold.runtime.problem.riccati import LQR, policy_cost
 from optihold.runtime.problem.time_scales import TimeScales
 
 # Main time constants after which only slow modes are left. More would count some of them in.
@@ -15,8 +17,6 @@ _TRANSIENT = 16
 # Residuals are cubic at least, so they die three times as fast as the slowest mode.
 _PROBED_TIME_CONSTANTS = 1.5
 _PROBE_GROUP = 4
-# Keeps S invertible where the cost does not see a state.
-_RIDGE = 1e-14
 
 
 class Regulator(NamedTuple):
@@ -38,9 +38,10 @@ def make_regulator(
     linear: Linearisation,
     times: TimeScales,
     rounding: Rounding,
-    u_eq: Array,
     bounds: tuple[Array, Array],
+    safe_level: Callable[[Array], float],
 ) -> Regulator:
+    """`safe_level` takes the semi-axes of an invariant ellipsoid, as in invariant_set.py."""
     n, closed_loop = len(lqr.S), lqr.A - lqr.B @ lqr.K
     probed = max(n, _PROBED_TIME_CONSTANTS * (1 + times.slowest))
     maps = [np.eye(n), closed_loop]
@@ -60,12 +61,20 @@ def make_regulator(
     if not seen.all():
         moved = _excursions(lqr, seen / of_states, 1 / of_inputs, times.main)
         of_states = np.where(seen | (moved == 0), of_states, 1 / np.where(moved > 0, moved, 1))
-    metric = np.concatenate([of_states, of_inputs])
+    metric, invariant = np.concatenate([of_states, of_inputs]), lqr.S
+    if not seen.all():  # A limit may be on a state that costs nothing.
+        weights = np.diag(np.append(~seen * of_states / times.main, np.zeros(len(of_inputs))))
+        unseen = LinearPeriod(lqr.A, lqr.B, weights).scaled(
+            of_states**-0.5, np.ones(len(of_inputs))
+        )
+        scale = np.sqrt(of_states)
+        invariant = lqr.S + policy_cost(unseen, lqr.K / scale) * np.outer(scale, scale)
 
     arrays = {
         "S": lqr.S,
         "S_state": lqr.S_state,
         "S_transient": transient,
+        "S_invariant": invariant,
         "K": lqr.K,
         "closed_loop": closed_loop,
         "probe_maps": np.array(maps),
@@ -75,11 +84,10 @@ def make_regulator(
         "upper": bounds[1],
         "rounding": rounding.states,
     }
-    margin = np.minimum(u_eq - bounds[0], bounds[1] - u_eq)
     numbers = {
         "probes": len(maps),
         "cost_rounding": rounding.cost,
-        "unsaturated_level": _unsaturated_level(lqr, of_states**-0.5, margin),
+        "safe_level": safe_level(semi_axes(invariant, of_states**-0.5)),
         "main_periods": times.main,
         "slowest_periods": times.slowest,
         "awaited_periods": times.awaited,
@@ -98,12 +106,3 @@ def _excursions(lqr: LQR, of_states: Array, of_inputs: Array, periods: float) ->
     for _ in range(math.ceil(math.log2(max(_TRANSIENT * periods, len(later))))):
         total, later = total + later @ total @ later.T, later @ later
     return np.asarray(np.maximum(np.diag(total), 0) / periods)
-
-
-def _unsaturated_level(lqr: LQR, scale: Array, margin: Array) -> float:
-    """On xᵀSx ≤ c, |K_j x|² is at most c · K_j S⁻¹ K_jᵀ, and xᵀSx only falls along the loop."""
-    S, K = lqr.S * np.outer(scale, scale), lqr.K * scale
-    ridge = _RIDGE * np.diag(np.maximum(np.diag(S), 1))
-    spread = np.sum(K.T * np.linalg.solve(S + ridge, K.T), axis=0)
-    with np.errstate(divide="ignore"):
-        return float(np.min(margin**2 / np.abs(spread)))

@@ -14,6 +14,7 @@ from optihold.errors import ProblemError
 from optihold.runtime.kernels.integrator import as_steps
 from optihold.runtime.problem import step_count
 from optihold.runtime.problem.data import ProblemData
+from optihold.runtime.problem.delayed_lqr import delayed_lqr
 from optihold.runtime.problem.description import describe
 from optihold.runtime.problem.local_model import LocalModel
 from optihold.runtime.problem.period_map import Expansion, Outcome, PeriodMap
@@ -38,7 +39,8 @@ class SampledProblem(ProblemData):
 
     @cached_property
     def solvers(self) -> SolverPool:
-        return SolverPool(self.kernels.module, self.period_map.setup, self.local.regulator)
+        parts = self.period_map.setup, self.local.regulator, self.limit_fields
+        return SolverPool(self.kernels.module, *parts, len(self.limits) * self.steps)
 
     @cached_property
     def description(self) -> dict[str, Any]:
@@ -65,8 +67,17 @@ class SampledProblem(ProblemData):
     def coarsened(self, h: float, accuracy: float = step_count.AUTOMATIC) -> SampledProblem | None:
         """A stand-in with the longer period h, unless that period hides a mode."""
         # The integral matches a sum over short periods to second order; one sample does not.
+        hold = h / self.h  # An input's change over a period grows with the period.
         coarse = dataclasses.replace(
-            self, h=h, steps=self.kernels.integrator.step_multiple, intersample=True
+            self,
+            h=h,
+            steps=self.kernels.integrator.step_multiple,
+            intersample=True,
+            limits=tuple(
+                limit.scaled(hold) if limit.kind == "rate" else limit for limit in self.limits
+            ),
+            rate_weight=None if self.rate_weight is None else self.rate_weight / hold**2,
+            delay=0.0,
         )
         with suppress(ProblemError):
             coarse = coarse.with_automatic_steps(accuracy)
@@ -87,7 +98,13 @@ class SampledProblem(ProblemData):
 
     @property
     def lqr(self) -> LQR:
+        """In a stage's states, which are the plant's unless it remembers an input."""
         return self.local.lqr
+
+    @cached_property
+    def start_lqr(self) -> LQR:
+        """In the terms of a start: the state, and then the earlier inputs."""
+        return delayed_lqr(self, self.lqr) if self.delay and self.memory else self.lqr
 
     @property
     def time_scales(self) -> TimeScales:
@@ -101,7 +118,7 @@ class SampledProblem(ProblemData):
     @property
     def input_scale(self) -> Array:
         """For each input, a departure from the optimum for one period that costs about 1."""
-        return self.local.regulator.scale[self.n :]
+        return self.local.regulator.scale[-self.m :]
 
     @property
     def scaled_loop(self) -> Array:

@@ -65,6 +65,11 @@ class HamiltonianSystem:
     """
 
     def __init__(self, problem: SampledProblem) -> None:
+        if not problem.is_plain:
+            raise InputError(
+                "Backward stepping and method='shooting' follow the paper, which has no limits, "
+                "rates or delay. Solve with method='auto' or 'multiple-shooting'."
+            )
         if problem.bounded:
             raise InputError(
                 "Backward stepping and method='shooting' follow the paper, which has no input "

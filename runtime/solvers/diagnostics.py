@@ -80,6 +80,10 @@ def claims_left(problem: SampledProblem, found: Solution) -> tuple[str, ...]:
         centre = np.abs(np.concatenate([problem.x_eq, problem.u_eq]) / scale).max()
         return float(scale[column] * (_NOISE * math.sqrt(abs(found.cost)) + ROUNDING * centre))
 
+    if problem.memory:  # Its tail and its periods depend on earlier inputs too.
+        left = broken(assumed.inputs, found.u, lambda a: slack(n + a.column))
+        left |= broken(assumed.states, found.x, lambda a: slack(a.column))
+        return tuple(claim for claim in claims if claim in left)
     end = problem.wrap(found.x[-1]) - problem.x_eq
     tail, left = (_tail_maps(problem.lqr) @ end).reshape(-1, n), set()
     if assumed.inputs:

@@ -31,6 +31,8 @@ def reason(
     statuses = problem.kernels.module.STATUSES
     if (status := statuses[int(summary["status"])]) in _FINAL:
         return _final(problem, status, summary)
+    if status == "INFEASIBLE":
+        return _infeasible(problem, options, summary)
     seen = {name for bit, name in enumerate(statuses) if int(summary["failures"]) >> bit & 1}
     findings = list(_findings(problem, seen, settings, summary))
     kinks = [] if problem.kernels.module.SMOOTH else list(_kinks(problem))
@@ -53,6 +55,18 @@ def _final(problem: SampledProblem, status: str, summary: Mapping[str, float]) -
             f"{needs} That is past the limit, optihold.limits.MAX_STEPS or its memory. Shorten h."
         )
     return f"{needs} Pass that or steps=None, or shorten h."
+
+
+def _infeasible(problem: SampledProblem, options: Options, summary: Mapping[str, float]) -> str:
+    limit = problem.limits[int(summary["broken_limit"])]
+    time = summary["broken_time"] + (problem.whole_delay * problem.h if limit.is_on_path else 0)
+    harder = "a higher effort" if options.method == "auto" else 'method="auto"'
+    soften = ", make it Soft" if limit.is_on_path else ""
+    return (
+        f"No feasible trajectory was found. The one that came nearest breaks {limit.name}, first "
+        f"at t = {time:.6g} and there by {summary['violation']:.3g}. Widen that limit{soften}, "
+        f"choose another start, or search further with {harder}."
+    )
 
 
 def _findings(
@@ -120,5 +134,5 @@ def _remedies(problem: SampledProblem, options: Options, seen: set[str]) -> Iter
     if not seen & {"NO_APPROACH", "SADDLE", "STALLED", "NOT_FINITE"}:
         return
     harder = "a higher effort" if options.method == "auto" else 'method="auto"'
-    wider = "wider input bounds, " if problem.bounded else ""
+    wider = "wider limits, " if problem.limits else "wider input bounds, " * problem.bounded
     yield f"Try {wider}{harder}, or a guess from a nearer start."

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from optihold.base.arrays import Array
-from optihold.errors import ConvergenceError
+from optihold.errors import ConvergenceError, InfeasibleError
 from optihold.runtime.kernels.native import most_steps
 from optihold.runtime.kernels.threads import Cancelled
 from optihold.runtime.problem.sampled import SampledProblem
@@ -100,7 +100,9 @@ def solve_one(
         nodes = WarmStart(np.hstack([guess[0], np.vstack([guess[1], problem.u_eq])]), None)
     told, arrays, reason = _solve(problem, x0, options, nodes, cancelled)
     if reason:
-        raise ConvergenceError(reason, work=told["work"])
+        is_infeasible = problem.kernels.module.STATUSES[int(told["status"])] == "INFEASIBLE"
+        raise (InfeasibleError if is_infeasible else ConvergenceError)(reason, work=told["work"])
+    multipliers = arrays["multipliers"].reshape(len(arrays["u"]), -1).T if problem.limits else ()
     return Solution(
         x=arrays["x"],
         u=arrays["u"],
@@ -121,6 +123,7 @@ def solve_one(
         method=options.method,
         local_optima=int(told["local_optima"]),
         work=told["work"],
+        multipliers={it.name: row for it, row in zip(problem.limits, multipliers, strict=True)},
     )
 
 

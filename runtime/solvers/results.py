@@ -1,6 +1,6 @@
 """What the solvers return. All states and inputs are in the user's coordinates."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, fields
 from typing import Any
 
@@ -33,6 +33,11 @@ class Solution:
         iterates: for method="shooting", the (x, u) of each trajectory that led to this one.
         work: integrator steps evaluated, over all attempts.
         warnings: the text of each warning that the solve earned.
+        previous: the earlier inputs that it began with, oldest first, if rates or a delay need any.
+        multipliers: by each limit's name, its multiplier in each period, shape (N,): by how much
+            the cost would fall for a unit more room throughout that period.
+        margins: by each limit's name, its least margin on a grid four times finer than the
+            integrator's. A negative one is a violation.
     """
 
     x: Array
@@ -56,6 +61,23 @@ class Solution:
     iterates: tuple[tuple[Array, Array], ...] = ()
     work: float = 0.0
     warnings: tuple[str, ...] = ()
+    previous: Array | None = None
+    multipliers: Mapping[str, Array] = field(default_factory=dict)
+    margins: Mapping[str, float] = field(default_factory=dict)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """An earlier release's pickle lacks the later fields."""
+        vars(self).update({"multipliers": {}, "margins": {}} | state)
+
+    @property
+    def active(self) -> tuple[str, ...]:
+        """The names of the limits that hold the optimum somewhere."""
+        return tuple(name for name, each in self.multipliers.items() if each.any())
+
+    @property
+    def least_margin(self) -> float:
+        """The least of `margins`; infinite if there are none."""
+        return min(self.margins.values(), default=np.inf)
 
     @property
     def input_cost(self) -> float:

@@ -11,7 +11,7 @@ from optihold.errors import ConvergenceError, InputError
 from optihold.limits import check_limit
 from optihold.runtime.kernels.threads import Cancelled, share_rows, thread_count
 from optihold.runtime.problem.sampled import SampledProblem
-from optihold.runtime.solvers import diagnostics, multiple_shooting
+from optihold.runtime.solvers import diagnostics, multiple_shooting, staged
 from optihold.runtime.solvers.options import Options as Options
 from optihold.runtime.solvers.results import BatchSolution, Failure, Solution
 
@@ -62,7 +62,8 @@ class LocalSolver:
 
         def compiled(rows: slice, cancelled: Cancelled) -> None:
             starts = np.ascontiguousarray(problem.wrap(X0[rows]), dtype=np.float64)
-            u0[rows], told, why = multiple_shooting.solve_rows(problem, starts, options, cancelled)
+            newton = multiple_shooting if problem.is_plain else staged
+            u0[rows], told, why = newton.solve_rows(problem, starts, options, cancelled)
             if cancelled:
                 return
             cost[rows], work[rows], iterations[rows] = (
@@ -164,15 +165,16 @@ def _trajectory(
             found = _shoot(problem, start, options, guess)
         else:
             flag = [] if cancelled is None else cancelled
-            found = multiple_shooting.solve_one(problem, start, options, guess, flag)
+            newton = multiple_shooting if problem.is_plain else staged
+            found = newton.solve_one(problem, start, options, guess, flag)
     except ConvergenceError as error:
         # With no result to carry them, these go with the reason.
-        if told := problem.kernels.assumption_warnings(x0, problem.u_eq):
+        if told := problem.kernels.assumption_warnings(x0[: problem.n], problem.u_eq):
             error.args = (" ".join([str(error), *told]),)
         raise
     if not problem.periodic:
         return found
-    turns = x0 - start
+    turns = (x0 - start)[: problem.n]
     iterates = tuple((x + turns, u) for x, u in found.iterates)
     return dataclasses.replace(found, x=found.x + turns, iterates=iterates)
 

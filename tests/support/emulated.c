@@ -43,11 +43,15 @@ static void solve(const oh_setup *setup, size_t m)
 #define READ_ARRAY(name, entries) regulator.name = array();
 #define READ_NUMBER(type, name) regulator.name = (type)number();
     OH_REGULATOR_ARRAYS(READ_ARRAY) OH_REGULATOR_NUMBERS(READ_NUMBER)
+    oh_limits limits;
+#define READ_LIMITS_ARRAY(name, entries) limits.name = array();
+#define READ_LIMITS_NUMBER(type, name) limits.name = (type)number();
+    OH_LIMITS_ARRAYS(READ_LIMITS_ARRAY) OH_LIMITS_NUMBERS(READ_LIMITS_NUMBER)
     const oh_options options = {.tolerance = 1e-8, .max_iterations = 100, .max_horizon = 1000};
     oh_summary summary;
     double u0[m];
-    oh_solve(oh_solver_new(setup, &regulator), &options, (oh_interrupt){0}, array(), &(oh_guess){0},
-             &summary, u0);
+    oh_solve(oh_solver_new(setup, &regulator, &limits), &options, (oh_interrupt){0}, array(),
+             &(oh_guess){0}, &summary, u0);
     report(&summary.cost, 1);
 }
 

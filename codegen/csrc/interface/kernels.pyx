@@ -27,6 +27,8 @@ cdef extern from "optihold.h" nogil:
         const double *weights
     ctypedef struct oh_regulator:
         pass
+    ctypedef struct oh_limits:
+        pass
     ctypedef struct oh_options:
         pass
     ctypedef struct oh_solution:
@@ -51,7 +53,15 @@ cdef extern from "optihold.h" nogil:
     int oh_refined_steps(int, double, double, double, double, double)
     int oh_hamiltonian_at(void *, const double *, const double *, double *, double *, double *,
                           double *, double *)
-    oh_solver *oh_solver_new(const oh_setup *, const oh_regulator *)
+    int oh_stage_states()
+    ctypedef struct oh_stage
+    oh_stage *oh_stage_new(const oh_setup *, const oh_limits *)
+    void oh_stage_free(oh_stage *)
+    int oh_stage_width(const oh_stage *)
+    void oh_stage_table(const oh_stage *, double *)
+    void oh_stage_values(oh_stage *, size_t, const double *, double *, double *)
+    void oh_stage_slopes(oh_stage *, size_t, const double *, double *)
+    oh_solver *oh_solver_new(const oh_setup *, const oh_regulator *, const oh_limits *)
     void oh_solver_free(oh_solver *)
     size_t oh_solver_bytes(oh_solver *)
     void oh_solve(oh_solver *, const oh_options *, oh_interrupt, const double *, const oh_guess *,
@@ -72,8 +82,9 @@ cdef extern from "reflection.h":
         size_t shape[3]
     void oh_output_fields(oh_field *, size_t, size_t, size_t)
     void oh_regulator_fields(oh_field *, size_t, size_t, size_t)
+    void oh_limits_fields(oh_field *, size_t, size_t)
     void oh_options_fields(oh_field *)
-    void oh_solution_fields(oh_field *, size_t, size_t, size_t)
+    void oh_solution_fields(oh_field *, size_t, size_t, size_t, size_t)
 
 cdef extern from "hamiltonian.h":
     ctypedef struct oh_hamiltonian:
@@ -89,6 +100,8 @@ COST_KINDS = OH_COST_KIND_NAMES.decode().split()
 LANES, HAS_RUNNING_COST, TAPE_BYTES = sizes.lanes, sizes.has_running_cost, sizes.tape_bytes
 SMOOTH, MAX_PROBES = sizes.smooth, OH_MAX_PROBES
 STATUSES, SUMMARY = OH_STATUS_NAMES.decode().split(), OH_SUMMARY_NAMES.decode().split()
+cdef Py_ssize_t stage_n = oh_stage_states()
+STAGE_STATES = stage_n
 cdef Py_ssize_t summary_size = sizeof(oh_summary) // sizeof(double)
 
 
@@ -115,7 +128,8 @@ cdef dict shapes(const oh_field *field):
     cdef int axis
     found = {}
     while field.name:
-        found[field.name.decode()] = [field.shape[axis] for axis in range(3) if field.shape[axis]]
+        shape = [field.shape[axis] for axis in range(3) if field.shape[axis] or not axis]
+        found[field.name.decode()] = shape
         field += 1
     return found
 
@@ -250,11 +264,53 @@ cdef int raise_pending() except -1:
     return -1 if PyErr_Occurred() else 0
 
 
+cdef oh_limits as_limits(dict limits) except *:
+    cdef oh_limits it
+    cdef oh_field fields[OH_MOST_FIELDS]
+    oh_limits_fields(fields, m, limits["count"])
+    fill(&it, fields, limits)
+    return it
+
+
+@cython.final
+@cython.no_gc
+cdef class Stage:
+    """An oh_stage. Its calls keep the GIL, so threads may share it."""
+
+    cdef oh_stage *c
+    cdef readonly Py_ssize_t width
+
+    def __cinit__(self, Setup setup not None, dict limits not None):
+        cdef oh_limits it = as_limits(limits)
+        self.c = oh_stage_new(&setup.c, &it)
+        if self.c == NULL:
+            raise MemoryError
+        self.width = oh_stage_width(self.c)
+
+    def __dealloc__(self):
+        oh_stage_free(self.c)
+
+    def table(self, out):
+        oh_stage_table(self.c, address(out, 3 * self.width, PyBUF_WRITABLE))
+
+    def values(self, z, outcomes, sides):
+        cdef Py_ssize_t count = len(z)
+        oh_stage_values(self.c, count, address(z, count * (stage_n + m)),
+                        address(outcomes, count * (stage_n + 2), PyBUF_WRITABLE),
+                        address(sides, count * self.width, PyBUF_WRITABLE))
+
+    def slopes(self, z, rows):
+        cdef Py_ssize_t count = len(z), size = stage_n + m
+        cdef Py_ssize_t numbers = count * (1 + stage_n + size + self.width) * size
+        oh_stage_slopes(self.c, count, address(z, count * size),
+                        address(rows, numbers, PyBUF_WRITABLE))
+
+
 cdef oh_guess as_guess(z, p) except *:
     cdef oh_guess guess
     guess.periods = 0 if z is None else len(z) - 1
-    guess.z = address(z, (guess.periods + 1) * nz)
-    guess.p = address(p, (guess.periods + 1) * n)
+    guess.z = address(z, (guess.periods + 1) * (stage_n + m))
+    guess.p = address(p, (guess.periods + 1) * stage_n)
     return guess
 
 
@@ -265,17 +321,20 @@ cdef class Solver:
 
     cdef oh_solver *c
     cdef object arrays
+    cdef Py_ssize_t limits
     cdef Py_ssize_t periods  # Of the last solve, if it converged.
 
-    def __cinit__(self, Setup setup not None, dict regulator not None):
+    def __cinit__(self, Setup setup not None, dict regulator not None, dict limits not None):
         cdef oh_regulator it
+        cdef oh_limits bounds = as_limits(limits)
         cdef oh_field fields[OH_MOST_FIELDS]
         if not 0 < regulator["probes"] <= OH_MAX_PROBES or regulator["probes"] % 4:
             raise ValueError("The number of probes is not supported.")
-        self.arrays = (setup, regulator.copy())
-        oh_regulator_fields(fields, n, m, regulator["probes"])
+        self.arrays = (setup, regulator.copy(), limits.copy())
+        oh_regulator_fields(fields, stage_n, m, regulator["probes"])
         fill(&it, fields, regulator)
-        self.c = oh_solver_new(&setup.c, &it)
+        self.limits = limits["count"]
+        self.c = oh_solver_new(&setup.c, &it, &bounds)
         if self.c == NULL:
             raise MemoryError
 
@@ -296,13 +355,14 @@ cdef class Solver:
         interrupt.is_raised, interrupt.context = interrupted, <void *> cancelled
         cdef oh_guess guess = as_guess(z, p)
         cdef Py_ssize_t k, count = len(starts)
-        cdef double *x0 = address(starts, count * n)
+        cdef double *x0 = address(starts, count * stage_n)
         cdef oh_summary *told = <oh_summary *> address(
             summaries, count * summary_size, PyBUF_WRITABLE)
         cdef double *u0 = address(first_inputs, count * m, PyBUF_WRITABLE)
         with nogil:
             for k in range(count):
-                oh_solve(self.c, &options, interrupt, x0 + k * n, &guess, told + k, u0 + k * m)
+                oh_solve(self.c, &options, interrupt, x0 + k * stage_n, &guess, told + k,
+                         u0 + k * m)
                 self.periods = <int> told[k].periods * (<int> told[k].status == OH_CONVERGED)
                 if <int> told[k].status == OH_INTERRUPTED:
                     break
@@ -314,7 +374,7 @@ cdef class Solver:
         cdef oh_field fields[OH_MOST_FIELDS]
         if not self.periods:
             raise ValueError("The last solve did not converge.")
-        oh_solution_fields(fields, n, m, self.periods)
+        oh_solution_fields(fields, stage_n, m, self.periods, self.limits)
         arrays = {name: empty(shape) for name, shape in shapes(fields).items()}
         fill(&out, fields, arrays)
         cdef oh_summary *told = <oh_summary *> address(summary, summary_size, PyBUF_WRITABLE)
@@ -323,7 +383,7 @@ cdef class Solver:
         return arrays
 
     def tail_error(self, x):
-        return oh_tail_error(self.c, address(x, n))
+        return oh_tail_error(self.c, address(x, stage_n))
 
     def integration_error(self, z not None, p not None):
         cdef oh_guess along = as_guess(z, p)

@@ -86,11 +86,13 @@ int oh_hamiltonian_at(void *period, const double *z, const double *p, double *ne
 
 #define OH_MAX_PROBES 48
 
-/* The problem near its equilibrium, in deviations: X(name, entries). Probes come in fours. */
+/* The problem near its equilibrium, in deviations: X(name, entries). Probes come in fours.
+ * Here and below, n counts a stage's states: see oh_stage_states. */
 #define OH_REGULATOR_ARRAYS(X)                                                                     \
     X(S, n * n)                   /* LQR costs x' S x, */                                          \
     X(S_state, n * n)             /* of which the states cost this much, */                        \
     X(S_transient, n * n)         /* and x's part in the main modes would cost this */             \
+    X(S_invariant, n * n)         /* x' this x only falls along the loop */                        \
     X(K, m * n)                   /* its input is -K x */                                          \
     X(closed_loop, n * n)         /* and its next state this times x */                            \
     X(probe_maps, probes * n * n) /* closed_loop to the powers 0, 1, 2, 4, 8, ... */               \
@@ -104,11 +106,27 @@ int oh_hamiltonian_at(void *period, const double *z, const double *p, double *ne
 #define OH_REGULATOR_NUMBERS(X)                                                                    \
     X(int, probes)                                                                                 \
     X(double, cost_rounding)      /* the same as `rounding`, for a period's cost */                \
-    X(double, unsaturated_level)  /* below this x' S x, LQR never meets a bound */                 \
+    X(double, safe_level)         /* below this invariant, LQR meets no limit */                   \
     X(double, main_periods)       /* the longest time constant of the modes that are waited for */ \
     X(double, slowest_periods)    /* and of all modes */                                           \
     X(double, awaited_periods)    /* and of those that can be waited for if need be */             \
     X(int, slow_modes_oscillate)
+
+/* Rates, delay, and `count` limits of the form  sign * (function - level) <= 0.  A function is
+ * one of oh_watch, or else -1 - j for input j, or -1 - m - j for its change. */
+#define OH_LIMITS_ARRAYS(X)                                                                        \
+    X(function, count) X(sign, count) X(level, count)                                              \
+    X(price, count)     /* of a unit of violation for a unit of time; infinite if it is hard */    \
+    X(has_state, count) X(has_input, count)                                                        \
+    X(margin, count)    /* at the equilibrium */                                                   \
+    X(rounding, count)                                                                             \
+    X(rate_weight, m * m)
+
+#define OH_LIMITS_NUMBERS(X)                                                                       \
+    X(int, count)                                                                                  \
+    X(int, at_steps)       /* whether they hold at every integrator step, or at the samples */     \
+    X(int, rests_on_limit) /* whether a margin is zero; the safe level then leaves it out */       \
+    X(double, lag)         /* the time for which each period keeps the input of the one before */
 
 #define OH_OPTIONS(X)                                                                              \
     X(double, tolerance)                                                                           \
@@ -122,7 +140,7 @@ int oh_hamiltonian_at(void *period, const double *z, const double *p, double *ne
 /* Of several failures, the later one here says more. */
 #define OH_STATUSES(X)                                                                             \
     X(CONVERGED) X(NOT_FINITE) X(STALLED) X(ITERATION_LIMIT) X(WORK_LIMIT) X(HORIZON_LIMIT)        \
-    X(NO_APPROACH) X(SADDLE) X(TOO_STIFF) X(OUT_OF_MEMORY) X(INTERRUPTED)
+    X(NO_APPROACH) X(SADDLE) X(INFEASIBLE) X(TOO_STIFF) X(OUT_OF_MEMORY) X(INTERRUPTED)
 
 /* The numbers that sum up one solve, all doubles. The errors are relative. */
 #define OH_SUMMARY(X)                                                                              \
@@ -135,12 +153,14 @@ int oh_hamiltonian_at(void *period, const double *z, const double *p, double *ne
     X(local_optima)                                                                                \
     X(cost)                                                                                        \
     X(state_cost) /* left to oh_write_solution */                                                  \
-    X(second_order) X(residual) X(tail_error) X(integration_error)
+    X(second_order) X(residual) X(tail_error) X(integration_error)                                 \
+    X(broken_limit) X(broken_time) X(violation) /* with OH_INFEASIBLE: the first one broken */
 
 /* The arrays of a solution over N periods: X(name, shape), with 0 for an axis that is absent. */
 #define OH_SOLUTION_ARRAYS(X)                                                                      \
     X(x, N + 1, n, 0) X(u, N, m, 0) X(p, N + 1, n, 0) X(cost_to_go, N + 1, 0, 0)                   \
-    X(gain, N, m, n) X(u_unsaturated, N, m, 0) X(gain_unsaturated, N, m, n)
+    X(gain, N, m, n) X(u_unsaturated, N, m, 0) X(gain_unsaturated, N, m, n)                        \
+    X(multipliers, N * limits, 0, 0) /* summed over each period; flat, since there may be none */
 
 #define OH_AS_NUMBER(type, name) type name;
 #define OH_AS_DOUBLE(name) double name;
@@ -151,6 +171,11 @@ typedef struct {
     OH_REGULATOR_ARRAYS(OH_AS_INPUT)
     OH_REGULATOR_NUMBERS(OH_AS_NUMBER)
 } oh_regulator;
+
+typedef struct {
+    OH_LIMITS_ARRAYS(OH_AS_INPUT)
+    OH_LIMITS_NUMBERS(OH_AS_NUMBER)
+} oh_limits;
 
 typedef struct { OH_OPTIONS(OH_AS_NUMBER) } oh_options;
 typedef struct { OH_SUMMARY(OH_AS_DOUBLE) } oh_summary;
@@ -171,8 +196,31 @@ typedef struct {
 
 typedef struct oh_solver oh_solver;
 
-/* The arrays of both arguments must outlive the solver. Returns NULL when out of memory. */
-oh_solver *oh_solver_new(const oh_setup *setup, const oh_regulator *regulator);
+/* The plant's states, and then the last input if the solver was compiled to remember it. */
+int oh_stage_states(void);
+
+/* One period as the solver sees it, at z = (a stage's states, u). It has `width` inequalities. */
+typedef struct oh_stage oh_stage;
+
+/* Returns NULL when out of memory. */
+oh_stage *oh_stage_new(const oh_setup *setup, const oh_limits *limits);
+void oh_stage_free(oh_stage *stage);
+int oh_stage_width(const oh_stage *stage);
+
+/* For each inequality: its limit (negative if it only pads), its time and its price. */
+void oh_stage_table(const oh_stage *stage, double *table);
+
+/* For each z: the next states, the cost and its state part; and the inequalities' sides. */
+void oh_stage_values(oh_stage *stage, size_t count, const double *z, double *outcomes,
+                     double *sides);
+
+/* For each z, rows as long as it: the cost's gradient, the Jacobian, the cost's Gauss-Newton
+ * Hessian and the slopes of the sides. */
+void oh_stage_slopes(oh_stage *stage, size_t count, const double *z, double *rows);
+
+/* The arguments' arrays must outlive the solver. Returns NULL when out of memory. */
+oh_solver *oh_solver_new(const oh_setup *setup, const oh_regulator *regulator,
+                         const oh_limits *limits);
 void oh_solver_free(oh_solver *solver);
 
 /* The memory that it holds for nodes, which only grows. */

@@ -39,6 +39,13 @@ static void oh_regulator_fields(oh_field *to, size_t n, size_t m, size_t probes)
 #undef OH_STRUCT
 }
 
+static void oh_limits_fields(oh_field *to, size_t m, size_t count)
+{
+#define OH_STRUCT oh_limits
+    OH_LIMITS_ARRAYS(OH_ARRAY_FIELD) OH_LIMITS_NUMBERS(OH_NUMBER_FIELD) to->name = NULL;
+#undef OH_STRUCT
+}
+
 static void oh_options_fields(oh_field *to)
 {
 #define OH_STRUCT oh_options
@@ -46,7 +53,7 @@ static void oh_options_fields(oh_field *to)
 #undef OH_STRUCT
 }
 
-static void oh_solution_fields(oh_field *to, size_t n, size_t m, size_t N)
+static void oh_solution_fields(oh_field *to, size_t n, size_t m, size_t N, size_t limits)
 {
 #define OH_STRUCT oh_solution
     OH_SOLUTION_ARRAYS(OH_ARRAY_FIELD) to->name = NULL;

@@ -1,6 +1,7 @@
 /* The solver's entry points. This unit knows the plant's sizes, and nothing else of it.
  * It joins the parts, and it alone takes memory from the heap for them. */
 #include "solution.h"
+#include "stage_interface.h"
 #include "step_count.h"
 
 /* Spare nodes, so that a growing horizon seldom has to move. */
@@ -9,6 +10,7 @@
 
 struct oh_solver {
     oh_setup setup;
+    oh_stage *stage;
     problem problem;
     budget account;
     newton core;
@@ -33,19 +35,22 @@ RARE void lay_out_nodes(oh_solver *s, arena *from)
     search_lay_out(&s->search, from);
 }
 
-static int reserve_periods(void *solver, int periods)
+RARE int move_nodes(oh_solver *s, int capacity)
 {
-    oh_solver *s = solver;
-    if (periods < s->capacity) return 1;
-    arena nodes = {.nodes = (int)((1 + SPARE_SHARE) * periods) + SPARE_NODES};
-    nodes.kept_nodes = s->capacity;
+    arena nodes = {.nodes = capacity, .kept_nodes = s->capacity};
     lay_out_nodes(s, &nodes);
     void *block = fill_arena(&nodes);
     if (!block) return 0;
     lay_out_nodes(s, &nodes);
     free(s->node_memory);
-    s->node_memory = block, s->capacity = nodes.nodes;
+    s->node_memory = block, s->capacity = capacity;
     return 1;
+}
+
+static int reserve_periods(void *solver, int periods)
+{
+    oh_solver *s = solver;
+    return periods < s->capacity || move_nodes(s, (int)((1 + SPARE_SHARE) * periods) + SPARE_NODES);
 }
 
 static int reserve_slow_tail(void *solver)
@@ -65,19 +70,24 @@ static int use_steps(void *solver, int steps)
     if (steps == s->problem.steps) return 1;
     oh_setup setup = s->setup;
     setup.steps = steps;
-    oh_period *period = oh_period_new(&setup, 1);
-    if (!period) return 0;
-    oh_period_free(s->problem.period);
-    use_period(&s->problem, period, steps);
-    return 1;
+    oh_stage *stage = oh_stage_new(&setup, &s->problem.limits), *before = s->stage;
+    if (!stage) return 0;
+    use_stages(&s->problem, &stage->map, &stage->inequalities);
+    /* Limits hold at every step, so their arrays change with the count. */
+    const int fits = !CONSTRAINED || !s->capacity || move_nodes(s, s->capacity);
+    s->stage = fits ? stage : before;
+    oh_stage_free(fits ? before : stage);
+    use_stages(&s->problem, &s->stage->map, &s->stage->inequalities);
+    return fits;
 }
 
-oh_solver *oh_solver_new(const oh_setup *setup, const oh_regulator *regulator)
+oh_solver *oh_solver_new(const oh_setup *setup, const oh_regulator *regulator,
+                         const oh_limits *limits)
 {
     oh_solver *s = calloc(1, sizeof *s);
     if (!s) return NULL;
     s->setup = *setup;
-    define_problem(&s->problem, setup, regulator);
+    define_problem(&s->problem, setup, regulator, limits);
     s->core.problem = &s->problem, s->core.account = &s->account;
     s->horizon.core = &s->core;
     s->horizon.memory = (memory_source){reserve_periods, reserve_slow_tail, s};
@@ -92,7 +102,7 @@ void oh_solver_free(oh_solver *s)
 {
     if (!s) return;
     free(s->node_memory), free(s->slow_tail_memory);
-    oh_period_free(s->problem.period);
+    oh_stage_free(s->stage);
     free(s);
 }
 
@@ -130,6 +140,13 @@ void oh_solve(oh_solver *s, const oh_options *options, oh_interrupt interrupt, c
         .integration_error = best ? best->integration_error : NAN,
     };
     for (int j = 0; j < NU; j++) u0[j] = best ? best->trajectory.z[0][NX + j] : NAN;
+    if (CONSTRAINED && best && !best->is_linear) snap_to_bounds(&s->core, best, 0, u0, NULL);
+    if (CONSTRAINED && status == OH_INFEASIBLE) {
+        const violation *least = &s->search.found.least_violation;
+        const inequality *broken = s->problem.inequalities->each + least->which;
+        summary->broken_limit = broken->limit, summary->violation = least->amount;
+        summary->broken_time = least->node * s->setup.h + broken->time;
+    }
 }
 
 void oh_write_solution(oh_solver *s, const oh_solution *out, oh_summary *summary)
@@ -150,6 +167,6 @@ double oh_integration_error(oh_solver *s, const oh_guess *along)
     fit_metric(&s->problem, along->z);
     if (!use_steps(s, s->setup.steps) || !guess_given(&s->horizon, along)) return NAN;
     s->core.terminal = lqr_terminal_cost(&s->problem);
-    newton_resume(&s->core, 0, VALUES);
+    evaluate(&s->core, 0, VALUES), measure_cost(&s->core);
     return integration_error(&s->core);
 }

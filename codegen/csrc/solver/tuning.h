@@ -45,6 +45,36 @@
 #define LEAST_CENTRING 0.03      /* a faster fall of the barrier, against shorter steps */
 #define BLOCKED_CENTRING 0.5     /* more of it after a short step, to regain the central path */
 
+/* ---- The interior-point method for constraints ---- */
+
+#define SCALE_OF_REACH 0.05   /* a limit's least scale, as a share of how far its side strays */
+#define FEASIBLE 1e-7         /* the share of that by which a hard limit may be broken */
+#define COLD_GAP 1.0          /* first complementarity over the cost: room, against iterations */
+#define WARM_GAP 1e-3         /* the same for a guess that is near */
+#define ROUGH_GAP 0.03        /* and for one that breaks limits a little */
+#define COLD_SLACK 0.1        /* the least first slack, over its scale: the same trade */
+#define WARM_SLACK 1e-3
+#define RECENTRING 100.0      /* new periods that need this many times the gap restart it */
+#define SLACK_RESET 0.5       /* a slack within this of its side is set to it: fewer short steps */
+#define BARRIER_LAG 0.01      /* the least gap over the squared error: no jamming, against speed */
+#define FINAL_GAP 0.1         /* share of the allowed gap to aim for, so that one step reaches it */
+#define RESTING_GAP 0.01      /* the barrier holds the end off a limit that the target is on */
+#define MOST_CLEARANCE 0.01   /* share of a slack that a step leaves: long steps, against jamming */
+#define LEAST_CLEARANCE 1e-4  /* the same near the solution */
+#define INTERIOR_SIZE 1e-2    /* times the tolerance: the squared step, which the cost's error is */
+#define INTERIOR_DEFECT 0.1   /* times the tolerance: the defects that may be left */
+#define FIRST_PRICE 1e3       /* of a scale's violation, in costs: fewer raises, wilder duals */
+#define PRICE_GROWTH 100.0    /* the same trade */
+#define PRICE_RAISES 3        /* a surer verdict of infeasibility, against a later one */
+#define PENALTY_SETTLED 0.02  /* a penalty that can fall by less than this share has converged */
+#define PENALTY_DOMINANT 100.0 /* with this many times the cost, raising it can change nothing */
+#define VIOLATION_KEPT 0.9    /* nor can it if the last raise left this share of the violation */
+#define EXTENSION_GAP 0.03    /* above this share of the cost, the barrier displaces the end */
+#define RESTING_END 1e-3      /* times the tolerance: the end value when the target is on a limit */
+#define RESTING_BARRIER 20.0  /* or this many times what the barrier holds it at */
+#define RESTING_ROUNDING 1e3  /* or the end is within this many roundings */
+#define DDP_STIFFNESS 30.0    /* a scale's violation in a guess, in costs: truer, and slower */
+
 /* ---- Armijo backtracking on the merit function ---- */
 
 #define ARMIJO_FRACTION 0.01  /* of the predicted decrease: surer progress, fewer full steps */
@@ -165,6 +195,7 @@
 #define REMEMBERED_OPTIMA 32     /* only their count is reported */
 #define RIVAL_COST 1.5           /* an optimum within this factor of the best hints at more */
 #define EASY_ITERATIONS 6        /* a first attempt that took no more hints at one optimum */
+#define EASY_TROUBLES 2          /* the same under constraints, in steps convexified or cut */
 #define RESTARTS_EASY 4
 #define RESTARTS_USUAL 16
 #define RESTARTS_UNSOLVED 24

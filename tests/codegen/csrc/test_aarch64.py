@@ -42,10 +42,11 @@ def test_arm_gives_the_numbers_of_this_machine(tmp_path, flags, lanes):
     random = np.random.default_rng(0)
     x, u, p = (random.normal(size=(count, width)) for width in (3, 2, 3))
     setup = [problem.h, problem.steps, [], np.zeros(5), problem.weights]
-    regulator = problem.local.regulator.fields.values()  # In the order of optihold.h.
+    # Both in the order of optihold.h.
+    regulator, limits = problem.local.regulator.fields.values(), problem.limit_fields.values()
     start = [0, 0, np.pi]
 
-    output = emulate(tmp_path, flags, [*setup, count, x, u, p, *regulator, start])
+    output = emulate(tmp_path, flags, [*setup, count, x, u, p, *regulator, *limits, start])
 
     here = problem.expand(x, u, p)
     first = [here.x, here.jacobian[..., :3], here.jacobian[..., 3:], here.gradient]

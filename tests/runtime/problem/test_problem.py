@@ -139,7 +139,7 @@ def test_a_stiff_plant_is_told_the_steps_that_it_needs(intersample):
         ({"steps": 0}, "steps must be"),
         ({"steps": 10**9}, "past the limit"),
         ({"input_bounds": (1, -1)}, "crossed"),
-        ({"input_bounds": (0, 1)}, "needs u = 0, which is not strictly inside"),
+        ({"input_bounds": (0.5, 1)}, "equilibrium breaks u >= 0.5"),
         ({"input_bounds": ([-1, -1], [1, 1])}, "has shape"),
         ({"input_bounds": (np.nan, 1)}, "is nan"),
         ({"input_bounds": 3}, "a pair"),

@@ -26,6 +26,15 @@ RARE void *arena_take(arena *from, void *old, size_t bytes_a_node)
     return from->memory + offset;
 }
 
+/* The same for an array that does not grow with the horizon. */
+RARE void *arena_take_once(arena *from, void *old, size_t bytes)
+{
+    arena single = {from->memory, from->bytes, 1, 1};
+    void *taken = arena_take(&single, old, bytes);
+    from->bytes = single.bytes;
+    return taken;
+}
+
 #define TAKE_NODES(from, array) ((array) = arena_take(from, array, sizeof *(array)))
 
 #endif

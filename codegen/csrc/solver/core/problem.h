@@ -4,8 +4,8 @@
 
 #include <float.h>
 
+#include "inequalities.h"
 #include "tuning.h"
-#include "vectors.h"
 
 /* How a part ends, beside the statuses of optihold.h. */
 enum {
@@ -15,13 +15,15 @@ enum {
 
 typedef struct {
     oh_regulator regulator;
-    oh_period *period;
+    oh_limits limits;
+    stage_map *stages;
+    const inequalities *inequalities;
     int steps, intersample, bounded, smooth;
     double centre[NZ], metric[NZ];
     double rounding[NX];     /* what one period may add to each state */
     double squared_rounding; /* the same in the metric */
     int has_constant_hessian; /* true of a quadratic cost at the samples */
-    hessian constant_hessian;
+    stage_hessian constant_hessian;
 } problem;
 
 RARE void weigh_rounding(problem *it)
@@ -30,10 +32,11 @@ RARE void weigh_rounding(problem *it)
     for (int i = 0; i < NX; i++) it->squared_rounding += it->metric[i] * square(it->rounding[i]);
 }
 
-/* Integrate by `period` from now on, which takes `steps` steps. */
-RARE void use_period(problem *it, oh_period *period, int steps)
+/* Integrate by these from now on. */
+RARE void use_stages(problem *it, stage_map *stages, const inequalities *table)
 {
-    it->period = period, it->steps = steps;
+    const int steps = it->steps = stages->steps;
+    it->stages = stages, it->inequalities = table;
     for (int i = 0; i < NX; i++)
         it->rounding[i] = it->regulator.rounding[i] + steps * DBL_EPSILON * fabs(it->centre[i]);
     weigh_rounding(it);
@@ -55,18 +58,29 @@ OUTLINE void fit_metric(problem *it, const double *start)
     }
 }
 
-/* `it` is zeroed, and the arrays of `regulator` outlive it. */
-RARE void define_problem(problem *it, const oh_setup *setup, const oh_regulator *regulator)
+/* `it` is zeroed, and the arrays of the other arguments outlive it. */
+RARE void define_problem(problem *it, const oh_setup *setup, const oh_regulator *regulator,
+                         const oh_limits *limits)
 {
-    it->regulator = *regulator;
+    it->regulator = *regulator, it->limits = *limits;
     it->intersample = setup->intersample, it->smooth = oh_sizes().smooth;
-    memcpy(it->centre, setup->centre, sizeof it->centre);
+    memcpy(it->centre, setup->centre, PLANT_NZ * sizeof(double));
+    memcpy(it->centre + NX, setup->centre + PLANT_NX, NU * sizeof(double));
     memcpy(it->metric, regulator->metric, sizeof it->metric);
     for (int j = 0; j < NU; j++)
         it->bounded |= isfinite(regulator->lower[j]) || isfinite(regulator->upper[j]);
     it->has_constant_hessian = setup->cost_kind == OH_QUADRATIC_COST && !setup->intersample;
-    for (int e = 0; it->has_constant_hessian && e < NZ * NZ; e++)
-        it->constant_hessian.row[e / NZ][e % NZ] = 2 * setup->h * setup->weights[e];
+    if (!it->has_constant_hessian) return;
+    for (int a = 0; a < PLANT_NZ; a++)
+        for (int b = 0; b < PLANT_NZ; b++)
+            it->constant_hessian.row[a < PLANT_NX ? a : a + NX - PLANT_NX]
+                                    [b < PLANT_NX ? b : b + NX - PLANT_NX] =
+                2 * setup->h * setup->weights[a * PLANT_NZ + b];
+#if REMEMBERS_INPUT
+    double rate_weight[NU][NU];
+    EACH_INPUT(j) EACH_INPUT(l) rate_weight[j][l] = setup->h * limits->rate_weight[j * NU + l];
+    add_rate_hessian(rate_weight, &it->constant_hessian);
+#endif
 }
 
 INLINE int has_slow_modes(const problem *it)
@@ -123,6 +137,13 @@ OUTLINE double transient_value(const problem *it, const double *x)
 {
     double unused[NX];
     return quadratic_value(it, it->regulator.S_transient, x, unused);
+}
+
+/* A quadratic that only falls along the LQR loop. Below the safe level, that keeps every limit. */
+OUTLINE double invariant_value(const problem *it, const double *x)
+{
+    double unused[NX];
+    return quadratic_value(it, it->regulator.S_invariant, x, unused);
 }
 
 /* Fill in z with the state at a deviation and its LQR input. */

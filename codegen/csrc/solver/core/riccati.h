@@ -77,8 +77,9 @@ INLINE void add_tile(int rows, const double *left, int across, int along, const 
 }
 
 /* PF = P F, and the lower triangle of Q = cost + share * curvature + F' P F. */
-INLINE void propagate(const policy *after, const expansion *at, const hessian *cost, double share,
-                      const hessian *curvature, padded_row *restrict PF, padded_row *restrict Q)
+INLINE void propagate(const policy *after, const stage_expansion *at, const stage_hessian *cost,
+                      double share, const stage_hessian *curvature, padded_row *restrict PF,
+                      padded_row *restrict Q)
 {
     lane sum[5][TILE_VECTORS];
 #define EACH_IN_TILE(rows) UNROLL(5) for (int i = 0; i < (rows); i++) EACH_VECTOR(v, TILE_VECTORS)
@@ -174,10 +175,12 @@ OUTLINE int sweep(riccati *it, const subproblem *sub, hessian_model with, bound_
             last->P[i][j] = 2 * sub->terminal->weight * sub->terminal->S[i * NX + j];
 
     for (int k = N - 1; k >= 0; k--) {
-        const expansion *at = periods.expansions + k;
+        const stage_expansion *at = periods.expansions + k;
         const policy *after = policies + k + 1;
-        const hessian *cost =
-            periods.gauss_newton ? periods.gauss_newton + k : &sub->problem->constant_hessian;
+        const condensed_stage *condensed =
+            CONSTRAINED && sub->condensed ? sub->condensed + k : NULL;
+        const stage_hessian *cost = condensed ? &condensed->hessian : cost_hessian(sub, k);
+        const double *gradient = condensed ? condensed->gradient : at->gradient;
         padded_row PF[NX], Q[NZ], g;
         /* Without a share the curvature may be stale or NaN, so something finite stands in. */
         propagate(after, at, cost, with.curvature_share,
@@ -185,7 +188,7 @@ OUTLINE int sweep(riccati *it, const subproblem *sub, hessian_model with, bound_
 
         lane direct[VECTORS], carried[VECTORS];
         EACH_VECTOR(v, VECTORS)
-            direct[v] = lane_load(&at->gradient[v * LANES]), carried[v] = splat(0);
+            direct[v] = lane_load(gradient + v * LANES), carried[v] = splat(0);
         UNROLL_IF_SMALL for (int i = 0; i < NX; i++) {
             const double defect = periods.outcomes[k].next[i] - z[k + 1][i];
             EACH_VECTOR(v, VECTORS) {
@@ -198,6 +201,36 @@ OUTLINE int sweep(riccati *it, const subproblem *sub, hessian_model with, bound_
         if (!eliminate_inputs(it, sub, k, with.regularisation, Q, &g, policies + k)) return 0;
     }
     return 1;
+}
+
+/* After a sweep with no fixed inputs: the same for new condensed gradients, at far less cost. */
+OUTLINE void sweep_gradients(riccati *it, const subproblem *sub)
+{
+    const linearisation periods = *sub->linearisation;
+    for (int k = sub->about->periods - 1; k >= 0; k--) {
+        policy *at = it->policies + k;
+        const policy *after = at + 1;
+        lane costate[NX_PADDED / LANES];
+        double next[NX_PADDED];
+        padded_row g;
+        EACH_VECTOR(v, NX_PADDED / LANES) costate[v] = splat(0);
+        EACH_STATE(i) {
+            const double defect = periods.outcomes[k].next[i] - sub->about->z[k + 1][i];
+            EACH_VECTOR(v, NX_PADDED / LANES)
+                costate[v] += defect * lane_load(after->P[i] + v * LANES);
+        }
+        memcpy(next, costate, sizeof next);
+        EACH_VECTOR(v, VECTORS) g.vector[v] = lane_load(sub->condensed[k].gradient + v * LANES);
+        EACH_STATE(i) EACH_VECTOR(v, VECTORS)
+            g.vector[v] +=
+                (next[i] + after->s[i]) * lane_load(periods.expansions[k].jacobian[i] + v * LANES);
+        UNROLL(4) for (int j = NU - 1; j >= 0; j--) {
+            const double change = -(at->slope[j] = g.entry[NX + j]) * at->inverse_pivot[j];
+            EACH_VECTOR(v, (NX + j - 1) / LANES + 1)
+                g.vector[v] += change * lane_load(at->row[j] + v * LANES);
+        }
+        EACH_STATE(i) at->s[i] = g.entry[i];
+    }
 }
 
 /* Follow the swept policies from the start, filling it->step and the bounds' multipliers. */
@@ -302,7 +335,7 @@ OUTLINE void take_step(const riccati *it, const problem *of, const trajectory *f
     for (e = 0; e + LANES <= p_count; e += LANES)
         lane_store(to_p + e, (1 - length) * lane_load(p + e) + length * lane_load(new_p + e));
     for (; e < p_count; e++) to_p[e] = (1 - length) * p[e] + length * new_p[e];
-    for (int k = 0; it->bounds && k < N; k++) {
+    for (int k = 0; !CONSTRAINED && it->bounds && k < N; k++) {
         for (int j = 0; j < NU; j++) { /* A full step lands on a bound exactly. */
             const int side = length == 1 ? it->bounds[k][j].side : 0;
             to->z[k][NX + j] = within_bounds(of, j, side ? side * INFINITY : to->z[k][NX + j]);

@@ -120,20 +120,21 @@ RARE slow_residuals find_slow_residuals(const problem *of, const tail_estimate *
 
 /* Put what the slow modes still cost into the terminal cost, so as not to wait for them.
  * Returns OH_CONVERGED if that worked. */
-RARE int price_slow_modes(horizon *it, const tail_estimate *tail, double allowed, int may_saturate)
+RARE int price_slow_modes(horizon *it, const tail_estimate *tail, double allowed,
+                          int may_meet_limit)
 {
     newton *core = it->core;
     const problem *of = core->problem;
     const double cost = larger(fabs(core->line_search.terms.cost), cost_scale(core));
     const double slow_allowed = smaller(SLOW_TOLERANCES * core->run.tolerance, SLOW_SHARE) * cost;
-    if (!may_saturate && tail->error <= SLOW_UNCORRECTED * allowed) return OH_CONVERGED;
+    if (!may_meet_limit && tail->error <= SLOW_UNCORRECTED * allowed) return OH_CONVERGED;
     if (of->regulator.slow_modes_oscillate) /* Probes and long stages would alias them. */
-        return !may_saturate && tail->error <= slow_allowed ? OH_CONVERGED : OH_STALLED;
+        return !may_meet_limit && tail->error <= slow_allowed ? OH_CONVERGED : OH_STALLED;
 
     /* Residuals that are small and smooth need only be summed. That is wrong to second order. */
     const double left = tail->error * (tail->error / tail->value + PROBE_QUADRATURE);
     const int has_one_sign = fabs(tail->signed_error) > SLOW_ONE_SIGN * tail->error;
-    if (!may_saturate && (has_one_sign || tail->error <= slow_allowed) && left <= slow_allowed
+    if (!may_meet_limit && (has_one_sign || tail->error <= slow_allowed) && left <= slow_allowed
         && tail->error < SLOW_NEARLY_LINEAR * tail->value) {
         core->terminal =
             corrected_terminal_cost(of, last_state(core), tail->signed_error, &it->scratch);
@@ -150,6 +151,18 @@ RARE int price_slow_modes(horizon *it, const tail_estimate *tail, double allowed
     return OH_CONVERGED;
 }
 
+/* The invariant value below which the tail keeps every limit. One that the target is on cannot be
+ * kept by LQR, so there the end must be so near that it no longer matters. */
+INLINE double safe_level(const newton *core)
+{
+    const problem *of = core->problem;
+    if (!CONSTRAINED || !of->limits.rests_on_limit) return of->regulator.safe_level;
+    const double negligible =
+        RESTING_END * core->run.tolerance * cost_scale(core)
+        + RESTING_BARRIER * core->interior_point.gap * of->regulator.main_periods;
+    return smaller(of->regulator.safe_level, negligible + resting_level(of));
+}
+
 /* Choose the terminal cost for the iterate's end. Returns how many periods it lacks for that to
  * be accurate, or -1 when out of memory. */
 OUTLINE int missing_periods(horizon *it)
@@ -159,26 +172,29 @@ OUTLINE int missing_periods(horizon *it)
     const int N = core->iterate.periods;
     const tail_estimate tail = probe_tail(of, last_state(core));
     const double allowed = TAIL_TOLERANCES * core->run.tolerance * cost_scale(core);
-    const double level = of->regulator.unsaturated_level;
-    const int may_saturate = tail.value > level;
+    const double level = safe_level(core);
+    const int may_meet_limit = level < INFINITY && invariant_value(of, last_state(core)) > level;
     core->terminal = lqr_terminal_cost(of);
     it->error = tail.error / larger(fabs(core->line_search.terms.cost), cost_scale(core));
-    if (tail.error <= allowed && !may_saturate) return 0;
+    if (tail.error <= allowed && !may_meet_limit) return 0;
 
     double wanted = periods_to_settle(of, &tail, TAIL_AIM * allowed);
     if (has_slow_modes(of)) {
         const slow_residuals slow = find_slow_residuals(of, &tail, allowed);
         const int is_slow_to_leave_bounds =
-            may_saturate && transient_value(of, last_state(core)) < TAIL_AIM * level;
+            may_meet_limit && transient_value(of, last_state(core)) < TAIL_AIM * level;
         if (slow.error > TAIL_AIM * allowed || is_slow_to_leave_bounds) {
             const int status =
-                slow.are_alone ? price_slow_modes(it, &tail, allowed, may_saturate) : CONTINUE;
+                slow.are_alone ? price_slow_modes(it, &tail, allowed, may_meet_limit) : CONTINUE;
             if (status == OH_CONVERGED) return 0;
             if (status == OH_OUT_OF_MEMORY) return -1;
             wanted = status == CONTINUE ? N / SLOW_WAIT_GROWTH : smaller(wanted, N);
         }
     }
-    if (may_saturate) wanted = larger(wanted, N / 2);
+    if (may_meet_limit)
+        wanted = larger(wanted, CONSTRAINED && !has_slow_modes(of)
+                                    ? periods_to_level(of, last_state(core), TAIL_AIM * level)
+                                    : N / 2);
     /* Far from the equilibrium the linear loop says little, so grow in stages. */
     const double growth = tail.value < NEAR_END_SHARE * cost_scale(core) ? NEAR_END_GROWTH : 1;
     const double most = smaller(growth * larger(N, LEAST_EXTENSION_CAP), it->most_periods);
@@ -207,7 +223,7 @@ OUTLINE int lengthen(horizon *it)
     if (!reserve(it, periods)) return OH_OUT_OF_MEMORY;
     last_deviation(core, deviation);
     while (core->iterate.periods < periods) append_linear_period(core, deviation);
-    return newton_resume(core, N, core->run.known) ? CONTINUE : OH_NOT_FINITE;
+    return newton_extend(core, N) ? CONTINUE : OH_NOT_FINITE;
 }
 
 /* The last step is found. Accept it, unless the horizon or the terminal cost must change. */
@@ -216,6 +232,7 @@ INLINE int review_at_end(horizon *it)
     const newton *core = it->core;
     if (has_solved_tail(it))
         it->is_long_enough = is_near_anchor(&it->slow_tail, core->problem, last_state(core));
+    if (CONSTRAINED && !core->terminal.is_corrected) it->is_long_enough = 0; /* For the proof. */
     if (it->is_long_enough) return OH_CONVERGED;
     const int was_corrected = core->terminal.is_corrected, status = lengthen(it);
     if (status != OH_CONVERGED) return status;
@@ -232,6 +249,10 @@ INLINE int review_on_the_way(horizon *it)
     it->is_long_enough &= size < LOCAL_SIZE;
     if (core->line_search.length < 1 || size > EXTENSION_SIZE) return CONTINUE;
     if (it->is_long_enough) return CONTINUE;
+    if (CONSTRAINED
+        && total_gap(core) + core->line_search.terms.hard_penalty
+               > EXTENSION_GAP * cost_scale(core))
+        return CONTINUE;
     if (has_solved_tail(it)) return CONTINUE; /* It is dear, and is solved again at the end. */
     const int status = lengthen(it);
     it->is_long_enough =
@@ -259,7 +280,7 @@ OUTLINE int solve_infinite_horizon(horizon *it, double tolerance, int iterations
     while (status == CONTINUE) {
         status = iterations-- > 0 ? begin_iteration(core->account) : OH_ITERATION_LIMIT;
         if (status == CONTINUE) status = newton_direction(core);
-        if (status == LEFT_SADDLE) {
+        if (status == RESTARTED) {
             it->is_long_enough = 0, status = CONTINUE;
         } else if (status == OH_CONVERGED) {
             status = review_at_end(it);

@@ -17,8 +17,8 @@ typedef struct {
 
 /* Room for the derivatives of one group of probes, and of the equilibrium. */
 typedef struct {
-    expansion expansions[NODE_GROUP], at_rest;
-    hessian cost_hessians[NODE_GROUP], cost_hessian_at_rest;
+    stage_expansion expansions[NODE_GROUP], at_rest;
+    stage_hessian cost_hessians[NODE_GROUP], cost_hessian_at_rest;
 } probe_scratch;
 
 INLINE double probe_time(int j) { return j ? (double)((uint64_t)1 << (j - 1)) : 0; }
@@ -44,10 +44,10 @@ OUTLINE tail_estimate probe_tail(const problem *of, const double *x)
 {
     const int probes = of->regulator.probes;
     double z[OH_MAX_PROBES][NZ], p[NX], next_p[NX];
-    outcome outcomes[OH_MAX_PROBES];
+    stage_outcome outcomes[OH_MAX_PROBES];
     tail_estimate result = {linear_value(of, x, p)};
     place_probes(of, x, z);
-    oh_period_outcomes(of->period, of->steps, probes, z[0], outcomes);
+    stage_outcomes(of->stages, of->steps, probes, z[0], outcomes, NULL);
     for (int j = 0; j < probes; j++) {
         const double after = linear_value(of, outcomes[j].next, next_p);
         const double residual = outcomes[j].cost + after - linear_value(of, z[j], p);
@@ -79,6 +79,27 @@ OUTLINE double periods_to_settle(const problem *of, const tail_estimate *tail, d
     return 0;
 }
 
+/* The periods after which the linear loop from x is below an invariant value. */
+RARE double periods_to_level(const problem *of, const double *x, double level)
+{
+    double z[OH_MAX_PROBES][NZ];
+    place_probes(of, x, z);
+    double before = invariant_value(of, x);
+    for (int j = 1; j < of->regulator.probes; j++) {
+        const double after = invariant_value(of, z[j]), gap = probe_time(j) - probe_time(j - 1);
+        if (after <= level)
+            return probe_time(j) - (after > 0 ? gap * log(level / after) / log(before / after) : 0);
+        before = after;
+    }
+    return probe_time(of->regulator.probes);
+}
+
+/* The invariant value of a state that is at rest but for rounding. */
+INLINE double resting_level(const problem *of)
+{
+    return square(RESTING_ROUNDING) * of->squared_rounding + DBL_MIN / DBL_EPSILON;
+}
+
 /* LQR's cost with the residuals' `sum` added, to first order about the state `end`. */
 RARE terminal_cost corrected_terminal_cost(const problem *of, const double *end, double sum,
                                            probe_scratch *scratch)
@@ -86,13 +107,13 @@ RARE terminal_cost corrected_terminal_cost(const problem *of, const double *end,
     const oh_regulator *regulator = &of->regulator;
     terminal_cost it = lqr_terminal_cost(of);
     double z[OH_MAX_PROBES][NZ], after[NX], before[NX], slope[NZ];
-    outcome outcomes[NODE_GROUP];
+    stage_outcome outcomes[NODE_GROUP];
     place_probes(of, end, z);
     for (int j = 0; j < regulator->probes; j++) {
         if (j % NODE_GROUP == 0)
-            oh_period_expansions(of->period, NODE_GROUP, z[j], NULL, outcomes, scratch->expansions,
-                                 NULL);
-        const expansion *probe = scratch->expansions + j % NODE_GROUP;
+            stage_expansions(of->stages, NODE_GROUP, z[j], NULL, outcomes, scratch->expansions,
+                                 NULL, NULL);
+        const stage_expansion *probe = scratch->expansions + j % NODE_GROUP;
         linear_value(of, outcomes[j % NODE_GROUP].next, after);
         linear_value(of, z[j], before);
         memcpy(slope, probe->gradient, sizeof slope);
@@ -115,16 +136,16 @@ RARE terminal_cost corrected_terminal_cost(const problem *of, const double *end,
 RARE double nonlinearity(const problem *of, const double *x, probe_scratch *scratch)
 {
     double z[OH_MAX_PROBES][NZ], dz[NZ], p[NX], sum = 0;
-    outcome unused[NODE_GROUP];
-    oh_period_expansions(of->period, 1, of->centre, NULL, unused, &scratch->at_rest,
-                         &scratch->cost_hessian_at_rest);
+    stage_outcome unused[NODE_GROUP];
+    stage_expansions(of->stages, 1, of->centre, NULL, unused, &scratch->at_rest,
+                         &scratch->cost_hessian_at_rest, NULL);
     place_probes(of, x, z);
     for (int j = 0; j < of->regulator.probes; j++) {
         if (j % NODE_GROUP == 0)
-            oh_period_expansions(of->period, NODE_GROUP, z[j], NULL, unused, scratch->expansions,
-                                 scratch->cost_hessians);
-        const expansion *probe = scratch->expansions + j % NODE_GROUP;
-        const hessian *cost = scratch->cost_hessians + j % NODE_GROUP;
+            stage_expansions(of->stages, NODE_GROUP, z[j], NULL, unused, scratch->expansions,
+                                 scratch->cost_hessians, NULL);
+        const stage_expansion *probe = scratch->expansions + j % NODE_GROUP;
+        const stage_hessian *cost = scratch->cost_hessians + j % NODE_GROUP;
         const double distance = sqrt(squared_distance(of, z[j]));
         linear_value(of, z[j], p);
         for (int a = 0; a < NZ; a++) dz[a] = z[j][a] - of->centre[a];
@@ -160,9 +181,11 @@ RARE int is_linear_to_rounding(const problem *of, const double *x, double tolera
     const double matters = of->smooth ? LINEAR_TEST_FROM * tolerance : LINEAR_TEST_KINKED;
     if (!(uncertainty > matters * size)) return 0;
     const double value = linear_value(of, x, unused);
-    if (!(value <= of->regulator.unsaturated_level)) return 0;
+    const double level = of->limits.rests_on_limit ? resting_level(of) : INFINITY;
+    if (!(invariant_value(of, x) <= smaller(level, of->regulator.safe_level))) return 0;
     *error = 0;
     if (size < DBL_MIN / DBL_EPSILON) return 1; /* Squares underflow here. */
+    if (of->limits.rests_on_limit) return 1;
     /* The residuals see a jump, which the derivatives do not. */
     *error = (nonlinearity(of, x, scratch) + probe_tail(of, x).error) / larger(value, size);
     return *error <= uncertainty / size;

@@ -25,7 +25,7 @@ typedef struct {
     double grading;          /* stage k lasts exp(grading * k) periods */
     trajectory means, ends;  /* z and the costate at a; a */
     double (*costates)[NX];  /* at the means */
-    hessian *transforms;     /* dz / d(a, v) */
+    stage_hessian *transforms;     /* dz / d(a, v) */
     linearisation linearisation;
     riccati riccati;
     double anchor[NX], S[NX * NX]; /* where it was last solved, and half its Hessian there */
@@ -51,7 +51,7 @@ INLINE void add_row(double *restrict to, double factor, const double *restrict f
 }
 
 /* to += the sum of weights[i * stride] * rows->row[i]. */
-OUTLINE void add_rows(double *to, const double *weights, int stride, const hessian *rows)
+OUTLINE void add_rows(double *to, const double *weights, int stride, const stage_hessian *rows)
 {
     lane sum[VECTORS];
     EACH_VECTOR(v, VECTORS) sum[v] = lane_load(to + v * LANES);
@@ -61,7 +61,8 @@ OUTLINE void add_rows(double *to, const double *weights, int stride, const hessi
 }
 
 /* T = dz / d(a, v), by Gauss-Jordan elimination on (I - lag (A - I - B K)) dy = da + lag B dv. */
-OUTLINE void find_transform(const problem *of, const expansion *at, double lag, hessian *T)
+OUTLINE void find_transform(const problem *of, const stage_expansion *at, double lag,
+                            stage_hessian *T)
 {
     const double *K = of->regulator.K;
     double left[NX][NZ_PADDED] = {{0}};
@@ -100,9 +101,9 @@ OUTLINE void find_transform(const problem *of, const expansion *at, double lag, 
 OUTLINE void stretch_stage(slow_tail *it, const problem *of, int k, int with_curvature)
 {
     const double M = stage_periods(it, k), lag = (M - 1) / 2, *y = it->means.z[k];
-    outcome *result = it->linearisation.outcomes + k;
-    expansion *at = it->linearisation.expansions + k;
-    hessian *T = it->transforms + k, *H = it->linearisation.gauss_newton + k, HT;
+    stage_outcome *result = it->linearisation.outcomes + k;
+    stage_expansion *at = it->linearisation.expansions + k;
+    stage_hessian *T = it->transforms + k, *H = it->linearisation.gauss_newton + k, HT;
     find_transform(of, at, lag, T);
     for (int i = 0; i < NX; i++) {
         const double drift = result->next[i] - y[i];
@@ -143,8 +144,8 @@ RARE int find_tail_step(slow_tail *it, const subproblem *sub, int with_curvature
     }
     spend(account, of, stages);
     const double *p = with_curvature ? it->costates[0] : NULL;
-    oh_period_expansions(of->period, stages, it->means.z[0], p, periods->outcomes,
-                         periods->expansions, periods->gauss_newton);
+    stage_expansions(of->stages, stages, it->means.z[0], p, periods->outcomes,
+                         periods->expansions, periods->gauss_newton, NULL);
     for (int k = 0; k < stages; k++) stretch_stage(it, of, k, with_curvature);
     memcpy(it->ends.z[stages], periods->outcomes[stages - 1].next, NX * sizeof(double));
     if (!sweep(&it->riccati, sub, GAUSS_NEWTON, NULL)) return 0; /* The curvature is in it. */
@@ -170,13 +171,24 @@ RARE double move_means(slow_tail *it, const problem *of)
     return is_noise && size < SLOW_LONGEST_STEP ? 0 : size;
 }
 
+RARE int keeps_limits(const problem *of, const double *z)
+{
+    const inequalities *table = of->inequalities;
+    stage_outcome unused;
+    stage_outcomes(of->stages, of->steps, 1, z, &unused, table->scratch);
+    read_linear_sources(table, z, table->scratch);
+    for (const inequality *one = table->each; one < table->each + table->count; one++)
+        if (!(one->sign * (table->scratch[one->source] - one->level) <= 0)) return 0;
+    return 1;
+}
+
 /* Newton's method on the present grid. Returns whether it found a minimum within the bounds. */
 RARE int solve_tail_grid(slow_tail *it, const problem *of, budget *account, tail_value *found)
 {
     const terminal_cost terminal = lqr_terminal_cost(of);
     const subproblem sub = {of, it->anchor, &it->ends, &it->linearisation, &terminal};
     const int stages = it->means.periods;
-    outcome *outcomes = it->linearisation.outcomes;
+    stage_outcome *outcomes = it->linearisation.outcomes;
     double unused[NX];
     for (int count = 0;; count++) {
         const int exact = find_tail_step(it, &sub, 1, account);
@@ -189,12 +201,13 @@ RARE int solve_tail_grid(slow_tail *it, const problem *of, budget *account, tail
         if (exact && size <= SLOW_CONVERGED_SIZE) break;
     }
     memcpy(found->gradient, it->means.p[0], sizeof found->gradient);
-    oh_period_outcomes(of->period, of->steps, stages, it->means.z[0], outcomes);
+    stage_outcomes(of->stages, of->steps, stages, it->means.z[0], outcomes, NULL);
     found->state_value = 0;
     for (int k = 0; k < stages; k++) {
         found->state_value += stage_periods(it, k) * outcomes[k].state_cost;
         for (int j = 0; j < NU; j++)
             if (side_of(of, j, it->means.z[k][NX + j])) return 0;
+        if (CONSTRAINED && !keeps_limits(of, it->means.z[k])) return 0;
     }
     return 1;
 }
@@ -276,7 +289,7 @@ RARE int solve_slow_tail(slow_tail *it, const problem *of, const double *end, do
 {
     /* The rule does not damp an oscillation that it cannot resolve, so what is left at the end
      * shows both that and too short a tail. It counts as error in full. */
-    const double most_left = smaller(allowed / 2, of->regulator.unsaturated_level);
+    const double most_left = smaller(allowed / 2, of->regulator.safe_level);
     tail_value coarse = {.left = INFINITY}, fine;
     memcpy(it->anchor, end, sizeof it->anchor);
     double periods = SLOW_TIME_CONSTANTS * of->regulator.slowest_periods;

@@ -13,13 +13,78 @@
 typedef struct {
     horizon *horizon;
     double (*rollouts)[ROLLOUTS][NZ];
+    bound_state (*bounds)[NU];
+    double *values;   /* of the rollouts' watches in one period */
+    double stiffness; /* of the quadratic penalty that stands in for the inequalities */
     double cost;   /* of the iterate, at the present terminal weight */
     double length; /* of the last step */
     double regularisation;
     int iterations_left;
 } ddp;
 
-RARE void ddp_lay_out(ddp *it, arena *from) { TAKE_NODES(from, it->rollouts); }
+RARE void ddp_lay_out(ddp *it, arena *from)
+{
+    const problem *of = it->horizon->core->problem;
+    TAKE_NODES(from, it->rollouts);
+    if (of->bounded) TAKE_NODES(from, it->bounds);
+    if (CONSTRAINED)
+        it->values = arena_take_once(from, from->memory ? NULL : it->values,
+                                     ROLLOUTS * of->inequalities->watches * sizeof(double));
+}
+
+/* The core's sweep, with this method's own choice of saturated inputs. */
+INLINE riccati riccati_of(const ddp *it)
+{
+    riccati swept = it->horizon->core->riccati;
+    swept.bounds = it->bounds;
+    return swept;
+}
+
+/* The penalty on one stage's broken inequalities. Leaves its slopes and curvatures in the core's
+ * scratch for forces and changes. */
+OUTLINE double penalise(const ddp *it, const double *values, const double *z)
+{
+    const newton *core = it->horizon->core;
+    const inequality_scales *each = &core->interior_point.each;
+    double sum = 0;
+    read_inequalities(core->problem->inequalities, values, z, each->forces);
+    for (int i = 0; i < core->interior_point.width; i++) {
+        const double side = each->forces[i], stiffness = it->stiffness / square(each->scale[i]);
+        const double force = side > 0 ? smaller(stiffness * side, each->price[i]) : 0;
+        sum += force * (side - 0.5 * force / stiffness); /* Huber's: it keeps a soft price. */
+        each->forces[i] = force, each->changes[i] = side > 0 ? force / side : 0;
+    }
+    return sum;
+}
+
+/* The iterate's running cost with that penalty, from its outcomes. */
+RARE double penalised_cost(const ddp *it)
+{
+    newton *core = it->horizon->core;
+    const subproblem sub = subproblem_of(core);
+    measure_cost(core);
+    double cost = core->line_search.terms.cost;
+    for (int k = 0; CONSTRAINED && k < core->iterate.periods; k++)
+        cost += penalise(it, stage_values(&sub, k), core->iterate.z[k]);
+    return cost;
+}
+
+RARE void condense_penalties(const ddp *it)
+{
+    newton *core = it->horizon->core;
+    const subproblem sub = subproblem_of(core);
+    const inequalities *table = core->problem->inequalities;
+    const interior_point *inside = &core->interior_point;
+    for (int k = 0; k < core->iterate.periods; k++) {
+        penalise(it, stage_values(&sub, k), core->iterate.z[k]);
+        add_forces(table, stage_slopes(&sub, k), inside->each.forces,
+                   core->linearisation.expansions[k].gradient, inside->condensed[k].gradient);
+        memcpy(core->linearisation.multipliers + (size_t)k * table->watches, table->scratch,
+               table->watches * sizeof(double));
+        add_stiffness(table, stage_slopes(&sub, k), inside->each.changes, cost_hessian(&sub, k),
+                      &inside->condensed[k].hessian);
+    }
+}
 
 /* Fix the inputs of node k as the minimum of (Q, g) at dx = 0 would, by coordinate descent. */
 OUTLINE void fix_inputs_stagewise(riccati *it, const subproblem *sub, int k, double regularisation,
@@ -41,10 +106,12 @@ OUTLINE void fix_inputs_stagewise(riccati *it, const subproblem *sub, int k, dou
     }
 }
 
-RARE int backward_pass(newton *core, hessian_model with)
+RARE int backward_pass(ddp *it, hessian_model with)
 {
-    const subproblem sub = subproblem_of(core);
-    return sweep(&core->riccati, &sub, with, core->problem->bounded ? fix_inputs_stagewise : NULL);
+    const subproblem sub = barrier_subproblem(it->horizon->core);
+    riccati swept = riccati_of(it);
+    if (CONSTRAINED) condense_penalties(it);
+    return sweep(&swept, &sub, with, it->bounds ? fix_inputs_stagewise : NULL);
 }
 
 /* The inputs of node k at the state in z, with a share of the policy's feedforward. */
@@ -82,18 +149,22 @@ OUTLINE double forward_pass(ddp *it, double longest)
     newton *core = it->horizon->core;
     const subproblem sub = subproblem_of(core);
     const problem *of = core->problem;
+    const riccati swept = riccati_of(it);
     const int N = core->iterate.periods;
     double cost[ROLLOUTS] = {0}, unused[NX];
-    outcome outcomes[ROLLOUTS];
+    stage_outcome outcomes[ROLLOUTS];
     spend(core->account, of, N);
     for (int r = 0; r < ROLLOUTS; r++) memcpy(it->rollouts[0][r], core->start, sizeof core->start);
     for (int k = 0; k < N; k++) {
         for (int r = 0; r < ROLLOUTS; r++)
-            apply_policy(&core->riccati, &sub, k, longest / (1 << r), it->rollouts[k][r]);
-        oh_period_outcomes(of->period, of->steps, ROLLOUTS, it->rollouts[k][0], outcomes);
+            apply_policy(&swept, &sub, k, longest / (1 << r), it->rollouts[k][r]);
+        stage_outcomes(of->stages, of->steps, ROLLOUTS, it->rollouts[k][0], outcomes, it->values);
         for (int r = 0; r < ROLLOUTS; r++) {
             EACH_STATE(i) it->rollouts[k + 1][r][i] = outcomes[r].next[i];
             cost[r] += outcomes[r].cost;
+            if (CONSTRAINED)
+                cost[r] +=
+                    penalise(it, it->values + r * of->inequalities->watches, it->rollouts[k][r]);
         }
     }
     int chosen = -1;
@@ -115,11 +186,11 @@ OUTLINE double simulate_from(newton *core, int first, int regulated)
     const problem *of = core->problem;
     trajectory *at = &core->iterate;
     double cost = 0, deviation[NX];
-    outcome result;
+    stage_outcome result;
     for (int k = first; k < at->periods; k++) {
         EACH_STATE(i) deviation[i] = at->z[k][i] - of->centre[i];
         if (regulated) regulate(of, deviation, at->z[k]);
-        oh_period_outcomes(of->period, of->steps, 1, at->z[k], &result);
+        stage_outcomes(of->stages, of->steps, 1, at->z[k], &result, NULL);
         memcpy(at->z[k + 1], result.next, sizeof result.next);
         cost += result.cost;
     }
@@ -155,8 +226,8 @@ RARE int minimise_at_weight(ddp *it)
         /* The costates lag a step behind, so the curvature helps only while steps go well. */
         hessian_model with = {it->length > GOOD_ROLLOUT && count > 1, it->regularisation};
         evaluate(core, 0, with.curvature_share > 0 ? HESSIANS : JACOBIANS);
-        if (count == 0) remeasure(core), it->cost = core->line_search.terms.cost;
-        for (int tries = 0; !backward_pass(core, with); tries++) {
+        if (count == 0) it->cost = penalised_cost(it);
+        for (int tries = 0; !backward_pass(it, with); tries++) {
             if (tries == CONVEXIFYING_SWEEPS) return OH_NOT_FINITE;
             if (with.curvature_share > 0) with.curvature_share -= DDP_CURVATURE_CUT;
             else with.regularisation =
@@ -188,11 +259,10 @@ RARE int raise_terminal_weight(ddp *it, double best_cost)
     for (int status = CONTINUE, was_near = 0;;) {
         evaluate(core, 0, VALUES);
         core->terminal.weight = 0;
-        remeasure(core);
-        const double running = core->line_search.terms.cost;
+        const double running = penalised_cost(it);
         const double end = transient_value(of, last_state(core));
         const int near =
-            end <= DDP_ARRIVED_SHARE * running && end < of->regulator.unsaturated_level;
+            end <= DDP_ARRIVED_SHARE * running && end < of->regulator.safe_level;
         if (!isfinite(running + end)) return OH_NOT_FINITE;
         if (weight > 0 && running > DDP_DOMINATED * best_cost) return REDUNDANT;
         if (near && was_near) return OH_CONVERGED;
@@ -218,9 +288,15 @@ RARE int run_ddp(ddp *it, int has_defects, int iterations, double best_cost)
     core->terminal = (terminal_cost){.S = core->problem->regulator.S_transient, .weight = 1};
     it->horizon->approach = NO_APPROACH_YET;
     it->cost = INFINITY, it->length = 1, it->regularisation = 0, it->iterations_left = iterations;
+    if (CONSTRAINED) {
+        const problem *of = core->problem;
+        const double cost = isfinite(best_cost) ? best_cost : transient_value(of, core->start);
+        it->stiffness = DDP_STIFFNESS * cost
+                        / (of->regulator.main_periods * (1 + of->limits.at_steps * of->steps));
+    }
     if (has_defects) {
         evaluate(core, 0, JACOBIANS);
-        if (!(backward_pass(core, GAUSS_NEWTON) && forward_pass(it, 1))) simulate_from(core, 0, 0);
+        if (!(backward_pass(it, GAUSS_NEWTON) && forward_pass(it, 1))) simulate_from(core, 0, 0);
     }
     return raise_terminal_weight(it, best_cost);
 }

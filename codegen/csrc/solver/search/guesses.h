@@ -110,7 +110,7 @@ RARE int guess_random_inputs(ddp *runs, random_stream *random, int periods, doub
     const double memory = exp(-1 / log_uniform(random, 1, 1 + periods / 2.0));
     double noise[ROLLOUTS][NU] = {{0}}, spent[ROLLOUTS] = {0}, least = INFINITY;
     int chosen = 0, handover = 1;
-    outcome outcomes[ROLLOUTS];
+    stage_outcome outcomes[ROLLOUTS];
     for (int r = 0; r < ROLLOUTS; r++)
         memcpy(runs->rollouts[0][r], core->start, sizeof core->start);
     for (int k = 0; k < periods; k++) {
@@ -123,7 +123,7 @@ RARE int guess_random_inputs(ddp *runs, random_stream *random, int periods, doub
                     within_bounds(of, j, of->centre[NX + j] + size * noise[r][j]);
             }
         }
-        oh_period_outcomes(of->period, of->steps, ROLLOUTS, runs->rollouts[k][0], outcomes);
+        stage_outcomes(of->stages, of->steps, ROLLOUTS, runs->rollouts[k][0], outcomes, NULL);
         for (int r = 0; r < ROLLOUTS; r++) {
             memcpy(runs->rollouts[k + 1][r], outcomes[r].next, sizeof outcomes[r].next);
             spent[r] += outcomes[r].cost;

@@ -21,13 +21,13 @@ OUTLINE double compare_steps(const newton *core, int other_steps, int periods)
     const trajectory *at = &core->iterate;
     const int most_steps = (int)larger(of->steps, other_steps);
     const double squared_rounding = of->squared_rounding * square((double)most_steps / of->steps);
-    outcome other[GROUP];
+    stage_outcome other[GROUP];
     double of_cost = 0, of_states = 0;
     for (int first = 0; first < periods; first += GROUP) {
         const int count = periods - first < GROUP ? periods - first : GROUP;
-        oh_period_outcomes(of->period, other_steps, count, at->z[first], other);
+        stage_outcomes(of->stages, other_steps, count, at->z[first], other, NULL);
         for (int k = first; k < first + count; k++) {
-            const outcome *own = core->linearisation.outcomes + k;
+            const stage_outcome *own = core->linearisation.outcomes + k;
             double change = other[k - first].cost - own->cost;
             EACH_STATE(i) {
                 const double shift =
@@ -61,7 +61,8 @@ OUTLINE double quick_integration_error(const newton *core)
     const problem *of = core->problem;
     const oh_dimensions sizes = oh_sizes();
     const int multiple = of->intersample ? sizes.step_multiple : 1;
-    const int half = sizes.order > QUICK_ERROR_MOST_ORDER ? 0 : of->steps / 2 / multiple * multiple;
+    const int can_halve = sizes.order <= QUICK_ERROR_MOST_ORDER && !of->stages->lag.period;
+    const int half = can_halve ? of->steps / 2 / multiple * multiple : 0;
     int periods = core->iterate.periods;
     for (double rest = 0; periods > 1 && rest < QUICK_ERROR_COST_LEFT * cost_scale(core);)
         rest += core->linearisation.outcomes[--periods].cost;

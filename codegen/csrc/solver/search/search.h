@@ -11,6 +11,7 @@ typedef struct {
     terminal_cost terminal;
     double terminal_S[NX * NX]; /* where the terminal cost has one of its own */
     double cost, cost_scale, residual, tail_error, integration_error;
+    double *duals, *sides; /* of each inequality of each stage */
     int second_order;
     int is_linear; /* whether it is LQR's, and no kernel was asked for it */
 } optimum;
@@ -19,6 +20,7 @@ typedef struct {
 typedef struct {
     unsigned failures; /* bit s is set if one ended with status s */
     int longest;       /* horizon of those that failed */
+    violation least_violation; /* of those that ended infeasible */
     int optima;
     double costs[REMEMBERED_OPTIMA];
 } findings;
@@ -31,6 +33,7 @@ typedef struct {
     random_stream random;
     optimum best;
     findings found;
+    int width; /* of the best's duals */
 } search;
 
 RARE void search_lay_out(search *it, arena *from)
@@ -38,6 +41,11 @@ RARE void search_lay_out(search *it, arena *from)
     ddp_lay_out(&it->ddp, from);
     continuation_lay_out(&it->continuation, from);
     trajectory_lay_out(&it->best.trajectory, from);
+    if (!CONSTRAINED) return;
+    const int width = it->horizon->core->problem->inequalities->count, keeps = width == it->width;
+    it->best.duals = arena_take(from, keeps ? it->best.duals : NULL, width * sizeof(double));
+    it->best.sides = arena_take(from, keeps ? it->best.sides : NULL, width * sizeof(double));
+    if (from->memory) it->width = width;
 }
 
 INLINE const trajectory *best_trajectory(const search *it)
@@ -87,6 +95,9 @@ RARE void record_failure(search *it, int status)
     it->found.failures |= 1u << status;
     if (reached->approach.idle_doublings >= IDLE_EVIDENCE)
         it->found.failures |= 1u << OH_NO_APPROACH;
+    const violation *left = &reached->core->violation, *least = &it->found.least_violation;
+    if (status == OH_INFEASIBLE && (least->total == 0 || left->total < least->total))
+        it->found.least_violation = *left;
     it->found.longest = (int)larger(it->found.longest, reached->core->iterate.periods);
 }
 
@@ -102,6 +113,10 @@ OUTLINE void keep_as_best(search *it, double integration_error)
         best->terminal.S = memcpy(best->terminal_S, core->terminal.S, sizeof best->terminal_S);
     newton_finish(core);
     copy_trajectory(&best->trajectory, &core->iterate);
+    if (!CONSTRAINED) return;
+    const size_t bytes = row_of(&core->interior_point, core->iterate.periods) * sizeof(double);
+    memcpy(best->duals, core->interior_point.dual, bytes);
+    memcpy(best->sides, core->interior_point.now.side, bytes);
 }
 
 /* Take in the end of an attempt, which solved the iterate to `tolerance` if it converged.
@@ -117,7 +132,7 @@ OUTLINE int record_attempt(search *it, int status, double tolerance)
     }
     if (status == OH_CONVERGED && tolerance > it->options->tolerance) {
         newton_finish(core);
-        status = attempt(it, WARM);
+        status = attempt(it, RESUMED);
     }
     if (status != OH_CONVERGED) {
         record_failure(it, status);
@@ -154,7 +169,8 @@ RARE int restart_by_ddp(search *it, int has_defects)
     const double to_beat = has_resolved_optimum(it) ? it->best.cost_scale : INFINITY;
     const int status = run_ddp(&it->ddp, has_defects, limit, to_beat);
     if (status != OH_CONVERGED) return status;
-    return solve_infinite_horizon(it->horizon, RESTART_TOLERANCE, limit, WARM, best_trajectory(it));
+    return solve_infinite_horizon(it->horizon, RESTART_TOLERANCE, limit, CONSTRAINED ? ROUGH : WARM,
+                                  best_trajectory(it));
 }
 
 /* One randomised attempt to RESTART_TOLERANCE, from a guess that lasts about `periods`. */
@@ -165,7 +181,7 @@ RARE int restart(search *it, restart_kind kind, int periods)
     const trajectory *best = best_trajectory(it);
     random_stream *random = &it->random;
     int ready;
-    if (kind == BENT_CONTINUATION) {
+    if (kind == BENT_CONTINUATION && !CONSTRAINED) { /* Its starts may be infeasible. */
         double bend[NX];
         if (!guess_linear(nodes)) return OH_OUT_OF_MEMORY;
         random_shift(core, random, MOST_SWAY, bend);
@@ -191,7 +207,8 @@ RARE int restart(search *it, restart_kind kind, int periods)
         ready = ready && append_linear_approach(nodes);
     }
     if (!ready) return OH_OUT_OF_MEMORY;
-    const int limit = (int)smaller(it->options->max_iterations, RESTART_ITERATIONS);
+    const int limit =
+        (int)smaller(it->options->max_iterations, (1 + CONSTRAINED) * RESTART_ITERATIONS);
     return solve_infinite_horizon(nodes, RESTART_TOLERANCE, limit, COLD, best);
 }
 
@@ -285,11 +302,14 @@ OUTLINE int run_search(search *it, const oh_guess *guess)
     status = record_attempt(it, attempt(it, COLD), options->tolerance);
     first.cost = status == OH_CONVERGED ? optimal_cost(core) : INFINITY;
     if (status == REDUNDANT) first.cost = it->best.cost; /* The guess led to the same optimum. */
-    first.was_easy = isfinite(first.cost) && core->account->iterations - before <= EASY_ITERATIONS;
+    /* An interior-point method takes many iterations even where all goes well. */
+    first.was_easy = isfinite(first.cost)
+                     && (CONSTRAINED ? core->run.troubles <= EASY_TROUBLES
+                                     : core->account->iterations - before <= EASY_ITERATIONS);
     const int is_done = has_resolved_optimum(it) && (options->effort == 0 || is_proven_global(it));
     if (must_stop(status) || is_done) return outcome_of_search(it, status);
 
-    if (!has_resolved_optimum(it) || !first.was_easy) {
+    if (!CONSTRAINED && (!has_resolved_optimum(it) || !first.was_easy)) {
         begin_attempt(core->account, core->problem, options->max_iterations);
         status = continue_outward(&it->continuation, NULL, options->max_iterations);
         status = record_attempt(it, status, CONTINUATION_TOLERANCE);

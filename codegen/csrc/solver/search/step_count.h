@@ -36,14 +36,14 @@ RARE int stable_steps(const step_count *it, int most)
     const problem *of = core->problem;
     const double allowed = square(STABLE_ERROR) * squared_distance(of, core->start);
     double z[NZ];
-    outcome coarse, fine;
+    stage_outcome coarse, fine;
     memcpy(z, of->centre, sizeof z);
     memcpy(z, core->start, sizeof core->start);
-    oh_period_outcomes(of->period, it->least, 1, z, &fine);
+    stage_outcomes(of->stages, it->least, 1, z, &fine, NULL);
     for (int steps = it->least; steps <= most; steps *= 2) {
         double error = 0;
         coarse = fine;
-        oh_period_outcomes(of->period, 2 * steps, 1, z, &fine);
+        stage_outcomes(of->stages, 2 * steps, 1, z, &fine, NULL);
         for (int i = 0; i < NX; i++) {
             const double shift = truncation(of, i, fine.next[i], coarse.next[i], 2 * steps);
             error += of->metric[i] * square(shift);
@@ -87,6 +87,10 @@ OUTLINE int search_with_automatic_steps(step_count *it, const oh_guess *guess)
     int steps = stable_steps(it, (int)smaller(options->max_steps, MOST_FIRST_STEPS));
     double last_error = 0; /* of the optimum that is being refined, if there is one */
     for (int round = 0, status = OH_TOO_STIFF;; round++) {
+        /* Limits hold at the steps' ends, so nest the counts: later solves keep these points. */
+        if (CONSTRAINED)
+            steps =
+                (int)smaller(INT32_MAX, it->least * exp2(ceil(log2((double)steps / it->least))));
         const double growth = (double)steps / it->advised;
         if (steps > options->max_steps && status != OH_CONVERGED && round > 0) return status;
         if ((it->advised = steps) > options->max_steps) return OH_TOO_STIFF;

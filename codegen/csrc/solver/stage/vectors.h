@@ -2,7 +2,7 @@
 #ifndef OPTIHOLD_VECTORS_H
 #define OPTIHOLD_VECTORS_H
 
-#include "period.h"
+#include "stage_types.h"
 
 #define EACH_STATE(i) UNROLL(16) for (int i = 0; i < NX; i++)
 #define EACH_INPUT(j) UNROLL(4) for (int j = 0; j < NU; j++)
