@@ -116,15 +116,9 @@ OUTLINE void sweep_backward(const oh_period *w, const lane *p, const lane *jumps
         if (jumps) STATES(i) costate[i] += jumps[(j + 1) * NX + i];
         UNROLL(1) for (int s = STAGES - 1; s >= 0; s--) {
             STATES(i) of_change[i] = TABLEAU_B[s] * costate[i], of_state[s][i] = splat(0);
-<<<<<<< HEAD
             UNROLL(1) for (int r = s + 1; r < STAGES; r++)
                 if (TABLEAU_A[r][s] != 0)
                     STATES(i) of_change[i] += TABLEAU_A[r][s] * of_state[r][i];
-=======
-            UNROLL(1)
-            for (int r = s + 1; r < STAGES; r++) if (TABLEAU_A[r][s] != 0) STATES(i) of_change[i] +=
-                TABLEAU_A[r][s] * of_state[r][i];
->>>>>>> c038604 (Solve with state bounds, constraints, input rates and a delay)
             if (j + s > 0 && has_cost(w, j, s))
                 memcpy(of_state[s], w->grid + (STAGES * j + s) * NX, sizeof of_state[s]);
             plant_pull_back(&v->c, v->c.staged[0], at[s].saved, of_change, of_state[s]);
