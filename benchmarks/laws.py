@@ -36,7 +36,7 @@ _CORTEX_M4 = ("-mcpu=cortex-m4", "-mthumb", "-mfloat-abi=hard", "-std=c99", "-Os
 def main(names: Sequence[str] = ()) -> None:
     """Print the tables, for the named plants or for all."""
     quality, price, notes = [], [], ""
-    for name in names or (*plants.names(), _SWING_UP):
+    for name in names or (*plants.names(constrained=False), _SWING_UP):
         problem = plants.load(name.split()[0]).problem
         optimum = problem.solve([np.pi, 0] if name == _SWING_UP else problem.sampled.x_eq)
         # A new process for each, so that its peak memory is this design's alone.

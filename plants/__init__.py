@@ -13,7 +13,7 @@ if TYPE_CHECKING:
 
 __all__ = ["Bundled", "load", "names"]
 
-_NAMES = (
+_PLAIN = (
     "cart_pole",
     "cart_pole_bounded",
     "cubic",
@@ -30,11 +30,19 @@ _NAMES = (
     "van_der_pol",
     "van_der_pol_bounded",
 )
+_CONSTRAINED = (
+    "ball_on_plate",
+    "cart_pole_delayed",
+    "cartpole_rail",
+    "crane_2d",
+    "cstr_rate",
+    "pmsm",
+)
 
 
 @dataclass(frozen=True)
 class Bundled:
-    """A plant with its problem, a region to design a law on, its credit and starts of interest."""
+    """A plant with its problem, a region of operation, its credit and starts of interest."""
 
     name: str
     plant: Plant
@@ -44,15 +52,22 @@ class Bundled:
     starts: tuple[tuple[float, ...], ...]
 
 
-def names() -> list[str]:
-    """What `load` accepts."""
-    return list(_NAMES)
+def names(*, constrained: bool | None = None) -> list[str]:
+    """What `load` accepts.
+
+    Args:
+        constrained: True for only the problems with state bounds, constraints, rates or a delay,
+            and False for only the others.
+    """
+    if constrained is None:
+        return sorted(_PLAIN + _CONSTRAINED)
+    return list(_CONSTRAINED if constrained else _PLAIN)
 
 
 def load(name: str) -> Bundled:
     """A bundled plant. Nothing is compiled."""
-    if name not in _NAMES:
-        raise InputError(f"No bundled plant is named {name!r}. Choose from {', '.join(_NAMES)}.")
+    if name not in names():
+        raise InputError(f"No bundled plant is named {name!r}. Choose from {', '.join(names())}.")
     module = import_module(f"{__name__}.{name.removesuffix('_bounded')}")
     problem = module.bounded_problem if name.endswith("_bounded") else module.problem
     starts = tuple(tuple(map(float, start)) for start in module.starts)

@@ -113,7 +113,10 @@ def test_the_runtime_knows_nothing_of_symbols_compilers_or_pictures():
 
 def test_bundled_plants_use_the_public_names():
     used = {other for module in OURS if part_of(module) == "plants" for other in OURS[module]}
-    assert used <= {"optihold", "optihold.errors", "optihold.plants.families"}
+    assert {other for other in used if part_of(other) != "plants"} <= {
+        "optihold",
+        "optihold.errors",
+    }
 
 
 def test_the_peers_are_for_tests_and_benchmarks_only():

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from expression_oracle import rates
 from numpy.testing import assert_allclose
-from reference_cases import BOXES, CASES
+from reference_cases import BOXES, CASES, CONSTRAINED_CASES
 
 import optihold as oh
 from optihold import plants
@@ -12,13 +12,15 @@ from optihold.plants.families import pendulum_chain_on_cart, van_der_pol_ring
 
 
 def test_every_reference_problem_is_bundled():
-    assert plants.names() == list(CASES)
+    assert plants.names(constrained=False) == list(CASES)
+    assert plants.names(constrained=True) == list(CONSTRAINED_CASES)
+    assert plants.names() == sorted([*CASES, *CONSTRAINED_CASES])
     with pytest.raises(oh.InputError, match=r"'robot_bounded'.*cart_pole, "):
         plants.load("robot_bounded")
 
 
 @pytest.mark.filterwarnings("error")
-@pytest.mark.parametrize("name", plants.names())
+@pytest.mark.parametrize("name", CASES)
 def test_a_bundled_plant_rests_at_the_centre_of_its_region(name):
     bundled = plants.load(name)
     x_e, u_e = bundled.plant.equilibrium

@@ -300,3 +300,58 @@ CASES = {
         Case((1.4384, -0.0676), True, 3.9170539548, (-0.077410042,)),
     ],
 }
+
+
+class ConstrainedCase(NamedTuple):
+    x0: tuple[float, ...]
+    constraints_at: str
+    cost: float
+    u0: tuple[float, ...]
+
+
+# IPOPT's too, with the cost at the samples and the equilibrium input before time 0. Each was kept
+# where a longer horizon and a finer integrator moved its cost by less than 3e-7.
+CONSTRAINED_CASES = {
+    "ball_on_plate": [
+        ConstrainedCase((0.1, 0.01), "steps", 5.4584003295, (0.0524,)),
+        ConstrainedCase((-0.1343, -0.0156), "steps", 0.13220296564, (0.04016271,)),
+        ConstrainedCase((0.1, 0.01), "samples", 5.4584003294, (0.0524,)),
+        ConstrainedCase((-0.1343, -0.0156), "samples", 0.13220296564, (0.04016271,)),
+    ],
+    "cart_pole_delayed": [
+        ConstrainedCase((0, 0.3, 0, 0), "steps", 121.26473331, (-80.0,)),
+        ConstrainedCase((-0.0307, -0.0018, -0.2263, -0.153), "steps", 3.806113966, (-7.640171,)),
+    ],
+    "cartpole_rail": [
+        ConstrainedCase((0, 0.99 * pi, 0, 0), "steps", 11.291316595, (-8.557222,)),
+        ConstrainedCase((0.0925, -0.1031, -0.116, 5.658), "steps", 9.8087787367, (1.030473,)),
+        ConstrainedCase((0, 0.99 * pi, 0, 0), "samples", 10.807304628, (-9.0,)),
+        ConstrainedCase((0.0925, -0.1031, -0.116, 5.658), "samples", 9.8087787367, (1.030473,)),
+    ],
+    "crane_2d": [
+        ConstrainedCase((-2, 0, 2, 0, 0, 0), "steps", 35.675849854, (2.0, 0.01034405)),
+        ConstrainedCase((-2, 0, 2, 0, 0, 0), "samples", 35.671109643, (2.0, 0.006677545)),
+    ],
+    "cstr_rate": [
+        ConstrainedCase(
+            (0.8, 0.5, 134.14, 130.0), "steps", 0.00016126348239, (9.745873, -1061.169)
+        ),
+        ConstrainedCase(
+            (0.5594, 0.7265, 136.5085, 133.3828), "steps", 0.00022265224854, (13.5528, -1191.622)
+        ),
+        ConstrainedCase(
+            (0.8, 0.5, 134.14, 130.0), "samples", 0.00016126348239, (9.745873, -1061.169)
+        ),
+        ConstrainedCase(
+            (0.5594, 0.7265, 136.5085, 133.3828), "samples", 0.00022265224854, (13.5528, -1191.622)
+        ),
+    ],
+    "pmsm": [
+        ConstrainedCase((0, 0), "steps", 9.483211494, (-147.0158, 287.9578)),
+        ConstrainedCase((0, -9.5), "steps", 41.851499144, (-146.1595, 288.3934)),
+        ConstrainedCase((-1.7481, 7.5945), "steps", 0.13592671442, (-57.38716, 318.1824)),
+        ConstrainedCase((0, 0), "samples", 9.483211494, (-147.0158, 287.9578)),
+        ConstrainedCase((0, -9.5), "samples", 41.851499144, (-146.1595, 288.3934)),
+        ConstrainedCase((-1.7481, 7.5945), "samples", 0.13592671442, (-57.38716, 318.1824)),
+    ],
+}

@@ -88,7 +88,7 @@ def _own_cases():
 
 
 OWN = {name: Case(problem, np.array(reach, float)) for name, problem, reach in _own_cases()}
-NAMES = [*OWN, *plants.names()]
+NAMES = [*OWN, *plants.names(constrained=False)]
 
 
 def load(name):
