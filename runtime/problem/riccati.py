@@ -1,5 +1,6 @@
 """The discrete Riccati equation of the sampled linearisation, for either objective."""
 
+import itertools
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -19,7 +20,7 @@ from optihold.runtime.problem.linear import (
 )
 
 # Kleinman's iteration stops at this relative change of the gain, since it converges quadratically.
-_KLEINMAN_CHANGE, _KLEINMAN_ITERATIONS = 1e-9, 40
+_KLEINMAN_CHANGE, _KLEINMAN_ITERATIONS = 1e-9, 100
 # A loop's series is summed when its map is this small, or else after 2 to this power periods.
 _NEGLIGIBLE_MAP, _DOUBLINGS = 1e-10, 56
 
@@ -72,15 +73,18 @@ def solve_riccati(
 
 
 def _stabilising_gain(period: LinearPeriod, names: Sequence[str]) -> Array:
-    """A gain near the optimal one, by the first of two Schur methods that gives one."""
+    """A gain for Kleinman's iteration to start from: near the optimal one, or at least stable."""
     refusal = ProblemError(
-        "The Riccati equation has no stabilising solution within rounding: the sampled plant "
-        "is very nearly not stabilisable or not detectable. Change h, or the weights."
+        "No stabilising solution of the Riccati equation was found within rounding. Change h, or "
+        "the weights."
     )
-    for method in (_discrete_solution, _cayley_solution):
+    heavier = replace(period, weights=period.weights + np.diag(_more_weight(period)))
+    for stand_in, method in itertools.product(
+        (period, heavier), (_discrete_solution, _cayley_solution, _open_loop_solution)
+    ):
         try:
             with warnings.catch_warnings(action="ignore", category=linalg.LinAlgWarning):
-                K = _gain(period, method(period))
+                K = _gain(stand_in, method(stand_in))
             _checked_changes(period, K, names)
         except ProblemError as error:
             refusal = error
@@ -89,6 +93,17 @@ def _stabilising_gain(period: LinearPeriod, names: Sequence[str]) -> Array:
         else:
             return K
     raise refusal
+
+
+def _more_weight(period: LinearPeriod) -> Array:
+    """Weighing every state parts the pencil's eigenvalues where they nearly meet."""
+    n, diagonal = len(period.A), np.diag(period.weights)
+    return np.where(np.arange(len(diagonal)) < n, diagonal[:n].max() or 1.0, 0)
+
+
+def _open_loop_solution(period: LinearPeriod) -> Array:
+    """The cost of doing nothing, which is finite if the plant is stable."""
+    return np.asarray_chkfinite(policy_cost(period, np.zeros_like(period.B.T)))
 
 
 def _discrete_solution(period: LinearPeriod) -> Array:

@@ -76,7 +76,19 @@ def _findings(
     summary: Mapping[str, float],
 ) -> Iterator[str]:
     periods, limit = int(summary["periods"]), int(settings["max_iterations"])
-    if "NO_APPROACH" in seen:
+    slowest = problem.time_scales.slowest
+    if "TAIL_AT_LIMIT" in seen or "TAIL_UNSOLVED" in seen:
+        why = "meets a limit" if "TAIL_AT_LIMIT" in seen else "could not be solved in long stages"
+        yield (
+            f"The tail of a slow mode {why}, so it had to be followed period by period. Its time "
+            f"constant is {slowest:.3g} periods; a state so slow may be better as a parameter."
+        )
+    if "NO_APPROACH" in seen and periods < slowest:
+        yield (
+            f"Ever longer horizons, up to {periods:,} periods, did not bring the plant nearer to "
+            f"its equilibrium, but its slowest time constant is {slowest:.3g} periods."
+        )
+    elif "NO_APPROACH" in seen:
         yield (
             f"Ever longer horizons, up to {periods:,} periods (a time of {periods * problem.h:.4g})"
             ", did not bring the plant nearer to its equilibrium: that is evidence, though no "

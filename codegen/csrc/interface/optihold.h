@@ -139,8 +139,9 @@ int oh_hamiltonian_at(void *period, const double *z, const double *p, double *ne
 
 /* Of several failures, the later one here says more. */
 #define OH_STATUSES(X)                                                                             \
-    X(CONVERGED) X(NOT_FINITE) X(STALLED) X(ITERATION_LIMIT) X(WORK_LIMIT) X(HORIZON_LIMIT)        \
-    X(NO_APPROACH) X(SADDLE) X(INFEASIBLE) X(TOO_STIFF) X(OUT_OF_MEMORY) X(INTERRUPTED)
+    X(CONVERGED) X(NOT_FINITE) X(TAIL_UNSOLVED) X(TAIL_AT_LIMIT) X(STALLED) X(ITERATION_LIMIT)     \
+    X(WORK_LIMIT) X(HORIZON_LIMIT) X(NO_APPROACH) X(SADDLE) X(INFEASIBLE) X(TOO_STIFF)             \
+    X(OUT_OF_MEMORY) X(INTERRUPTED)
 
 /* The numbers that sum up one solve, all doubles. The errors are relative. */
 #define OH_SUMMARY(X)                                                                              \

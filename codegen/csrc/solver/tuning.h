@@ -144,15 +144,23 @@
 #define SLOW_ONE_SIGN 0.9         /* less of their sum in one sign means they are not smooth */
 #define PROBE_QUADRATURE 0.002    /* the relative error of summing smooth residuals by probes */
 #define SLOW_WAIT_GROWTH 3        /* waiting for fast modes adds 1/this of the horizon at a time */
+#define SLOW_LONGEST_WAIT 2.0     /* in settling times: then the tail is tried as it is */
+#define SLOW_ERROR_MARGIN 2.0     /* on estimated errors: no false rivals, against missed ones */
 #define SLOW_REUSE 3e-4           /* the end may move this far from where the tail was solved */
 #define SLOW_GRADING 0.4          /* log of the growth of the coarsest tail's stages */
+#define SLOW_FINER_FIRST_GRID 4.0 /* tried when one fails: fewer tries, against dearer ones */
+#define SLOW_FINEST_FIRST_GRADING                                                                  \
+    0.02 /* persistence, against time on a tail that has no solution */
 #define SLOW_TIME_CONSTANTS 10.0  /* its first length: nodes, against having to begin again */
 #define SLOW_LENGTHENING 16.0     /* and its growth, when the nonlinear plant is slower still */
-#define SLOW_MOST_STAGES 1024     /* accuracy against memory */
+#define SLOW_MOST_STAGES 8192     /* accuracy against memory */
 #define SLOW_ITERATIONS 40        /* on one grid */
 #define SLOW_LONGEST_STEP 0.5     /* sizes are cut to this in place of a line search */
 #define SLOW_CONVERGED_SIZE 1e-4  /* the value's error is its cube, the gradient's its square */
 #define SLOW_EXTRAPOLATION 0.1    /* the error left, as a share of two grids' difference */
+#define SURVEY_SAMPLES 128        /* along a slow path: narrower features seen, against time */
+#define SURVEY_FULL_GAP 1e4       /* a mode this many times slower than the rest gets them all */
+#define SURVEY_LEAST_RANGE 1e-3   /* states that move a smaller share get fewer: noise needs none */
 
 /* ---- Differential dynamic programming ---- */
 

@@ -224,3 +224,13 @@ for attempt in (
 def test_oversized_requests_are_refused_under_a_memory_and_time_cap():
     done = subprocess.run([sys.executable, "-c", OVERSIZED], capture_output=True, text=True)
     assert done.stdout.split() == ["refused"] * 8, done.stderr
+
+
+@pytest.mark.parametrize("rate", [1e-5, 1e-7])
+def test_a_cascade_of_slow_lags_that_cost_nothing_has_its_lqr(rate):
+    y, first, second, e = sp.symbols("y first second e")
+    rates = [-x + y + first, -5 * y + 5 * u, e * (10 * second - first), -2 * e * second]
+    plant = oh.Plant([x, y, first, second], [u], rates, parameters={e: rate})
+    S = oh.Problem(plant, Q=[100, 0, 0, 0], R=1, h=0.1).lqr.S
+    # A steady load d costs 100 d² / 101, and d = 10 (exp(-e t) - exp(-2 e t)).
+    assert S[3, 3] == pytest.approx(100 / 101 * 100 / (12 * rate), rel=1e-6)

@@ -24,6 +24,13 @@ SERVO = PENDULUM.with_parameters({a: 0.73575, b: 0.1, c: 0.0375, rest: 0})
 DRIFTING = oh.Plant(
     [x, w], [u], [sp.sin(x) + b * w + u, -a * (w + c * w**3)], parameters={a: 1e-6, b: 0, c: 0}
 )
+# A slow state that passes a resonance of height a at b, of width c. A fast one can hasten it.
+COASTING = oh.Plant(
+    [x, w],
+    [u],
+    [-x + u + a * w * sp.exp(-(((w - b) / c) ** 2)), -1e-6 * w * (1 + rest * x)],
+    parameters={a: 0, b: 0.5, c: 0.1, rest: 0},
+)
 
 
 @pytest.mark.parametrize("offset", [1e-3, 1e-6, 1e-8, 1e-10, 1e-12, 1e-14, 0])
@@ -117,6 +124,46 @@ def test_a_slow_state_that_drives_a_fast_one_costs_its_steady_optimum(push):
     assert problem.replay(best).sample_cost[:2] == pytest.approx((best.cost, best.state_cost))
     assert best.cost == pytest.approx(expected, abs=10)  # The transient costs a few units.
     assert len(best.u) < 1000
+
+
+@pytest.mark.parametrize(("centre", "width"), [(0.5, 0.1), (0.5, 0.01), (0.2, 0.01)])
+def test_a_narrow_resonance_on_a_slow_path_is_paid_for(centre, width):
+    def push(level):
+        return 3 * level * np.exp(-(((level - centre) / width) ** 2))
+
+    # Against a steady push d, x² + u² is least at d² / 2.
+    steady = scipy.integrate.quad(
+        lambda level: level + push(level) ** 2 / 2 / level, 0, 1, points=[centre], epsabs=1e-12
+    )
+    problem = oh.Problem(COASTING, Q=1, R=1, h=0.1, parameters={a: 3, b: centre, c: width})
+    assert problem.solve([0, 1]).cost == pytest.approx(1e6 * steady[0], rel=2e-6)
+
+
+def test_a_slow_state_that_only_pays_a_fast_one_to_move_is_priced():
+    # Along the linear loop x stays at 0, where the coupling term vanishes.
+    problem = oh.Problem(COASTING, Q=1, R=1, h=0.1, parameters={rest: 0.5})
+
+    def price(level):  # Of lowering the level by one unit, at the best steady x = u.
+        def of(held):
+            return (2 * held**2 + level**2) / (level * (1 + 0.5 * held))
+
+        return scipy.optimize.minimize_scalar(of, bounds=(0, 1), options={"xatol": 1e-10}).fun
+
+    expected = 1e6 * scipy.integrate.quad(price, 0, 1)[0]
+    assert expected < 0.99 * 1e6 / 2
+    assert problem.solve([0, 1]).cost == pytest.approx(expected, rel=2e-6)
+
+
+def test_a_slow_push_that_saturates_the_input_costs_its_steady_optimum():
+    def steady(level):  # Of x = u + d, with d the resonance's push.
+        d = 3 * level * np.exp(-(((level - 0.5) / 0.2) ** 2))
+        held = min(d / 2, 0.3)
+        return (level**2 + held**2 + (d - held) ** 2) / level
+
+    values = {a: 3, b: 0.5, c: 0.2}
+    problem = oh.Problem(COASTING, Q=1, R=1, h=0.1, input_bounds=(-0.3, 0.3), parameters=values)
+    expected = 1e6 * scipy.integrate.quad(steady, 0, 1, limit=200)[0]
+    assert problem.solve([0, 1]).cost == pytest.approx(expected, rel=3e-6)
 
 
 def test_a_lightly_damped_plant_is_followed_for_thousands_of_periods():

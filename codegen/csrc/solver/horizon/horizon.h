@@ -25,6 +25,7 @@ typedef struct {
     int is_long_enough; /* as last found, at an end that has hardly moved since */
     double error;       /* of the terminal cost, relative to the cost */
     approach approach;
+    unsigned tail_failures; /* a bit for each status that says why a slow tail was not priced */
     slow_tail slow_tail;
     probe_scratch scratch;
 } horizon;
@@ -97,16 +98,27 @@ OUTLINE int append_linear_approach(horizon *it)
     return 1;
 }
 
+/* What errors are relative to: unlike the cost's scale, it includes slow modes. */
+INLINE double whole_cost(const newton *core)
+{
+    return larger(fabs(core->line_search.terms.cost), cost_scale(core));
+}
+
 /* The residuals that outlast the main modes. */
 typedef struct {
     double error;
     int are_alone; /* whether those of the main modes are over */
 } slow_residuals;
 
+INLINE double slow_from(const problem *of)
+{
+    return larger(SLOW_FROM_PERIODS, settling_periods(of));
+}
+
 RARE slow_residuals find_slow_residuals(const problem *of, const tail_estimate *tail,
                                         double allowed)
 {
-    const double from = larger(SLOW_FROM_PERIODS, settling_periods(of));
+    const double from = slow_from(of);
     double peak = 0, slow_peak = 0, error = 0;
     for (int j = 0; j < of->regulator.probes; j++) {
         peak = larger(peak, tail->residual[j]);
@@ -125,14 +137,14 @@ RARE int price_slow_modes(horizon *it, const tail_estimate *tail, double allowed
 {
     newton *core = it->core;
     const problem *of = core->problem;
-    const double cost = larger(fabs(core->line_search.terms.cost), cost_scale(core));
+    const double cost = whole_cost(core);
     const double slow_allowed = smaller(SLOW_TOLERANCES * core->run.tolerance, SLOW_SHARE) * cost;
     if (!may_meet_limit && tail->error <= SLOW_UNCORRECTED * allowed) return OH_CONVERGED;
     if (of->regulator.slow_modes_oscillate) /* Probes and long stages would alias them. */
         return !may_meet_limit && tail->error <= slow_allowed ? OH_CONVERGED : OH_STALLED;
 
     /* Residuals that are small and smooth need only be summed. That is wrong to second order. */
-    const double left = tail->error * (tail->error / tail->value + PROBE_QUADRATURE);
+    const double left = tail->error * (tail->error / tail->value + PROBE_QUADRATURE) + tail->hidden;
     const int has_one_sign = fabs(tail->signed_error) > SLOW_ONE_SIGN * tail->error;
     if (!may_meet_limit && (has_one_sign || tail->error <= slow_allowed) && left <= slow_allowed
         && tail->error < SLOW_NEARLY_LINEAR * tail->value) {
@@ -144,9 +156,13 @@ RARE int price_slow_modes(horizon *it, const tail_estimate *tail, double allowed
     const int can_wait = of->regulator.awaited_periods >= of->regulator.slowest_periods;
     if (can_wait && core->run.tolerance < SLOW_FINEST_TOLERANCE) return OH_STALLED;
     if (!it->memory.for_slow_tail(it->memory.owner)) return OH_OUT_OF_MEMORY;
-    if (!solve_slow_tail(&it->slow_tail, of, last_state(core), slow_allowed, core->account,
-                         &core->terminal))
+    const tail_accuracy accuracy = {slow_allowed, can_wait ? slow_allowed : SLOW_SHARE * cost};
+    if (!solve_slow_tail(&it->slow_tail, of, last_state(core), accuracy, core->account,
+                         &core->terminal)) {
+        it->tail_failures |=
+            1u << (it->slow_tail.meets_limit ? OH_TAIL_AT_LIMIT : OH_TAIL_UNSOLVED);
         return OH_STALLED;
+    }
     it->error = it->slow_tail.error / cost;
     return OH_CONVERGED;
 }
@@ -170,12 +186,19 @@ OUTLINE int missing_periods(horizon *it)
     newton *core = it->core;
     const problem *of = core->problem;
     const int N = core->iterate.periods;
-    const tail_estimate tail = probe_tail(of, last_state(core));
+    tail_estimate tail = probe_tail(of, last_state(core));
     const double allowed = TAIL_TOLERANCES * core->run.tolerance * cost_scale(core);
+    /* Far from rest, LQR's own error keeps the first residuals large for ever. */
+    const int has_waited = N >= SLOW_LONGEST_WAIT * settling_periods(of);
+    if (has_slow_modes(of) && !of->regulator.slow_modes_oscillate
+        && (has_waited || tail.error <= allowed
+            || find_slow_residuals(of, &tail, allowed).are_alone))
+        survey_probes(of, last_state(core), slow_from(of), whole_cost(core), &tail, &it->scratch,
+                      core->account);
     const double level = safe_level(core);
     const int may_meet_limit = level < INFINITY && invariant_value(of, last_state(core)) > level;
     core->terminal = lqr_terminal_cost(of);
-    it->error = tail.error / larger(fabs(core->line_search.terms.cost), cost_scale(core));
+    it->error = tail.error / whole_cost(core);
     if (tail.error <= allowed && !may_meet_limit) return 0;
 
     double wanted = periods_to_settle(of, &tail, TAIL_AIM * allowed);
@@ -184,8 +207,9 @@ OUTLINE int missing_periods(horizon *it)
         const int is_slow_to_leave_bounds =
             may_meet_limit && transient_value(of, last_state(core)) < TAIL_AIM * level;
         if (slow.error > TAIL_AIM * allowed || is_slow_to_leave_bounds) {
-            const int status =
-                slow.are_alone ? price_slow_modes(it, &tail, allowed, may_meet_limit) : CONTINUE;
+            const int status = slow.are_alone || has_waited
+                                   ? price_slow_modes(it, &tail, allowed, may_meet_limit)
+                                   : CONTINUE;
             if (status == OH_CONVERGED) return 0;
             if (status == OH_OUT_OF_MEMORY) return -1;
             wanted = status == CONTINUE ? N / SLOW_WAIT_GROWTH : smaller(wanted, N);
@@ -274,7 +298,7 @@ OUTLINE int solve_infinite_horizon(horizon *it, double tolerance, int iterations
                                    const trajectory *known)
 {
     newton *core = it->core;
-    it->is_long_enough = 0, it->approach = NO_APPROACH_YET;
+    it->is_long_enough = 0, it->approach = NO_APPROACH_YET, it->tail_failures = 0;
     core->terminal = lqr_terminal_cost(core->problem);
     int status = newton_begin(core, tolerance, guess) ? CONTINUE : OH_NOT_FINITE;
     while (status == CONTINUE) {

@@ -7,12 +7,13 @@
 #ifndef OPTIHOLD_PROBES_H
 #define OPTIHOLD_PROBES_H
 
-#include "trajectory.h"
+#include "survey.h"
 
 typedef struct {
     double value;                   /* x' S x */
     double error, signed_error;     /* the sums of the residuals' sizes, and of the residuals */
     double residual[OH_MAX_PROBES]; /* their sizes */
+    double hidden;                  /* the part of the error that the residuals miss */
 } tail_estimate;
 
 /* Room for the derivatives of one group of probes, and of the equilibrium. */
@@ -63,6 +64,68 @@ OUTLINE tail_estimate probe_tail(const problem *of, const double *x)
     return result;
 }
 
+/* The Bellman residual's slope at z: in the state along the loop, and in the input. */
+RARE void residual_slope(const problem *of, const double *z, const double *next,
+                         const stage_expansion *at, double *slope)
+{
+    double after[NX], before[NX];
+    linear_value(of, next, after), linear_value(of, z, before);
+    memcpy(slope, at->gradient, NZ * sizeof *slope);
+    for (int i = 0; i < NX; i++)
+        for (int a = 0; a < NZ; a++) slope[a] += after[i] * at->jacobian[i][a];
+    for (int i = 0; i < NX; i++) {
+        slope[i] -= before[i];
+        for (int a = 0; a < NU; a++) slope[i] -= slope[NX + a] * of->regulator.K[a * NX + i];
+    }
+}
+
+/* The residual at z may vanish while the nonlinear terms push the state, or pay it to move. Held
+ * for longer than the main modes last, either changes each period's cost by about this. */
+RARE double cost_of_giving_way(const problem *of, const double *z, const double *next,
+                               const stage_expansion *at)
+{
+    double deviation[NX], linear[NX], slope[NZ], of_states = 0, of_inputs = 0;
+    for (int i = 0; i < NX; i++) deviation[i] = z[i] - of->centre[i];
+    multiply(of->regulator.closed_loop, NX, deviation, linear);
+    residual_slope(of, z, next, at, slope);
+    for (int i = 0; i < NX; i++) {
+        const double rounding = of->regulator.rounding[i] + DBL_EPSILON * of->steps * fabs(z[i]);
+        const double push = fabs(next[i] - of->centre[i] - linear[i]) - ROUNDING_MARGIN * rounding;
+        of_states += 2 * of->metric[i] * square(larger(0, push));
+        of_states += square(slope[i]) / (2 * of->metric[i]);
+    }
+    for (int a = NX; a < NZ; a++) of_inputs += square(slope[a]) / (2 * of->metric[a]);
+    return of->regulator.main_periods * of_states + of_inputs;
+}
+
+/* Add what the probes from x miss of a slow path, after the first `periods`, in a solution of
+ * this `cost`. */
+RARE void survey_probes(const problem *of, const double *x, double periods, double cost,
+                        tail_estimate *tail, probe_scratch *scratch, budget *account)
+{
+    const int probes = of->regulator.probes;
+    double z[OH_MAX_PROBES][NZ], p[OH_MAX_PROBES][NX], spacing[NX];
+    stage_outcome outcomes[NODE_GROUP];
+    int first = 0;
+    while (probe_time(first) < periods) first++;
+    place_probes(of, x, z);
+    for (int j = first; j < probes; j++) linear_value(of, z[j], p[j]);
+    survey_spacing(of, z + first, probes - first, larger(0, tail->value) / cost, spacing);
+    for (int j = first; j + 1 < probes; j++) {
+        const int place = (j - first) % NODE_GROUP, count = (int)smaller(NODE_GROUP, probes - j);
+        if (!place) {
+            spend(account, of, count);
+            stage_expansions(of->stages, count, z[j], NULL, outcomes, scratch->expansions, NULL,
+                             NULL);
+        }
+        const double missed =
+            hidden_cost(of, z + j, p + j, spacing, account)
+            + cost_of_giving_way(of, z[j], outcomes[place].next, scratch->expansions + place);
+        tail->hidden += probe_time(j) * missed, tail->error += probe_time(j) * missed;
+        tail->residual[j + 1] += probe_time(j) * missed / probe_weight(j + 1);
+    }
+}
+
 /* The periods after which the residuals still to come add up to `allowed`. */
 OUTLINE double periods_to_settle(const problem *of, const tail_estimate *tail, double allowed)
 {
@@ -106,24 +169,18 @@ RARE terminal_cost corrected_terminal_cost(const problem *of, const double *end,
 {
     const oh_regulator *regulator = &of->regulator;
     terminal_cost it = lqr_terminal_cost(of);
-    double z[OH_MAX_PROBES][NZ], after[NX], before[NX], slope[NZ];
+    double z[OH_MAX_PROBES][NZ], slope[NZ];
     stage_outcome outcomes[NODE_GROUP];
     place_probes(of, end, z);
     for (int j = 0; j < regulator->probes; j++) {
         if (j % NODE_GROUP == 0)
             stage_expansions(of->stages, NODE_GROUP, z[j], NULL, outcomes, scratch->expansions,
-                                 NULL, NULL);
-        const stage_expansion *probe = scratch->expansions + j % NODE_GROUP;
-        linear_value(of, outcomes[j % NODE_GROUP].next, after);
-        linear_value(of, z[j], before);
-        memcpy(slope, probe->gradient, sizeof slope);
-        for (int i = 0; i < NX; i++)
-            for (int a = 0; a < NZ; a++) slope[a] += after[i] * probe->jacobian[i][a];
+                             NULL, NULL);
+        residual_slope(of, z[j], outcomes[j % NODE_GROUP].next,
+                       scratch->expansions + j % NODE_GROUP, slope);
         for (int i = 0; i < NX; i++) {
-            double along_loop = slope[i] - before[i];
-            for (int a = 0; a < NU; a++) along_loop -= slope[NX + a] * regulator->K[a * NX + i];
             const double *map = regulator->probe_maps + (j * NX + i) * NX;
-            for (int a = 0; a < NX; a++) it.slope[a] += probe_weight(j) * along_loop * map[a];
+            for (int a = 0; a < NX; a++) it.slope[a] += probe_weight(j) * slope[i] * map[a];
         }
     }
     it.offset = sum, it.is_corrected = 1;
@@ -138,12 +195,12 @@ RARE double nonlinearity(const problem *of, const double *x, probe_scratch *scra
     double z[OH_MAX_PROBES][NZ], dz[NZ], p[NX], sum = 0;
     stage_outcome unused[NODE_GROUP];
     stage_expansions(of->stages, 1, of->centre, NULL, unused, &scratch->at_rest,
-                         &scratch->cost_hessian_at_rest, NULL);
+                     &scratch->cost_hessian_at_rest, NULL);
     place_probes(of, x, z);
     for (int j = 0; j < of->regulator.probes; j++) {
         if (j % NODE_GROUP == 0)
             stage_expansions(of->stages, NODE_GROUP, z[j], NULL, unused, scratch->expansions,
-                                 scratch->cost_hessians, NULL);
+                             scratch->cost_hessians, NULL);
         const stage_expansion *probe = scratch->expansions + j % NODE_GROUP;
         const stage_hessian *cost = scratch->cost_hessians + j % NODE_GROUP;
         const double distance = sqrt(squared_distance(of, z[j]));

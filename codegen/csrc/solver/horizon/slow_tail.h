@@ -9,6 +9,7 @@
  *
  * Newton's method runs on all the z at once. In the variables a and v = u + K y, each stage has
  * the form that the Riccati sweep expects; the feedback K keeps that change well conditioned.
+ * An input that is pressed against a bound is held there for that iteration.
  */
 #ifndef OPTIHOLD_SLOW_TAIL_H
 #define OPTIHOLD_SLOW_TAIL_H
@@ -30,6 +31,7 @@ typedef struct {
     riccati riccati;
     double anchor[NX], S[NX * NX]; /* where it was last solved, and half its Hessian there */
     double error;
+    int meets_limit; /* whether a state or path limit ended the last solve */
 } slow_tail;
 
 RARE void slow_tail_lay_out(slow_tail *it, arena *from)
@@ -60,9 +62,20 @@ OUTLINE void add_rows(double *to, const double *weights, int stride, const stage
     EACH_VECTOR(v, VECTORS) lane_store(to + v * LANES, sum[v]);
 }
 
+/* For each input at stage k's mean: 0 if it lies on a bound and is pressed against it, or 1. */
+RARE void find_free_inputs(const slow_tail *it, const problem *of, int k, double *is_free)
+{
+    const stage_expansion *at = it->linearisation.expansions + k;
+    for (int j = 0; j < NU; j++) {
+        double slope = at->gradient[NX + j];
+        for (int i = 0; i < NX; i++) slope += it->costates[k][i] * at->jacobian[i][NX + j];
+        is_free[j] = !(side_of(of, j, it->means.z[k][NX + j]) * slope < 0);
+    }
+}
+
 /* T = dz / d(a, v), by Gauss-Jordan elimination on (I - lag (A - I - B K)) dy = da + lag B dv. */
 OUTLINE void find_transform(const problem *of, const stage_expansion *at, double lag,
-                            stage_hessian *T)
+                            const double *is_free, stage_hessian *T)
 {
     const double *K = of->regulator.K;
     double left[NX][NZ_PADDED] = {{0}};
@@ -70,7 +83,7 @@ OUTLINE void find_transform(const problem *of, const stage_expansion *at, double
     for (int i = 0; i < NX; i++) {
         for (int c = 0; c < NX; c++) left[i][c] = (i == c) - lag * (at->jacobian[i][c] - (i == c));
         for (int j = 0; j < NU; j++) {
-            T->row[i][NX + j] = lag * at->jacobian[i][NX + j];
+            T->row[i][NX + j] = is_free[j] * lag * at->jacobian[i][NX + j];
             for (int c = 0; c < NX; c++) left[i][c] += T->row[i][NX + j] * K[j * NX + c];
         }
         T->row[i][i] = 1;
@@ -92,6 +105,7 @@ OUTLINE void find_transform(const problem *of, const stage_expansion *at, double
         }
     }
     for (int j = 0; j < NU; j++) {
+        if (!is_free[j]) continue;
         T->row[NX + j][NX + j] = 1;
         for (int i = 0; i < NX; i++) add_row(T->row[NX + j], -K[j * NX + i], T->row[i]);
     }
@@ -104,7 +118,9 @@ OUTLINE void stretch_stage(slow_tail *it, const problem *of, int k, int with_cur
     stage_outcome *result = it->linearisation.outcomes + k;
     stage_expansion *at = it->linearisation.expansions + k;
     stage_hessian *T = it->transforms + k, *H = it->linearisation.gauss_newton + k, HT;
-    find_transform(of, at, lag, T);
+    double is_free[NU];
+    find_free_inputs(it, of, k, is_free);
+    find_transform(of, at, lag, is_free, T);
     for (int i = 0; i < NX; i++) {
         const double drift = result->next[i] - y[i];
         double row[NZ];
@@ -129,6 +145,7 @@ OUTLINE void stretch_stage(slow_tail *it, const problem *of, int k, int with_cur
     }
     memset(H, 0, sizeof *H);
     for (int i = 0; i < NZ; i++) add_rows(H->row[i], &T->row[0][i], NZ_PADDED, &HT);
+    for (int j = 0; j < NU; j++) H->row[NX + j][NX + j] += !is_free[j] * of->metric[NX + j];
 }
 
 /* The Newton step in (a, v). Returns whether the model is convex. */
@@ -167,6 +184,9 @@ RARE double move_means(slow_tail *it, const problem *of)
     const double size = sqrt(norm / squared_extent(of, &it->means));
     const double memory = ROUNDING_MARGIN * of->regulator.slowest_periods;
     take_step(&it->riccati, of, &it->means, smaller(1, SLOW_LONGEST_STEP / size), &it->means);
+    for (int k = 0; k < stages; k++)
+        for (int j = NX; j < NZ; j++)
+            it->means.z[k][j] = within_bounds(of, j - NX, it->means.z[k][j]);
     const int is_noise = norm <= stages * square(memory) * of->squared_rounding;
     return is_noise && size < SLOW_LONGEST_STEP ? 0 : size;
 }
@@ -182,7 +202,7 @@ RARE int keeps_limits(const problem *of, const double *z)
     return 1;
 }
 
-/* Newton's method on the present grid. Returns whether it found a minimum within the bounds. */
+/* Newton's method on the present grid. Returns whether it found a minimum within the limits. */
 RARE int solve_tail_grid(slow_tail *it, const problem *of, budget *account, tail_value *found)
 {
     const terminal_cost terminal = lqr_terminal_cost(of);
@@ -205,22 +225,20 @@ RARE int solve_tail_grid(slow_tail *it, const problem *of, budget *account, tail
     found->state_value = 0;
     for (int k = 0; k < stages; k++) {
         found->state_value += stage_periods(it, k) * outcomes[k].state_cost;
-        for (int j = 0; j < NU; j++)
-            if (side_of(of, j, it->means.z[k][NX + j])) return 0;
-        if (CONSTRAINED && !keeps_limits(of, it->means.z[k])) return 0;
+        if (CONSTRAINED && !keeps_limits(of, it->means.z[k])) it->meets_limit = 1;
     }
-    return 1;
+    return !it->meets_limit;
 }
 
-/* The coarsest grid that lasts `periods`, with the linear closed loop as its guess. */
-RARE int lay_tail_grid(slow_tail *it, const problem *of, double periods)
+/* A grid that lasts `periods`, with the linear closed loop as its guess. */
+RARE int lay_tail_grid(slow_tail *it, const problem *of, double periods, double grading)
 {
-    const double stages = ceil(log1p(periods * expm1(SLOW_GRADING)) / SLOW_GRADING);
+    const double stages = ceil(log1p(periods * expm1(grading)) / grading);
     if (2 * stages > SLOW_MOST_STAGES) return 0;
-    it->grading = SLOW_GRADING, it->means.periods = (int)stages;
+    it->grading = grading, it->means.periods = (int)stages;
     double deviation[NX], mapped[NX], z[NZ];
     for (int k = 0; k <= it->means.periods; k++) {
-        const double M = stage_periods(it, k), begun = (M - 1) / expm1(SLOW_GRADING);
+        const double M = stage_periods(it, k), begun = (M - 1) / expm1(grading);
         for (int at_mean = 0; at_mean < 2; at_mean++) {
             /* The probes' maps are the closed loop's powers of two; three bits are near enough. */
             double time = begun + at_mean * (M - 1) / 2;
@@ -282,29 +300,64 @@ RARE terminal_cost tail_model(slow_tail *it, const problem *of, const tail_value
     return model;
 }
 
-/* Solve the tail from `end` to within `allowed` of cost, and set `terminal` to a model of it.
- * Returns 0 if that fails, or if an input meets a bound. */
-RARE int solve_slow_tail(slow_tail *it, const problem *of, const double *end, double allowed,
+/* What the stages step over. */
+RARE double survey_stages(const slow_tail *it, const problem *of, budget *account)
+{
+    double spacing[NX], hidden = 0;
+    survey_spacing(of, it->means.z, it->means.periods, 1, spacing);
+    for (int k = 0; k + 1 < it->means.periods; k++)
+        if (stage_periods(it, k) > SLOW_FROM_PERIODS)
+            hidden += stage_periods(it, k)
+                      * hidden_cost(of, it->means.z + k, it->costates + k, spacing, account);
+    return hidden;
+}
+
+/* Errors in cost: the one to aim for, and one that will do once finer grids stop helping. */
+typedef struct { double wanted, at_worst; } tail_accuracy;
+
+/* The first grid that can be solved and is long enough. Returns whether there is one.
+ *
+ * The rule does not damp an oscillation that it cannot resolve, so what is left at the end shows
+ * both that and too short a tail. It counts as error in full. */
+RARE int solve_first_grid(slow_tail *it, const problem *of, double most_left, budget *account,
+                          tail_value *found)
+{
+    const double shortest = SLOW_TIME_CONSTANTS * of->regulator.slowest_periods;
+    double periods = shortest, left_before = INFINITY;
+    for (double grading = SLOW_GRADING; grading >= SLOW_FINEST_FIRST_GRADING;) {
+        if (!lay_tail_grid(it, of, periods, grading)) return 0;
+        const int is_solved = solve_tail_grid(it, of, account, found);
+        if (is_solved && found->left <= most_left) return 1;
+        if (it->meets_limit) return 0;
+        if (is_solved && found->left < NO_PROGRESS * left_before) {
+            left_before = found->left, periods *= SLOW_LENGTHENING;
+        } else {
+            left_before = INFINITY, periods = shortest, grading /= SLOW_FINER_FIRST_GRID;
+        }
+    }
+    return 0;
+}
+
+/* Solve the tail from `end`, and set `terminal` to a model of it.
+ * Returns 0 if that fails, or if the tail meets a limit. */
+RARE int solve_slow_tail(slow_tail *it, const problem *of, const double *end, tail_accuracy error,
                          budget *account, terminal_cost *terminal)
 {
-    /* The rule does not damp an oscillation that it cannot resolve, so what is left at the end
-     * shows both that and too short a tail. It counts as error in full. */
-    const double most_left = smaller(allowed / 2, of->regulator.safe_level);
-    tail_value coarse = {.left = INFINITY}, fine;
+    tail_value coarse, fine;
     memcpy(it->anchor, end, sizeof it->anchor);
-    double periods = SLOW_TIME_CONSTANTS * of->regulator.slowest_periods;
-    for (; coarse.left > most_left; periods *= SLOW_LENGTHENING) {
-        const double left_before = coarse.left;
-        if (!lay_tail_grid(it, of, periods) || !solve_tail_grid(it, of, account, &coarse)) return 0;
-        if (coarse.left > most_left && !(coarse.left < NO_PROGRESS * left_before)) return 0;
-    }
+    it->meets_limit = 0;
+    const double most_left = smaller(error.wanted / 2, of->regulator.safe_level);
+    if (!solve_first_grid(it, of, most_left, account, &coarse)) return 0;
+    it->error = INFINITY;
     for (double earlier = NAN; 2 * it->means.periods <= SLOW_MOST_STAGES; coarse = fine) {
         refine_tail_grid(it);
         if (!solve_tail_grid(it, of, account, &fine)) return 0;
-        const double value = extrapolate(coarse.value, fine.value);
+        const double value = extrapolate(coarse.value, fine.value), before = it->error;
         const double change = isnan(earlier) ? fine.value - coarse.value : value - earlier;
         it->error = SLOW_EXTRAPOLATION * fabs(change) + fine.left, earlier = value;
-        if (it->error > allowed) continue;
+        if (it->error <= error.at_worst) it->error += survey_stages(it, of, account);
+        const int is_finest = 2 * it->means.periods > SLOW_MOST_STAGES || it->error > before;
+        if (it->error > (is_finest ? error.at_worst : error.wanted)) continue;
         *terminal = tail_model(it, of, &coarse, &fine);
         return 1;
     }

@@ -54,7 +54,8 @@ RARE int continue_outward(continuation *it, const double *bend, int max_iteratio
         stride *= was_easy ? 2 : CONTINUATION_GROWTH;
     }
     memcpy(core->start, target, sizeof target);
-    return reached < 1 && status == OH_CONVERGED ? OH_ITERATION_LIMIT : status;
+    /* How it failed at some other start says nothing of this one. */
+    return reached < 1 && !must_stop(status) ? REDUNDANT : status;
 }
 
 #endif

@@ -73,9 +73,11 @@ OUTLINE double cost_margin(const search *it, double tolerance)
 {
     const newton *core = it->horizon->core;
     const double cost = fabs(core->line_search.terms.cost);
-    const double of_tails = core->terminal.is_corrected || it->best.terminal.is_corrected
-                                ? it->horizon->error + it->best.tail_error : 0;
+    const double of_tails = has_slow_modes(core->problem)
+                                ? SLOW_ERROR_MARGIN * (it->horizon->error + it->best.tail_error)
+                                : 0;
     return tolerance * cost_scale(core) + (COST_ROUNDING + of_tails) * cost
+           + square(tolerance) * core->run.step.squared_extent
            + cost_uncertainty(core->problem, core->start);
 }
 
@@ -92,7 +94,7 @@ RARE void record_failure(search *it, int status)
 {
     const horizon *reached = it->horizon;
     if (status == REDUNDANT) return;
-    it->found.failures |= 1u << status;
+    it->found.failures |= 1u << status | reached->tail_failures;
     if (reached->approach.idle_doublings >= IDLE_EVIDENCE)
         it->found.failures |= 1u << OH_NO_APPROACH;
     const violation *left = &reached->core->violation, *least = &it->found.least_violation;
