@@ -5,6 +5,7 @@ import json
 import math
 import os
 import zipfile
+from collections.abc import Mapping
 from functools import cache
 from importlib.metadata import version
 from pathlib import Path
@@ -68,6 +69,8 @@ _RECORDS: dict[str, tuple[type, dict[str, str]]] = {
         },
     ),
 }
+# Keys that only the trajectories of problems with limits, rates or a delay have.
+_OPTIONAL = {"previous": "previous", "multipliers": "multipliers", "margins": "margins"}
 _DAMAGE = (OSError, EOFError, ValueError, LookupError, TypeError, RuntimeError, zipfile.BadZipFile)
 
 
@@ -179,8 +182,12 @@ def _pack(value: Any, numbers: bytearray) -> Any:
         return {"dtype": dtype.str, "shape": value.shape, "offset": offset}
     if isinstance(value, list | tuple):
         return [_pack(item, numbers) for item in value]
+    if isinstance(value, Mapping):
+        return {"named": _pack(list(value.items()), numbers)}
     for kind, (record, keys) in _RECORDS.items():
         if isinstance(value, record):
+            if isinstance(value, Solution) and value.previous is not None:
+                keys = keys | _OPTIONAL
             entries = {key: _pack(getattr(value, name), numbers) for key, name in keys.items()}
             return {"kind": kind, **entries}
     return value.item() if isinstance(value, np.generic) else value
@@ -191,8 +198,11 @@ def _unpack(value: Any, numbers: bytes) -> Any:
         return tuple(_unpack(item, numbers) for item in value)
     if not isinstance(value, dict):
         return value
+    if "named" in value:
+        return dict(_unpack(value["named"], numbers))
     if "kind" in value:
         record, keys = _RECORDS[value["kind"]]
+        keys = keys | {key: name for key, name in _OPTIONAL.items() if key in value}
         return record(**{name: _unpack(value[key], numbers) for key, name in keys.items()})
     flat = np.frombuffer(numbers, value["dtype"], math.prod(value["shape"]), value["offset"])
     return flat.reshape(value["shape"]).copy()
