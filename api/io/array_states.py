@@ -9,32 +9,36 @@ import numpy as np
 
 from optihold.base.arrays import Array, as_rows
 from optihold.errors import FileFormatError
-from optihold.io.state_rows import match_columns
+from optihold.io.state_rows import match_columns, with_optional
 from optihold.limits import MAX_FILE_BYTES, check_limit
 
 _NOT_NUMPY = "it is damaged or holds Python objects. Save arrays of numbers with NumPy."
 
 
-def npy_states(data: bytes, names: Sequence[str]) -> Array:
+def npy_states(data: bytes, names: Sequence[str], optional: Sequence[str]) -> Array:
     """The states in a (k, n) array, or in a structured one with a field for each."""
     try:
         array = np.load(io.BytesIO(data), allow_pickle=False)
     except Exception:  # Damage surfaces as an error of any kind, here and below.
         raise FileFormatError(_NOT_NUMPY) from None
-    return _states(array, names, "the array")
+    return _states(array, names, "the array", optional)
 
 
-def npz_states(data: bytes, names: Sequence[str], table: str | None) -> Array:
+def npz_states(
+    data: bytes, names: Sequence[str], table: str | None, optional: Sequence[str]
+) -> Array:
     """The states among the arrays of an archive."""
     try:
         with np.load(io.BytesIO(data), allow_pickle=False) as archive:
             variables = dict(archive)
     except Exception:
         raise FileFormatError(_NOT_NUMPY) from None
-    return _states_among(variables, names, table)
+    return _states_among(variables, names, table, optional)
 
 
-def mat_states(data: bytes, names: Sequence[str], table: str | None) -> Array:
+def mat_states(
+    data: bytes, names: Sequence[str], table: str | None, optional: Sequence[str]
+) -> Array:
     """The states among the variables of a MAT-file."""
     from scipy.io import loadmat, whosmat
 
@@ -53,18 +57,27 @@ def mat_states(data: bytes, names: Sequence[str], table: str | None) -> Array:
         found = loadmat(file, simplify_cells=True)
     except Exception:
         raise unreadable from None
-    return _states_among({k: v for k, v in found.items() if not k.startswith("__")}, names, table)
+    variables = {key: value for key, value in found.items() if not key.startswith("__")}
+    return _states_among(variables, names, table, optional)
 
 
-def _states_among(variables: Mapping[str, Any], names: Sequence[str], table: str | None) -> Array:
+def _states_among(
+    variables: Mapping[str, Any], names: Sequence[str], table: str | None, optional: Sequence[str]
+) -> Array:
     """The variable `table`; or a vector for each state; or the only variable of the right shape."""
     listed = f"{', '.join(variables):.200}" or "none"
+    by_name = table is None and all(match_columns(list(variables), names))
+    if not by_name and any(match_columns(list(variables), optional)):
+        raise FileFormatError(
+            f"{', '.join(optional):.200} are read only beside a vector for each of "
+            f"{', '.join(names)}. Save those, and name no table."
+        )
     if table is not None:
         if table not in variables:
             raise FileFormatError(f"it has no variable {table}. It has: {listed}.")
-        return _states(variables[table], names, table)
-    if all(match_columns(list(variables), names)):
-        return _states(variables, names, "it")
+        return _states(variables[table], names, table, optional)
+    if by_name:
+        return _states(variables, names, "it", optional)
     fitting = [
         key for key, value in variables.items() if len(variables) == 1 or _fits(value, names)
     ]
@@ -77,7 +90,7 @@ def _states_among(variables: Mapping[str, Any], names: Sequence[str], table: str
             f"none of its variables ({listed}) is a matrix with a column for each of "
             f"{', '.join(names)}. Save one, or a vector under each of those names."
         )
-    return _states(variables[fitting[0]], names, fitting[0])
+    return _states(variables[fitting[0]], names, fitting[0], optional)
 
 
 def _fits(value: Any, names: Sequence[str]) -> bool:
@@ -97,9 +110,10 @@ def _fields(value: Any) -> Mapping[str, Any] | None:
     return value if isinstance(value, Mapping) else None
 
 
-def _states(value: Any, names: Sequence[str], what: str) -> Array:
+def _states(value: Any, names: Sequence[str], what: str, optional: Sequence[str] = ()) -> Array:
     if (fields := _fields(value)) is not None:
         labels = list(fields)
+        names = with_optional(labels, names, optional)
         matches = match_columns(labels, names)
         if any(len(found) != 1 for found in matches):
             raise FileFormatError(f"{what} needs one field for each of {', '.join(names)}.")

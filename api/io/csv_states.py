@@ -27,7 +27,11 @@ _SWALLOWED_ROW = re.compile(r"\n[+-]?\d[\d.]*[,;\t|]")
 
 
 def parse_states(
-    data: bytes, names: Sequence[str], decimal: str | None, notices: list[str]
+    data: bytes,
+    names: Sequence[str],
+    decimal: str | None,
+    notices: list[str],
+    optional: Sequence[str] = (),
 ) -> Array:
     """The (k, n) states in the bytes of a CSV file."""
     text = _decode(data)
@@ -38,7 +42,7 @@ def parse_states(
     for row in rows if '"' in text else ():
         if any(_SWALLOWED_ROW.search(cell) for cell in row.cells):
             raise FileFormatError(f"a quotation mark before row {row.line} is not closed.")
-    return states_in(rows, names, decimal, notices, delimiter)
+    return states_in(rows, names, decimal, notices, delimiter, optional)
 
 
 def _decode(data: bytes) -> str:

@@ -74,12 +74,14 @@ def states_in(
     decimal: str | None,
     notices: list[str],
     delimiter: str | None = None,
+    optional: Sequence[str] = (),
 ) -> Array:
     """The (k, n) states. What the user should be warned of is added to `notices`."""
     header = find_header(rows, names)
     if header is None:
         body, columns = _body_without_header(rows, names, notices)
     else:
+        names = with_optional(rows[header].cells, names, optional)
         columns = _columns(rows[header], names, notices)
         body = _body_under_header(rows[header], rows[header + 1 :], columns, notices)
         if delimiter is not None:
@@ -112,6 +114,19 @@ def match_columns(labels: Sequence[str], names: Sequence[str]) -> list[list[int]
                 found = [i for i, label in enumerate(labels) if spell(label) == spell(name)]
         matches.append(found)
     return matches
+
+
+def with_optional(
+    labels: Sequence[str], names: Sequence[str], optional: Sequence[str]
+) -> list[str]:
+    """The names to read: with the `optional` ones, if the labels have those."""
+    found = match_columns(labels, [*names, *optional])[len(names) :]
+    missing = [name for name, columns in zip(optional, found, strict=True) if not columns]
+    if any(found) and missing:
+        raise FileFormatError(
+            f"it lacks {', '.join(missing):.200}. Give all of {', '.join(optional):.200}, or none."
+        )
+    return [*names, *optional] if any(found) else list(names)
 
 
 def _folded(label: str) -> str:

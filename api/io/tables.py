@@ -35,12 +35,14 @@ def read_states(
     *,
     decimal: str | None = None,
     table: str | None = None,
+    optional: Sequence[str] = (),
 ) -> Array:
     """The states in a CSV, .xlsx, .mat, .npy or .npz file: shape (k, n), in the order of `names`.
 
     Args:
         decimal: "." or ",", for numbers in text that do not show which mark they use.
         table: the name of the sheet or variable, for a file in which several could be meant.
+        optional: more names, which a file may label all or none of. Their columns follow.
     """
     if decimal not in (None, ".", ","):
         raise InputError(f'decimal must be ".", "," or None; got {decimal!r}.')
@@ -54,7 +56,7 @@ def read_states(
     check_limit(f"The size of {path}", max(size, len(data)), MAX_FILE_BYTES, "Split the file.")
     notices: list[str] = []
     try:
-        states = _parse(data, Path(path).suffix.lower(), names, decimal, table, notices)
+        states = _parse(data, Path(path).suffix.lower(), names, optional, decimal, table, notices)
     except InputError as error:
         raise FileFormatError(f"Cannot read {path}: {error}") from None
     for notice in notices:
@@ -89,6 +91,12 @@ def write_run(
     return write_table(path, [(time, t), *zip(names, np.hstack([x, held]).T, strict=True)])
 
 
+def earlier_names(states: Sequence[str], inputs: Sequence[str], memory: int) -> list[str]:
+    """Labels for the inputs of the last `memory` periods, oldest first: u_prev2, u_prev1."""
+    labels = [f"{name}_prev{age}" for age in range(memory, 0, -1) for name in inputs]
+    return _distinct([*states, *inputs, *labels])[len(states) + len(inputs) :]
+
+
 def named(
     names: Sequence[str], values: Iterable[float], about: Iterable[float] | None = None
 ) -> str:
@@ -101,6 +109,7 @@ def _parse(
     data: bytes,
     suffix: str,
     names: Sequence[str],
+    optional: Sequence[str],
     decimal: str | None,
     table: str | None,
     notices: list[str],
@@ -108,9 +117,9 @@ def _parse(
     """The content tells the format, since a pipe has no suffix and a file may have a wrong one."""
     members = _members(data) if data.startswith(_ZIP) else []
     if any(member.startswith("xl/workbook.xml") for member in members):
-        return workbook_states(data, names, decimal, table, notices)
+        return workbook_states(data, names, decimal, table, notices, optional)
     if members and all(member.endswith(".npy") for member in members):
-        return npz_states(data, names, table)
+        return npz_states(data, names, table, optional)
     if data.startswith((_ZIP, _OLD_OFFICE, _GZIP)):
         raise FileFormatError(
             "it is an archive, or a workbook that is not plain .xlsx. Save it as CSV or as .xlsx, "
@@ -120,12 +129,12 @@ def _parse(
     if b"\0" in data[:128] and (
         data.startswith(b"MATLAB") or (suffix == ".mat" and b"\0\0" in data)
     ):
-        return mat_states(data, names, table)
+        return mat_states(data, names, table, optional)
     if table is not None:
         raise FileFormatError(f"it has no sheets or variables to find {table!r} in. Name none.")
     if data.startswith(np.lib.format.MAGIC_PREFIX):
-        return npy_states(data, names)
-    return parse_states(data, names, decimal, notices)
+        return npy_states(data, names, optional)
+    return parse_states(data, names, decimal, notices, optional)
 
 
 def _members(data: bytes) -> list[str]:

@@ -17,7 +17,12 @@ _UNCALCULATED = "#UNCALCULATED!"
 
 
 def workbook_states(
-    data: bytes, names: Sequence[str], decimal: str | None, table: str | None, notices: list[str]
+    data: bytes,
+    names: Sequence[str],
+    decimal: str | None,
+    table: str | None,
+    notices: list[str],
+    optional: Sequence[str] = (),
 ) -> Array:
     """The states on the sheet `table`, or else on the only visible one that could hold them."""
     sheets, hidden = _sheets(data)
@@ -34,7 +39,7 @@ def workbook_states(
     if table not in sheets:
         raise FileFormatError(f"it has no sheet {table}. It has: {', '.join(sheets):.200}.")
     try:
-        return states_in(sheets[table], names, decimal, notices)
+        return states_in(sheets[table], names, decimal, notices, optional=optional)
     except FileFormatError as error:
         remedy = " Open the workbook in a spreadsheet and save it, to store its formulas' values."
         raise FileFormatError(

@@ -321,3 +321,30 @@ def test_a_written_table_reads_back_exactly(tmp_path_factory, rows, order, suffi
     path = tmp_path_factory.getbasetemp() / f"table{suffix}"
     write_table(path, [(names[i], starts[:, i]) for i in order])
     assert np.array_equal(read_states(path, names), starts)
+
+
+@pytest.mark.parametrize(
+    "write",
+    [
+        lambda c: "\n".join(",".join(map(str, row)) for row in [c, *zip(*c.values(), strict=True)]),
+        lambda c: xlsx(s=[list(c), *zip(*c.values(), strict=True)]),
+        lambda c: npy(np.rec.fromarrays(list(c.values()), names=list(c))),
+        lambda c: npz(**c),
+        lambda c: mat(**c),
+        lambda c: mat(s=c),
+    ],
+)
+def test_optional_columns_are_read_all_or_none(read, write):
+    optional, last = ["u_prev2", "u_prev1"], {"U_prev1": [1.0, 2.0]}
+    assert read(write(COLUMNS), optional=optional) == STARTS
+    found = read(write(last | COLUMNS | {"u_prev2": [3.0, 4.0]}), optional=optional)
+    assert found == [[*STARTS[0], 3, 1], [*STARTS[1], 4, 2]]
+    with pytest.raises(FileFormatError, match="lacks u_prev2"):
+        read(write(COLUMNS | last), optional=optional)
+    with pytest.raises(FileFormatError):
+        read(write(COLUMNS | last | {"u_prev2": [3.0, np.nan]}), optional=optional)
+
+
+def test_optional_vectors_beside_a_matrix_are_not_ignored(read):
+    with pytest.raises(FileFormatError, match="only beside a vector"):
+        read(npz(X0=STARTS, u_prev1=[1.0, 2.0]), optional=["u_prev1"])
