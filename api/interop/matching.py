@@ -16,6 +16,8 @@ from optihold.runtime.laws.law import Law
 from optihold.runtime.laws.schema import UnlistedParameters
 
 _OBJECTIVE = ("h", "intersample", "input_bounds")
+# A description has these only if they are in use.
+_RESTRICTIONS = ("limits", "constraints_at", "rate_weight", "delay")
 
 # Equilibria this near are the same. Less would refuse one that another machine refined.
 _RELATIVE, _ABSOLUTE = 1e-9, 1e-12
@@ -44,6 +46,11 @@ def problem_on(law: Law, plant: Plant, running_cost: Expr | None) -> Problem:
 def _pose(law: Law, plant: Plant, running_cost: Expr | None) -> Problem:
     with _reading():
         posed = law.description["problem"]
+        if used := [key for key in _RESTRICTIONS if key in posed]:
+            raise InputError(
+                f"The law's problem has {', '.join(used)}, which cannot be rebuilt from its file. "
+                "Pose that problem in Python, and call its simulate."
+            )
         cost: dict[str, Any]
         if posed["running_cost"] is None:
             cost = {name: np.array(posed[name], dtype=np.float64) for name in "QRN"}
@@ -89,6 +96,9 @@ def check_same_problem(law: Law, problem: Problem) -> None:
     for key in (*_OBJECTIVE, *("QRN" if problem.running_cost is None else ())):
         if ours["problem"][key] != law.description["problem"][key]:
             raise InputError(f"The law was designed with another {key}. Pass its own problem.")
+    for key in _RESTRICTIONS:
+        if ours["problem"].get(key) != law.description["problem"].get(key):
+            raise InputError(f"The law's problem and this one differ in {key}. Pass the law's own.")
 
 
 def _check_same_variables(law: Law, plant: Plant) -> None:

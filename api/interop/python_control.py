@@ -1,5 +1,6 @@
 """Plants and laws as python-control systems."""
 
+import math
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
@@ -12,6 +13,7 @@ from optihold.base.arrays import Array
 from optihold.codegen.ir.graph import evaluate
 from optihold.codegen.plant.plant import Plant
 from optihold.errors import InputError, MissingDependencyError, NumericalError, OptiholdWarning
+from optihold.io.tables import earlier_names
 from optihold.limits import MAX_STEPS
 from optihold.problem import Problem
 from optihold.runtime.kernels.native import most_steps
@@ -32,16 +34,25 @@ def plant_system(source: Plant | Problem, *, name: str = "plant") -> Any:
     A plant gives the continuous system. A problem gives the plant sampled at its period under
     zero-order hold, which connects to a `law_system`. Parameters become the system's `params`.
     If a signal is called `name`, the system's name gets an underscore.
+
+    Under a delay, the inputs that have yet to act follow as further states, oldest first.
     """
     control = _control()
     if not isinstance(source, Plant | Problem):
         raise InputError(f"Pass a Plant or a Problem; got {source!r:.80}.")
     plant = source if isinstance(source, Plant) else source.plant
     states, inputs = _signals(plant.state_names, plant.input_names)
+    waiting = []
+    if isinstance(source, Problem):
+        _warn_of_limits(source)
+        plain = [
+            [label.replace("[", "").replace("]", "") for label in each] for each in (states, inputs)
+        ]
+        waiting = earlier_names(plain[0], plain[1], _waiting(source.sampled))
     return control.nlsys(
         _rate(source) if isinstance(source, Plant) else _period(source),
-        None,
-        states=states,
+        (lambda t, x, u, params: x[: plant.n]) if waiting else None,
+        states=[*states, *waiting],
         inputs=inputs,
         outputs=states,
         params=dict(zip(plant.parameter_names, plant.parameters.values(), strict=True)),
@@ -77,20 +88,45 @@ def _rate(plant: Plant) -> Callable[..., Array]:
     return rate
 
 
+def _warn_of_limits(problem: Problem) -> None:
+    kinds = ("state_bounds", "constraints", "rate_bounds")
+    if used := [kind for kind in kinds if getattr(problem, kind)]:
+        warnings.warn(
+            f"The system is the plant alone, and neither keeps nor reports the problem's "
+            f"{' and '.join(used)}. Use problem.simulate to check them, or pass "
+            f"problem.replace({', '.join(f'{kind}=None' for kind in used)}).",
+            OptiholdWarning,
+            stacklevel=3,
+        )
+
+
+def _waiting(problem: SampledProblem) -> int:
+    """How many earlier inputs have not finished acting at a sample."""
+    return problem.whole_delay + (problem.lag > 0)
+
+
 def _period(problem: Problem) -> Callable[..., Array]:
     sampled, kernels, names = problem.sampled, problem.kernels, problem.plant.parameter_names
+    spans = [sampled.lag, sampled.h - sampled.lag] if sampled.lag else [sampled.h]
 
-    def period(t: float, x: Array, u: Array, params: Mapping[str, float]) -> Array:
+    def period(t: float, state: Array, u: Array, params: Mapping[str, float]) -> Array:
         values = {name: params[name] for name in names}
-        if sampled.adaptive:
-            return _refined(sampled, x, u, values)
-        return kernels.flow(x, u, h=sampled.h, steps=sampled.steps, order=0, parameters=values).x
+        x, queue = state[: sampled.n], np.append(state[sampled.n :], u).reshape(-1, sampled.m)
+        for span, held in zip(spans, queue, strict=False):
+            if sampled.adaptive:
+                x = _refined(sampled, span, x, held, values)
+            else:
+                steps = math.ceil(sampled.steps * span / sampled.h * (1 - _TOLERANCE))
+                x = kernels.flow(x, held, h=span, steps=steps, order=0, parameters=values).x
+        return np.append(x, queue[1:])
 
     return period
 
 
-def _refined(problem: SampledProblem, x: Array, u: Array, values: Mapping[str, float]) -> Array:
-    """The period's end, with as many steps as this state, input and these parameters need."""
+def _refined(
+    problem: SampledProblem, h: float, x: Array, u: Array, values: Mapping[str, float]
+) -> Array:
+    """The state after a time h, with as many steps as this state, input and parameters need."""
     flow = partial(problem.kernels.flow, x, u, order=0, parameters=values, check_finite=False)
 
     def change(rough: Array, fine: Array) -> float:
@@ -101,15 +137,15 @@ def _refined(problem: SampledProblem, x: Array, u: Array, values: Mapping[str, f
 
     most = min(MAX_STEPS, most_steps(problem.kernels.module))
     steps = min(problem.steps, most // 2)
-    end = flow(h=problem.h, steps=steps).x
+    end = flow(h=h, steps=steps).x
     while True:
         # Nested grids could both sample a fast rotation at the same phase, and agree.
         steps = 2 * steps + 1 if 3 * steps < most else most
-        rough, end = end, flow(h=problem.h, steps=steps).x
+        rough, end = end, flow(h=h, steps=steps).x
         error = change(rough, end)
         if error <= _TOLERANCE or steps == most:
             # Both counts could also damp a fast oscillation away, and agree. One step shows that.
-            first = change(*(flow(h=problem.h / steps, steps=parts).x for parts in (1, 3)))
+            first = change(*(flow(h=h / steps, steps=parts).x for parts in (1, 3)))
             if first <= _DOUBTFUL or steps == most:
                 break
     label = problem.kernels.integrator.label

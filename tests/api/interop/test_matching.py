@@ -19,6 +19,7 @@ from stored_plants import PROBLEMS
 from sympy.physics.mechanics import dynamicsymbols
 
 import optihold as oh
+from optihold import plants
 from optihold.codegen.plant import recipe
 from optihold.interop.matching import check_same_problem, problem_on, stored_problem
 from optihold.runtime.laws.law import lqr_law
@@ -128,3 +129,16 @@ def test_the_meaning_of_a_recipe_ignores_the_order_of_terms_and_nothing_else():
 
     assert meaning(*sp.symbols("a b c")) == meaning(*dynamicsymbols("c b a"))
     assert meaning(*sp.symbols("a b c")) != meaning(*sp.symbols("a b c"), power=5)
+
+
+def test_a_law_is_not_taken_for_that_of_a_problem_with_limits_or_a_delay():
+    plain = plants.load("cart_pole_bounded").problem
+    law = lqr_law(plain.sampled)
+    for key, other in (
+        ("delay", plain.replace(delay=0.1)),
+        ("rate_weight", plain.replace(rate_weight=1)),
+    ):
+        with pytest.raises(oh.InputError, match=f"differ in {key}"):
+            check_same_problem(law, other)
+        with pytest.raises(oh.InputError, match=f"has {key}, which cannot be rebuilt"):
+            stored_problem(replace(law, description=other.sampled.description))

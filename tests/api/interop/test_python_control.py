@@ -106,3 +106,20 @@ def test_a_missing_package_is_explained(monkeypatch):
     monkeypatch.setitem(sys.modules, "control", None)
     with pytest.raises(oh.MissingDependencyError, match="pip install control"):
         oh.plant_system(plants.load("robot").plant)
+
+
+@pytest.mark.parametrize(("delay", "steps"), [(0.08, None), (0.08, 40), (0.1, 40), (0.02, None)])
+def test_a_delay_adds_the_waiting_inputs_as_states(delay, steps):
+    problem = plants.load("cart_pole_delayed").problem.replace(delay=delay, steps=steps)
+    previous = [4.0, -2.0][-problem.memory :]
+    best, system = problem.solve([0, 0.1, 0, 0], previous), oh.plant_system(problem)
+    assert system.state_labels[4:] == ["F_prev2", "F_prev1"][-problem.memory :]
+    response = control.input_output_response(
+        system, best.t[:8], best.u[:8].T, [*best.x[0], *previous]
+    )
+    np.testing.assert_allclose(response.outputs.T, best.x[:8], atol=1e-4)
+
+
+def test_limits_are_not_dropped_in_silence():
+    with pytest.warns(oh.OptiholdWarning, match="state_bounds and rate_bounds"):
+        assert oh.plant_system(plants.load("cstr_rate").problem).nstates == 4
