@@ -33,3 +33,14 @@ def test_the_drawn_path_is_that_of_a_wheeled_robot():
     # On a circular arc, the chord points along the mean of the headings at its ends.
     along = (heading[1:] + heading[:-1]) / 2
     assert_allclose(np.diff(y) * np.cos(along), np.diff(x) * np.sin(along), atol=1e-7)
+
+
+def test_the_delayed_cart_keeps_its_rail_and_its_slew_limit(capsys):
+    runpy.run_path(str(ROOT / "examples" / "delayed_cart.py"), run_name="__main__")
+    printed = capsys.readouterr().out
+    assert re.search(r"Active limits: p [<>]= -?0.3; .*change of volt", printed)
+    assert 0.28 < float(re.search(r"Farthest sample: (\S+)", printed)[1]) <= 0.3
+    assert "Largest change: 6.0000 V" in printed
+    planned, anew = re.search(r"planned (\S+) V, solved anew (\S+)", printed).groups()
+    assert_allclose(float(anew), float(planned), atol=2e-3)
+    assert "No feasible trajectory exists: p <= 0.3" in printed
