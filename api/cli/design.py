@@ -79,7 +79,8 @@ def design(
     check_writable(out / "law.json")  # A bad path should not cost a whole design.
     with cluster(scheduler) as client, progress() as show:
         show("building the kernels")
-        problem = pose(source, **settings)
+        problem, build = pose(source, **settings)
+        build()
         law = problem.design(
             _region(source, problem, region),
             workers=workers,

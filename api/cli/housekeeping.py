@@ -34,10 +34,21 @@ def plants() -> None:
     from optihold.cli.terminal import show_table
 
     entries = map(bundled.load, bundled.names())
-    show_table(
-        ["Name", "States", "Inputs", "Source"],
-        ([entry.name, str(entry.plant.n), str(entry.plant.m), entry.source] for entry in entries),
+    features = (
+        "input_bounds",
+        "state_bounds",
+        "constraints",
+        "rate_bounds",
+        "rate_weight",
+        "delay",
     )
+
+    def row(entry: bundled.Bundled) -> list[str]:
+        values = {name.replace("_", " "): getattr(entry.problem, name) for name in features}
+        has = (name for name, value in values.items() if hasattr(value, "shape") or value)
+        return [entry.name, str(entry.plant.n), str(entry.plant.m), ", ".join(has), entry.source]
+
+    show_table(["Name", "States", "Inputs", "With", "Source"], map(row, entries))
 
 
 @click.command()

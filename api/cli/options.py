@@ -58,7 +58,7 @@ def _weights(text: str) -> float | list[float] | list[list[float]]:
 def _range(text: str) -> Range:
     low, colon, high = text.partition(":")
     if colon:
-        return _number(low), _number(high)
+        return _number(low or "-inf"), _number(high or "inf")
     if not _number(text) >= 0:
         raise ValueError
     return _number(text)
@@ -72,6 +72,7 @@ def _assignment(text: str) -> tuple[str, float]:
 NUMBERS = _Parsed("numbers", _numbers, "0,-1.5,pi/2")
 RANGES = _Parsed("ranges", lambda text: [*map(_range, _items(text))], "1,0.5,-pi:pi")
 _WEIGHTS = _Parsed("weights", _weights, "2, or 1,10 for a diagonal, or '2,1;1,2' for a matrix")
+_INPUTS = _Parsed("inputs", _weights, "0.5,2, or '0,1;0.5,2' for two periods, oldest first")
 _ASSIGNMENT = _Parsed("name=value", _assignment, "mass=1.5")
 
 
@@ -101,6 +102,40 @@ parameter_option = click.option(
     "--set", "parameters", type=_ASSIGNMENT, multiple=True, help="Set a parameter."
 )
 
+limit_options = _together(
+    click.option(
+        "--state-bounds", type=RANGES, help="For each state, like --bounds; inf for none."
+    ),
+    click.option(
+        "--constraint",
+        "constraints",
+        metavar="INEQUALITY",
+        multiple=True,
+        help="Add one, such as 'x^2 + y^2 <= 1'.",
+    ),
+    click.option(
+        "--soft",
+        type=(str, float),
+        metavar="INEQUALITY WEIGHT",
+        multiple=True,
+        help="Add one that may be broken, at this price.",
+    ),
+    click.option(
+        "--constraints-at",
+        type=click.Choice(["steps", "samples"]),
+        help="Keep limits at every integrator step, or at the samples only.",
+    ),
+    click.option("--rate-bounds", type=RANGES, help="For each input, on its change in a period."),
+    click.option("--rate-weight", type=_WEIGHTS, help="Weight of that change, written like --Q."),
+    click.option("--delay", type=float, help="The time from a sample until its input acts."),
+)
+
+previous_option = click.option(
+    "--previous",
+    type=_INPUTS,
+    help="The earlier inputs, oldest first: '0,1;0.5,2'.  [default: the equilibrium's]",
+)
+
 problem_options = _together(
     click.option("--h", "h", type=float, help="Sampling period."),
     click.option("--Q", "Q", type=_WEIGHTS, help="State weight: 2, or 1,10, or '2,1;1,2'."),
@@ -112,6 +147,7 @@ problem_options = _together(
         help="Count the cost between samples too, or at the samples only.",
     ),
     click.option("--bounds", type=RANGES, help="For each input, LOW:HIGH or a half-width."),
+    limit_options,
     parameter_option,
 )
 

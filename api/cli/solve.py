@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import os
-from itertools import islice
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -15,16 +14,18 @@ from optihold.cli.options import (
     campaign_options,
     cluster,
     method_option,
+    previous_option,
     problem_options,
 )
 from optihold.errors import ConvergenceError, InputError
 
 if TYPE_CHECKING:
     from optihold.base.arrays import Array
+    from optihold.cli.outcomes import Outcomes
     from optihold.cli.sources import Source
     from optihold.codegen.plant.plant import Plant
     from optihold.problem import Problem
-    from optihold.runtime.solvers.results import BatchSolution, Solution
+    from optihold.runtime.solvers.results import Solution
 
 _ROWS_SHOWN = 20
 _MOST_ROWS_PRINTED = 10_000
@@ -38,6 +39,12 @@ _MOST_ROWS_PRINTED = 10_000
 @click.option("--decimal", type=click.Choice([".", ","]), help="That file's decimal mark.")
 @click.option("--out", type=FILE, help="Write a row for each start here (.csv, .tsv or .npy).")
 @click.option("--trajectory", type=FILE, help="With --x0: write the optimal trajectory here.")
+@previous_option
+@click.option(
+    "--margins/--no-margins",
+    default=True,
+    help="Report active limits and the least margin, or solve many starts more quickly.",
+)
 @method_option
 @problem_options
 @campaign_options
@@ -49,6 +56,8 @@ def solve(
     decimal: str | None,
     out: Path | None,
     trajectory: Path | None,
+    previous: Any,
+    margins: bool,
     method: str,
     workers: int | None,
     scheduler: str | None,
@@ -58,7 +67,7 @@ def solve(
     """Find the optimal first input and cost from one start or many.
 
     Without --x0 or --states, it solves from the `starts` of the plant's file. The exit status is
-    1 if any start has no solution; the table is still written.
+    1 if any start has no solution, as when none keeps the limits; the table is still written.
     """
     if x0 is not None and states is not None:
         raise click.UsageError("Pass --x0 or --states, not both.")
@@ -66,17 +75,21 @@ def solve(
         raise click.UsageError("--trajectory needs one start, given by --x0.")
     file = Path(plant) if Path(plant).is_file() else None
     _check_outputs({"PLANT": file, "--states": states}, out=out, trajectory=trajectory)
+    from optihold.cli.outcomes import solve_all, solve_one
     from optihold.cli.sources import load_source, pose
     from optihold.cli.terminal import progress
-    from optihold.io.tables import named, write_run
+    from optihold.io.tables import named
 
     source = load_source(plant)
-    starts = _starts(source, x0, states, table, decimal)
+    problem, build = pose(source, **settings)
+    starts = _starts(source, _earlier_names(problem), x0, states, table, decimal)
     if out is None and len(starts) > _MOST_ROWS_PRINTED:
         raise click.UsageError(f"{len(starts):,} results are too many to print. Pass --out FILE.")
     with cluster(scheduler) as client, progress() as show:
         show("building the kernels")
-        problem, done = pose(source, **settings), 0
+        build()
+        starts, earlier = starts[:, : problem.plant.n], _earlier(problem, starts, previous)
+        margins, done = margins and bool(problem.sampled.limits), 0
 
         def advance(rows: int) -> None:
             nonlocal done
@@ -85,22 +98,24 @@ def solve(
 
         advance(0)
         if x0 is not None:
-            best, batch = _solve_one(problem, x0, method)
+            best, found = solve_one(problem, starts[0], earlier[0], method, margins=margins)
         else:
+            campaign = {"executor": client, "checkpoint": checkpoint, "workers": workers}
             best = None
-            campaign: dict[str, Any] = {"executor": client, "checkpoint": checkpoint}
-            batch = problem.solve_many(
-                starts, method=method, workers=workers, progress=advance, **campaign
+            found = solve_all(
+                problem, starts, earlier, method, advance, margins=margins, **campaign
             )
-    names, written = problem.plant.state_names + problem.plant.input_names, []
+    batch, written = found.batch, []
     if out is not None:
-        written.append(_write_results(out, names, starts, batch))
+        written.append(_write_results(out, problem, starts, earlier, found))
     if best is not None and trajectory is not None:
-        written.append(write_run(trajectory, names, best.t, best.x, best.u))
+        written.append(_write_trajectory(trajectory, problem.plant, best))
     if best is not None:
         _present_one(problem.plant, best)
+        if margins:
+            _present_limits(best)
     elif x0 is None:
-        _present_many(problem.plant, starts, batch, all_rows=out is None)
+        _present_many(problem.plant, starts, found, all_rows=out is None)
     for path in written:
         click.echo(f"Wrote {path}")
     if not batch.converged.all():
@@ -130,8 +145,29 @@ def _check_outputs(inputs: dict[str, Path | None], **outputs: Path | None) -> No
                 )
 
 
+def _earlier_names(problem: Problem) -> list[str]:
+    from optihold.io.tables import earlier_names
+
+    return earlier_names(problem.plant.state_names, problem.plant.input_names, problem.memory)
+
+
+def _earlier(problem: Problem, starts: Array, previous: Any) -> Array:
+    """Each start's earlier inputs: from its further columns, or else from --previous."""
+    import numpy as np
+
+    from optihold.cli.sources import read_previous
+
+    shape, columns = (len(starts), problem.memory, problem.plant.m), starts[:, problem.plant.n :]
+    if not columns.size:
+        return np.broadcast_to(read_previous(problem, previous), shape)
+    if previous is not None:
+        raise click.UsageError("The file of starts has the earlier inputs. Leave out --previous.")
+    return columns.reshape(shape)
+
+
 def _starts(
     source: Source,
+    earlier_names: list[str],
     x0: list[float] | None,
     states: Path | None,
     table: str | None,
@@ -145,7 +181,9 @@ def _starts(
     if x0 is not None:
         return as_vector(x0, plant.n, f"--x0 ({', '.join(plant.state_names)})")[None]
     if states is not None:
-        return read_states(states, plant.state_names, decimal=decimal, table=table)
+        return read_states(
+            states, plant.state_names, decimal=decimal, table=table, optional=earlier_names
+        )
     with blaming(source.file, "starts"):
         starts, _ = as_rows(source.starts, plant.n, "`starts`")
     if not len(starts):
@@ -153,29 +191,31 @@ def _starts(
     return starts
 
 
-def _solve_one(
-    problem: Problem, x0: list[float], method: str
-) -> tuple[Solution | None, BatchSolution]:
-    """The solution if there is one, and its row of the table in either case."""
+def _write_results(
+    out: Path, problem: Problem, starts: Array, earlier: Array, found: Outcomes
+) -> Path:
     import numpy as np
 
-    from optihold.runtime.solvers.results import BatchSolution
+    from optihold.io.tables import Column, write_table
 
-    try:
-        best = problem.solve(x0, method=method)
-    except ConvergenceError as error:
-        u0, cost = np.full((1, problem.plant.m), np.nan), np.array([np.nan])
-        return None, BatchSolution(u0, cost, np.array([False]), np.array([0]), (str(error),))
-    cost, iterations = np.array([best.cost]), np.array([best.iterations])
-    return best, BatchSolution(best.u[:1], cost, np.array([True]), iterations, ("",))
+    plant, batch = problem.plant, found.batch
+    names = (*plant.state_names, *_earlier_names(problem), *plant.input_names)
+    numbers = np.hstack([starts, earlier.reshape(len(starts), earlier[0].size), batch.u0])
+    columns: list[Column] = [*zip(names, numbers.T, strict=True)]
+    columns += [("cost", batch.cost), ("converged", batch.converged), ("reason", batch.reasons)]
+    if found.active:
+        columns += [("least_margin", np.array(found.least_margin)), ("active", found.active)]
+    return write_table(out, columns)
 
 
-def _write_results(out: Path, names: tuple[str, ...], starts: Array, batch: BatchSolution) -> Path:
-    from optihold.io.tables import write_table
+def _write_trajectory(path: Path, plant: Plant, best: Solution) -> Path:
+    import numpy as np
 
-    numbers = zip(names, [*starts.T, *batch.u0.T], strict=True)
-    outcome = ("cost", batch.cost), ("converged", batch.converged), ("reason", batch.reasons)
-    return write_table(out, [*numbers, *outcome])
+    from optihold.io.tables import write_run
+
+    labels = [f"multiplier of {name}" for name in best.multipliers]
+    held = np.column_stack([best.u, *best.multipliers.values()])
+    return write_run(path, [*plant.state_names, *plant.input_names, *labels], best.t, best.x, held)
 
 
 def _present_one(plant: Plant, best: Solution) -> None:
@@ -188,16 +228,27 @@ def _present_one(plant: Plant, best: Solution) -> None:
     click.echo(f"{len(best.u)} periods of {best.steps} RK4 steps, {best.iterations} iterations")
 
 
-def _present_many(plant: Plant, starts: Array, batch: BatchSolution, *, all_rows: bool) -> None:
+def _present_limits(best: Solution) -> None:
+    click.echo(f"Active limits: {'; '.join(best.active) or 'none'}")
+    tightest = min(best.margins, key=best.margins.__getitem__)
+    click.echo(f"Least margin: {best.least_margin:.3g} ({tightest})")
+
+
+def _present_many(plant: Plant, starts: Array, found: Outcomes, *, all_rows: bool) -> None:
     from optihold.cli.terminal import show_table
     from optihold.io.numerals import spelt
 
-    shown = len(starts) if all_rows else _ROWS_SHOWN
-    centre = [*plant.equilibrium[0], *plant.equilibrium[1]]
-    rows = (
-        [*map(spelt, (*x, *u), centre), f"{cost:.8g}" if converged else "failed"]
-        for x, u, cost, converged in zip(starts, batch.u0, batch.cost, batch.converged, strict=True)
-    )
-    show_table([*plant.state_names, *plant.input_names, "cost"], islice(rows, shown))
+    batch, centre = found.batch, [*plant.equilibrium[0], *plant.equilibrium[1]]
+    shown = len(starts) if all_rows else min(_ROWS_SHOWN, len(starts))
+
+    def row(i: int) -> list[str]:
+        cells = list(map(spelt, (*starts[i], *batch.u0[i]), centre))
+        if not batch.converged[i]:
+            return [*cells, "failed"]
+        of_limits = [f"{found.least_margin[i]:.3g}", found.active[i]] if found.active else []
+        return [*cells, f"{batch.cost[i]:.8g}", *of_limits]
+
+    more = ["least margin", "active"] if found.active else []
+    show_table([*plant.state_names, *plant.input_names, "cost", *more], map(row, range(shown)))
     cut = f" The first {shown} are shown." if shown < len(starts) else ""
     click.echo(f"{batch.converged.sum()} of {len(batch)} starts converged.{cut}")

@@ -1,17 +1,21 @@
 """From a PLANT argument and its options to a problem."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, TypeVar
 
 from optihold import plants
+from optihold.base.arrays import Array
+from optihold.cli.inequalities import read_inequalities
 from optihold.cli.options import Range, limits
 from optihold.cli.user_file import blaming, run_file
 from optihold.codegen.plant.plant import Plant
 from optihold.errors import InputError
+from optihold.posing.constraints import Soft
 from optihold.problem import Problem
 from optihold.runtime.laws.regions import Region
+from optihold.runtime.problem.starts import as_previous
 
 Kind = TypeVar("Kind")
 
@@ -51,19 +55,13 @@ def load_source(argument: str) -> Source:
 
 
 def pose(
-    source: Source,
-    *,
-    bounds: Sequence[Range] | None,
-    parameters: Sequence[tuple[str, float]],
-    **options: Any,
-) -> Problem:
-    """The source's problem with the options in place of its own settings, built and checked."""
-    changes = {name: value for name, value in options.items() if value is not None}
+    source: Source, *, parameters: Sequence[tuple[str, float]], **options: Any
+) -> tuple[Problem, Callable[[], None]]:
+    """The source's problem under the options, and a function that builds and checks it."""
     plant = source.plant.with_parameters(dict(parameters))
     with blaming(None if parameters else source.file, "plant", "problem"):
-        _, u_eq = plant.equilibrium
-    if bounds is not None:
-        changes["input_bounds"] = limits(bounds, u_eq.tolist(), "--bounds")
+        plant.equilibrium  # noqa: B018  Reading it checks it.
+    changes = read_changes(plant, source.problem.constraints if source.problem else (), **options)
     if source.problem is not None:
         problem = source.problem.replace(parameters=dict(parameters), **changes)
     elif "h" in changes:
@@ -74,9 +72,59 @@ def pose(
             f"{source.file} defines no `problem`, so the sampling period is unknown. Pass --h, "
             "and --Q and --R unless they are 1."
         )
-    with blaming(None if changes or parameters else source.file, "problem"):
-        problem.lqr  # noqa: B018  Reading it checks the problem.
-    return problem
+
+    def build() -> None:
+        with blaming(None if changes or parameters else source.file, "problem"):
+            problem.sampled.lqr  # noqa: B018  Reading it checks the problem.
+
+    return problem, build
+
+
+def read_changes(
+    plant: Plant,
+    own_constraints: Sequence[Any],
+    *,
+    bounds: Sequence[Range] | None = None,
+    state_bounds: Sequence[Range] | None,
+    rate_bounds: Sequence[Range] | None,
+    constraints: Sequence[str],
+    soft: Sequence[tuple[str, float]],
+    **options: Any,
+) -> dict[str, Any]:
+    """The options that were given, as arguments of Problem. Constraints add to the file's own."""
+    changes = {name: value for name, value in options.items() if value is not None}
+    x_eq, u_eq = plant.equilibrium
+    for name, option, ranges, centre in (
+        ("input_bounds", "--bounds", bounds, u_eq.tolist()),
+        ("state_bounds", "--state-bounds", state_bounds, x_eq.tolist()),
+        ("rate_bounds", "--rate-bounds", rate_bounds, [0.0] * plant.m),
+    ):
+        if ranges is not None:
+            changes[name] = limits(ranges, centre, option)
+    added = [each for text in constraints for each in read_inequalities(text, plant)]
+    added += [
+        Soft(each, weight) for text, weight in soft for each in read_inequalities(text, plant)
+    ]
+    if added:
+        changes["constraints"] = [*own_constraints, *added]
+    return changes
+
+
+def read_previous(problem: Problem, given: Any) -> Array:
+    """The earlier inputs (memory, m) for --previous."""
+    if given is not None and not problem.memory:
+        raise InputError(
+            "--previous has no effect on a problem without a delay, a rate weight or rate bounds. "
+            "Leave it out."
+        )
+    try:
+        return as_previous(problem.sampled, given)
+    except InputError:
+        raise InputError(
+            f"--previous needs a finite value of {', '.join(problem.plant.input_names)} for each "
+            f"of the last {problem.memory} periods, oldest first, or for one that stands for all. "
+            "Separate inputs by commas and periods by semicolons."
+        ) from None
 
 
 def _variable(path: Path, variables: dict[str, Any], name: str, kind: type[Kind]) -> Kind | None:
