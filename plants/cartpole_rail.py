@@ -51,7 +51,7 @@ problem = oh.Problem(
     h=0.16,
     steps=8,
     input_bounds=([-9], [9]),
-    state_bounds=([-0.35, None, None, None], [0.35, None, None, None]),
+    state_bounds=([-0.35, -np.inf, -np.inf, -np.inf], [0.35, np.inf, np.inf, np.inf]),
 )
 region = oh.Box([-0.35, -np.pi, -1.2, -10], [0.35, np.pi, 1.2, 10])
 starts = [(0, 0.99 * np.pi, 0, 0)]

@@ -35,7 +35,7 @@ problem = oh.Problem(
     h=0.05,
     steps=2,
     input_bounds=([-2, -2], [2, 2]),
-    state_bounds=([None] * 5 + [-0.3], [None] * 5 + [0.3]),
+    state_bounds=([-np.inf] * 5 + [-0.3], [np.inf] * 5 + [0.3]),
     constraints=[load_depth <= clearance + curvature * load_position**2],
 )
 region = oh.Box([-2, -0.5, 1.5, -0.3, -0.1, -0.2], [6, 0.5, 2.5, 0.3, 0.1, 0.2])

@@ -65,7 +65,7 @@ def _expression(node: ast.expr, known: Mapping[str, Any]) -> Any:
         case ast.UnaryOp(op=op, operand=operand) if type(op) in _OPERATORS:
             return _OPERATORS[type(op)](_expression(operand, known))
         case ast.BinOp(left=left, op=op, right=right) if type(op) in (*_OPERATORS, ast.Pow):
-            combine = _OPERATORS.get(type(op), _power)
+            combine: Callable[..., Any] = _OPERATORS.get(type(op), _power)
             return combine(_expression(left, known), _expression(right, known))
         case ast.Call(func=ast.Name(id=name), args=arguments, keywords=[]):
             if name.lower() not in _FUNCTIONS:

@@ -155,3 +155,7 @@ def test_a_file_of_starts_may_have_the_earlier_inputs(folder):
 def test_an_error_is_one_message(folder, command, cause):
     assert cause in run(command, status=1)
     assert not list(folder.rglob("*.*"))
+
+
+def test_build_compiles_what_the_problem_will_use():
+    assert MOTOR.kernels.module.__file__ in run("build pmsm")
