@@ -197,7 +197,7 @@ class Model:
         return x, np.clip(self.u_eq - np.array(deviations[:-1]) @ self.K.T, self.lower, self.upper)
 
     def guesses(self, start, horizon, count):
-        """The linear guess, and then seeded paths to the equilibrium: straight, and with detours."""
+        """The linear guess, then seeded paths to the equilibrium: straight, and with detours."""
         yield self.linear_guess(start, horizon)
         rng, offset = np.random.default_rng(0), start[: self.n] - self.x_eq
         for number in range(count - 1):
@@ -258,12 +258,6 @@ class Ipopt:
         multipliers = self._multipliers(self._nodes(of_w)[:-1, inputs] / scale, of_rows / scale)
         cost, costate = float(found["f"]) / scale, -of_g[: model.size] / scale
         return Optimum(nodes[:, : model.n], nodes[:-1, inputs], cost, multipliers, costate)
-
-    def best(self, x0, previous=None, *, guesses):
-        """The cheapest optimum from that many guesses, or None."""
-        tried = self.model.guesses(self.model.start(x0, previous), self.horizon, guesses)
-        optima = [self.solve(x0, previous, guess) for guess in tried]
-        return min(filter(None, optima), key=lambda found: found.cost, default=None)
 
     def _is_broken_at_once(self, start):
         """By the earlier input that is still in force at time 0, which no period's rows cover."""
