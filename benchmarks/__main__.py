@@ -6,16 +6,22 @@ import click
 
 from benchmarks.report import print_machine, print_verdicts
 from benchmarks.timing import Disagreement
+from tests.support.combined_plants import PLANTS as COMBINED
 
 # Each is a module. "cold" comes before "solves", which then finds Fatrop compiled.
 _SECTIONS = ("kernels", "flops", "taylor", "cold", "solves", "scale", "waits", "laws", "sweep")
 _PLANTS = ("robot", "cart_pole", "reactor", "pvtol", "quadrotor")
+_LIMITED = ("ball_on_plate", "cartpole_rail", "crane_2d", "cstr_rate", "pmsm", "cart_pole_delayed")
+# These sections have plants of their own, and take a number of starts.
+_CONSTRAINED = {"constrained": _LIMITED, "constrained-starts": (*_LIMITED, *COMBINED)}
+_ALL_PLANTS = (*_PLANTS, *_LIMITED, *COMBINED)
 
 
 @click.command()
-@click.argument("sections", nargs=-1, type=click.Choice(_SECTIONS))
-@click.option("--plant", "-p", "plants", multiple=True, type=click.Choice(_PLANTS))
-def main(sections: tuple[str, ...], plants: tuple[str, ...]) -> None:
+@click.argument("sections", nargs=-1, type=click.Choice([*_SECTIONS, *_CONSTRAINED]))
+@click.option("--plant", "-p", "plants", multiple=True, type=click.Choice(_ALL_PLANTS))
+@click.option("--starts", type=click.IntRange(min=1), help="How many, in the last two sections.")
+def main(sections: tuple[str, ...], plants: tuple[str, ...], starts: int | None) -> None:
     """Run these sections, or all, on an idle Linux machine. Peers' builds are kept in build/.
 
     \b
@@ -28,22 +34,30 @@ def main(sections: tuple[str, ...], plants: tuple[str, ...]) -> None:
     waits    a warm cache, Ctrl-C and the main job
     laws     the laws' quality and speed
     sweep    loops to rest, units, periods and extra modes, by counts of work
+    constrained         solves with limits, rates or a delay, against Fatrop
+    constrained-starts  the share of random starts that are solved, against IPOPT
 
-    --plant, which may be repeated, narrows the first five.
+    --plant, which may be repeated, narrows the first five and the last two.
     """
-    plants = plants or _PLANTS
     print_machine()
-    verdicts = []
+    verdicts, used = [], []
     try:
-        for section in sections or _SECTIONS:
-            module = import_module(f"benchmarks.{section}")
-            if section == "laws":
+        for section in sections or (*_SECTIONS, *_CONSTRAINED):
+            module = import_module(f"benchmarks.{section.replace('-', '_')}")
+            own = _CONSTRAINED.get(section, _PLANTS)
+            names = [name for name in plants or own if name in own]
+            if not names:
+                click.echo(f"Skipped {section}, whose plants are {', '.join(own)}.", err=True)
+            elif section == "laws":
                 module.main()
+            elif section in _CONSTRAINED:
+                verdicts += module.run(names, starts or module.STARTS)
             else:
-                verdicts += module.run(plants)
+                verdicts += module.run(names)
+            used += names
     except Disagreement as error:
         raise click.ClickException(str(error)) from None
-    print_verdicts(verdicts, plants)
+    print_verdicts(verdicts, dict.fromkeys(used))
 
 
 if __name__ == "__main__":

@@ -1,6 +1,6 @@
 """Fatrop through CasADi, with the solver's glue and the plant compiled into one library."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -36,6 +36,42 @@ FAST_SETUPS = (Setup("staged", "-O2"), Setup("staged", "-O1"))
 QUICK_SETUPS = (Setup("rolled", "-O1"), Setup("staged", None))
 
 
+def solver_options(equalities: list[bool], functions: dict[str, Any]) -> dict[str, Any]:
+    """For nlpsol, with `functions` in place of those that CasADi would derive."""
+    return {
+        "structure_detection": "auto",
+        "equality": equalities,
+        "cache": functions,
+        "calc_lam_p": False,
+        "print_time": False,
+        "fatrop": {"print_level": 0, "tol": 1e-8},
+    }
+
+
+def compiled(function: Any, *flags: str, reuse: bool = True) -> Any:
+    """A solver, loaded from its own generated C."""
+    generator = ca.CodeGenerator("peer")
+    generator.add(function)
+    flags = (*flags, *_LINK, *_LIBRARIES)
+    library = compile_library({"peer.c": generator.dump()}, flags, reuse=reuse)
+    return ca.external(function.name(), str(library))
+
+
+class Buffered:
+    """A buffer skips CasADi's conversion of arguments. Generated code allows only one."""
+
+    def __init__(self, function: Any, bounds: Mapping[str, Any]) -> None:
+        self.inputs = {name: np.zeros(function.nnz_in(name)) for name in function.name_in()}
+        self.outputs = {name: np.zeros(function.nnz_out(name)) for name in function.name_out()}
+        for name, bound in bounds.items():
+            self.inputs[name][:] = bound
+        self._buffer, self.evaluate = function.buffer()
+        for i, array in enumerate(self.inputs.values()):
+            self._buffer.set_arg(i, array.data)
+        for i, array in enumerate(self.outputs.values()):
+            self._buffer.set_res(i, array.data)
+
+
 class Fatrop:
     """A solver for one horizon, with structure detection and a tolerance of 1e-8."""
 
@@ -44,44 +80,23 @@ class Fatrop:
         if not staged:
             model.period = _rolled_period(problem)
         self._transcription = transcription = oracle.Transcription(model, horizon)
-        options: dict[str, Any] = {
-            "structure_detection": "auto",
-            "equality": [True] * transcription.nlp["g"].numel(),
-            "cache": _staged_functions(transcription) if staged else {},
-            "calc_lam_p": False,
-            "print_time": False,
-            "fatrop": {"print_level": 0, "tol": 1e-8},
-        }
+        equalities = [True] * transcription.nlp["g"].numel()
+        options = solver_options(equalities, _staged_functions(transcription) if staged else {})
         function = ca.nlpsol("solve", "fatrop", transcription.nlp, options)
         if setup.optimisation:
-            generator = ca.CodeGenerator("peer")
-            generator.add(function)
-            flags = (setup.optimisation, *_LINK, *_LIBRARIES)
-            library = compile_library({"peer.c": generator.dump()}, flags, reuse=reuse)
-            function = ca.external("solve", str(library))
-        self._bind(function)
-
-    def _bind(self, function: Any) -> None:
-        """A buffer skips CasADi's conversion of arguments. Generated code allows only one."""
-        self._inputs = {name: np.zeros(function.nnz_in(name)) for name in function.name_in()}
-        self._outputs = {name: np.zeros(function.nnz_out(name)) for name in function.name_out()}
-        for name, bound in self._transcription.bounds().items():
-            self._inputs[name][:] = bound
-        self._buffer, self._evaluate = function.buffer()
-        for i, array in enumerate(self._inputs.values()):
-            self._buffer.set_arg(i, array.data)
-        for i, array in enumerate(self._outputs.values()):
-            self._buffer.set_res(i, array.data)
+            function = compiled(function, setup.optimisation, reuse=reuse)
+        self._function = Buffered(function, transcription.bounds())
 
     def solver(self, start: Array) -> Callable[[], tuple[Array, Array]]:
         """A call that gives the first input and the cost. Its guess is made beforehand."""
         problem, model = self._transcription, self._transcription.model
         guess = problem.pack(*model.linear_guess(start, problem.horizon))
-        answer = self._outputs["x"][model.n : model.n + model.m], self._outputs["f"]
+        inputs, outputs = self._function.inputs, self._function.outputs
+        answer = outputs["x"][model.n : model.n + model.m], outputs["f"]
 
         def solve() -> tuple[Array, Array]:
-            self._inputs["x0"][:], self._inputs["p"][:] = guess, start
-            self._evaluate()
+            inputs["x0"][:], inputs["p"][:] = guess, start
+            self._function.evaluate()
             return answer
 
         return solve
@@ -119,9 +134,9 @@ def _staged_functions(transcription: Any) -> dict[str, Any]:
         return (ca.vertcat(ca.vec(nodes[:n, :]), last) - ca.vertcat(start, ca.vec(ends)))[rows]
 
     ends, jacobians = loop([end, -ca.jacobian(end, z)])
-    blocks = ca.diagcat(ca.DM(n, 0), *_numbered(jacobians, N), ca.DM(0, n))
+    blocks = ca.diagcat(ca.DM(n, 0), *numbered(jacobians, N), ca.DM(0, n))
     layout = (blocks + (jacobians.nnz() + 1) * states)[rows, :]
-    jacobian = _gather(layout, ca.vertcat(jacobians.nz[:].reshape((-1, 1)), 1))
+    jacobian = gather(layout, ca.vertcat(jacobians.nz[:].reshape((-1, 1)), 1))
 
     costates = multipliers[rows].reshape((n, N + 1))
     slopes, hessians = loop([ca.densify(slope), hessian], costates[:, 1:], weight)
@@ -147,11 +162,11 @@ def _staged_functions(transcription: Any) -> dict[str, Any]:
     return {name: ca.Function(name, *signature) for name, signature in signatures.items()}
 
 
-def _numbered(matrix: Any, count: int) -> list[Any]:
+def numbered(matrix: Any, count: int) -> list[Any]:
     """The matrix's `count` column blocks, with each nonzero replaced by its place, from 1."""
     places = ca.DM(matrix.sparsity(), np.arange(1.0, matrix.nnz() + 1))
     return list(ca.horzsplit(places, matrix.size2() // count))
 
 
-def _gather(layout: Any, values: Any) -> Any:
+def gather(layout: Any, values: Any) -> Any:
     return ca.MX(layout.sparsity(), values[[int(place) - 1 for place in layout.nonzeros()]])

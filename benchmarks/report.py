@@ -59,7 +59,7 @@ def print_verdicts(verdicts: Iterable[Verdict], plants: Iterable[str]) -> None:
         for work, measured, target, met in verdicts
     ]
     method = (
-        f"Speed ratios are geometric means over {', '.join(plants)}. "
+        f"Speed ratios are geometric means over each section's plants, of {', '.join(plants)}. "
         "Such a target is missed too if any plant is behind the peer."
     )
     if rows:
