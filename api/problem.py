@@ -370,12 +370,19 @@ class Problem:
         law: Callable[..., ArrayLike],
         x0: ArrayLike,
         *,
+        previous: ArrayLike | None = None,
         periods: int | None = None,
         noise: ArrayLike = 0.0,
         seed: int = 0,
     ) -> Simulation:
-        """The continuous plant under a law and zero-order hold, with measurement noise."""
-        return simulate(self.sampled, law, x0, periods=periods, noise=noise, seed=seed)
+        """The continuous plant under a law and zero-order hold, with measurement noise.
+
+        Under rates or a delay, a law that takes them is called as law(x, previous), with the
+        earlier inputs, oldest first. `previous` has those at the start, as for `solve`.
+        """
+        return simulate(
+            self.sampled, law, x0, previous=previous, periods=periods, noise=noise, seed=seed
+        )
 
     def replay(self, solution: Solution) -> Simulation:
         """A solution with its states between samples, and its cost under both objectives."""

@@ -1,5 +1,6 @@
 """Drawing runs and laws on Matplotlib axes."""
 
+import textwrap
 from collections.abc import Sequence
 from typing import Any
 
@@ -11,6 +12,7 @@ from numpy.typing import ArrayLike, NDArray
 from optihold.base.arrays import Array, as_vector
 from optihold.errors import InputError
 from optihold.plots.lettering import families, label
+from optihold.plots.limit_lines import draw_boundaries, draw_levels, state_levels
 from optihold.runtime.laws.law import Law
 from optihold.runtime.simulation.simulation import Simulation
 
@@ -18,9 +20,12 @@ from optihold.runtime.simulation.simulation import Simulation
 Choice = Any
 
 _MOST_MARKERS = 60
+_LABEL_WIDTH = 30
 # A longer run is drawn through the extremes of this many stretches, each narrower than a pixel.
 _MOST_PERIODS = 20_000
 _STRETCHES = 5_000
+# Times that differ by less than this share of a period are the same.
+_COINCIDENT = 1e-9
 
 
 def plot_states(
@@ -28,14 +33,20 @@ def plot_states(
     ax: Axes | None = None,
     *,
     states: Choice | Sequence[Choice] = None,
+    limits: bool = True,
     **style: Any,
 ) -> Axes:
-    """States against time, with dots at the sampling instants. `style` goes to `Axes.plot`."""
+    """States against time, with dots at the sampling instants. `style` goes to `Axes.plot`.
+
+    With `limits`, each state's bounds are dashed in its colour.
+    """
     chosen, ax = _indices(states, _checked(run).state_names), _axes(ax)
     labels = _labels(run.state_names, "x", chosen)
     for i, text in zip(chosen, labels, strict=True):
         t, x = _path(run, [i])
-        ax.plot(t, x[:, 0], **{"label": _legend(text), **_markers(run), **style})
+        (line,) = ax.plot(t, x[:, 0], **{"label": _legend(text), **_markers(run), **style})
+        if limits and run.outlines:
+            draw_levels(ax, "y", state_levels(run.outlines, i), x, line.get_color())
     return _label_against_time(ax, labels, "state")
 
 
@@ -44,29 +55,81 @@ def plot_inputs(
     ax: Axes | None = None,
     *,
     inputs: Choice | Sequence[Choice] = None,
+    limits: bool = True,
+    rates: bool = False,
     **style: Any,
 ) -> Axes:
-    """The held inputs against time. `style` goes to `Axes.step`."""
+    """The held inputs against the time at which they act. `style` goes to `Axes.step`.
+
+    With `rates`, their changes from one period to the next are drawn instead. With `limits`, the
+    bounds on what is drawn are dashed.
+    """
     chosen, ax = _indices(inputs, _checked(run).input_names), _axes(ax)
-    held = np.vstack([run.u, run.u[-1:]])
-    labels = _labels(run.input_names, "u", chosen)
+    t, held = _held(run, rates=rates)
+    labels = [
+        f"change of {text}" if rates else text for text in _labels(run.input_names, "u", chosen)
+    ]
     for i, text in zip(chosen, labels, strict=True):
         rows = _extremes(held[:, [i]])
-        ax.step(run.t[rows], held[rows, i], where="post", **{"label": _legend(text), **style})
-    return _label_against_time(ax, labels, "input")
+        (line,) = ax.step(t[rows], held[rows, i], where="post", **{"label": _legend(text), **style})
+        if limits and run.outlines:
+            bounds = run.outlines.rate_bounds if rates else run.outlines.input_bounds
+            draw_levels(ax, "y", [side[i] for side in bounds], held[:, i], line.get_color())
+    return _label_against_time(ax, labels, "change of input" if rates else "input")
+
+
+def plot_margins(
+    run: Simulation,
+    ax: Axes | None = None,
+    *,
+    limits: Choice | Sequence[Choice] = None,
+    **style: Any,
+) -> Axes:
+    """Each limit's least margin in each period. Below the dashed zero it is broken.
+
+    `limits` picks from the names in `run.margins`. `style` goes to `Axes.step`.
+    """
+    names = list(_checked(run).period_margins)
+    if not names:
+        raise InputError(
+            "This run has no margins. They need a period or more of a problem with state bounds, "
+            "constraints or rate bounds."
+        )
+    chosen, ax = _indices(limits, names), _axes(ax)
+    labels = [textwrap.fill(text, _LABEL_WIDTH) for text in _labels(names, "limit", chosen)]
+    for i, text in zip(chosen, labels, strict=True):
+        margins = np.pad(run.period_margins[names[i]], (0, 1), "edge")
+        rows = _extremes(margins[:, None])
+        ax.step(run.t[rows], margins[rows], where="post", **{"label": _legend(text), **style})
+    draw_levels(ax, "y", [0.0], np.zeros(1))
+    labels = [f"margin of {text}" for text in labels]
+    return _label_against_time(ax, labels, "margin", ncols=1, fontsize="small")
 
 
 def plot_path(
-    run: Simulation, ax: Axes | None = None, *, states: Sequence[Choice] = (0, 1), **style: Any
+    run: Simulation,
+    ax: Axes | None = None,
+    *,
+    states: Sequence[Choice] = (0, 1),
+    limits: bool = True,
+    **style: Any,
 ) -> Axes:
-    """The path in the plane of two states, or in the space of three."""
+    """The path in the plane of two states, or in the space of three.
+
+    With `limits`, a plane has the bounds of its states, and the constraints on them alone.
+    """
     chosen = _indices(states, _checked(run).state_names)
     if len(chosen) not in (2, 3):
         raise InputError(f"A path needs two or three states; got {len(chosen)}.")
     ax = _axes(ax, "3d" if len(chosen) == 3 else None)
     if (ax.name == "3d") != (len(chosen) == 3):
         raise InputError('Three states need axes with projection="3d", and two need plain axes.')
-    ax.plot(*_path(run, chosen)[1].T, **{**_markers(run), **style})
+    path = _path(run, chosen)[1].T
+    ax.plot(*path, **{**_markers(run), **style})
+    if limits and run.outlines and len(chosen) == 2:
+        for axis, i, values in zip("xy", chosen, path, strict=True):
+            draw_levels(ax, axis, state_levels(run.outlines, i), values)
+        draw_boundaries(ax, run.outlines, chosen)
     labels = _labels(run.state_names, "x", chosen)
     for key, text in zip(("xlabel", "ylabel", "zlabel"), labels, strict=False):
         _letter(getattr(ax, f"set_{key}")(text))
@@ -114,6 +177,18 @@ def _path(run: Simulation, states: list[int]) -> tuple[Array, Array]:
     # A path in a plane has no time axis to hide the gaps between extremes.
     rows = _extremes(run.x[:, states]) if len(states) == 1 else slice(None)
     return run.t[rows], run.x[rows][:, states]
+
+
+def _held(run: Simulation, *, rates: bool) -> tuple[Array, Array]:
+    """The times at which the acting input changes, and its values from then on, or its changes."""
+    inputs = run.u if run.previous is None else np.vstack([run.previous, run.u])
+    t = run.delay + run.h * (np.arange(len(inputs)) - (len(inputs) - len(run.u)))
+    if rates:
+        t, inputs = t[1:], np.diff(inputs, axis=0)
+    shown = (t + run.h * (1 - _COINCIDENT) > 0) & (t + run.h * _COINCIDENT < run.t[-1])
+    if not shown.any():
+        return t[shown], inputs[shown]
+    return np.append(t[shown].clip(0), run.t[-1]), np.vstack([inputs[shown], inputs[shown][-1]])
 
 
 def _extremes(values: Array) -> NDArray[np.intp]:
@@ -179,11 +254,12 @@ def _markers(run: Simulation) -> dict[str, Any]:
     return {"marker": "o", "markersize": 3, "markevery": (len(run.x_fine) - 1) // len(run.u)}
 
 
-def _label_against_time(ax: Axes, labels: list[str], kind: str) -> Axes:
+def _label_against_time(ax: Axes, labels: list[str], kind: str, **legend: Any) -> Axes:
     ax.set_xlabel("time")
     _letter(ax.set_ylabel(labels[0] if len(labels) == 1 else kind))
     if len(labels) > 1:
-        _letter(*ax.legend(loc="upper right", ncols=1 + len(labels) // 7).get_texts())
+        legend = {"ncols": 1 + len(labels) // 7} | legend
+        _letter(*ax.legend(loc="upper right", **legend).get_texts())
     return ax
 
 

@@ -38,7 +38,7 @@ class Resolution:
     """
 
     def __init__(self, problem: SampledProblem) -> None:
-        lqr = problem.lqr
+        lqr, (A, B, K) = problem.lqr, _without_memory(problem)
         constants = np.sort(1 / (1 - np.abs(lqr.eigenvalues)))
         self.time_constant = float(
             constants[constants <= _LONGEST_TIME_CONSTANT].max(initial=constants[0])
@@ -46,9 +46,9 @@ class Resolution:
         self.tolerance = _TOLERANCE * min(1, _SHARING_PERIODS / self.time_constant)
         self.peak = np.zeros(problem.n)
         self._x_eq, self._scale = problem.x_eq, problem.state_scale
-        self._costly = np.diag(lqr.S) > 0
-        inputs = np.abs(problem.u_eq) + np.abs(lqr.K) @ np.abs(problem.x_eq)
-        carried = np.abs(lqr.A) @ np.abs(problem.x_eq) + np.abs(lqr.B) @ inputs
+        self._costly = np.diag(lqr.S)[: problem.n] > 0
+        inputs = np.abs(problem.u_eq) + np.abs(K) @ np.abs(problem.x_eq)
+        carried = np.abs(A) @ np.abs(problem.x_eq) + np.abs(B) @ inputs
         self._rounding = _SPARE_ROUNDINGS * (_EPSILON * carried + _hidden_rounding(problem) + _TINY)
 
     def deviations(self, x: Array) -> Array:
@@ -80,7 +80,7 @@ def quadratic_range(problem: SampledProblem) -> Array:
 
     A formula such as 1 - cos(x) rounds to nothing there. They are zero if that is not seen.
     """
-    scale, K = problem.state_scale, problem.lqr.K
+    scale, K = problem.state_scale, _without_memory(problem)[2]
     reach = np.concatenate([scale, np.abs(K) @ scale])
     directions = np.random.default_rng(0).uniform(-1, 1, (4, len(reach)))
     centre = np.concatenate([problem.x_eq, problem.u_eq])
@@ -94,19 +94,26 @@ def quadratic_range(problem: SampledProblem) -> Array:
     return np.asarray(reach * (agreeing[0] if len(agreeing) else 0.0))
 
 
+def _without_memory(problem: SampledProblem) -> tuple[Array, Array, Array]:
+    """A and B of the plant under an input held for the whole period, and LQR's gain on it."""
+    n, lqr = problem.n, problem.lqr
+    B = lqr.B[:n] + lqr.A[:n, n:] if problem.remembers_input else lqr.B
+    return lqr.A[:n, :n], B, lqr.K[:, :n]
+
+
 def _hidden_rounding(problem: SampledProblem) -> Array:
     """The rounding of a period that the coordinates do not show, as in exp(x) - 1 near zero.
 
     It is what the flow differs by from its linearisation, at deviations too small to agree.
     """
-    n, lqr, scale = problem.n, problem.lqr, problem.state_scale
+    n, (A, B, K), scale = problem.n, _without_memory(problem), problem.state_scale
     found = np.zeros(n)
     for direction in np.random.default_rng(0).standard_normal((2, n)):
         X = problem.x_eq + np.outer(_PROBES, direction * scale)
         d = X - problem.x_eq
-        e = -d @ lqr.K.T
+        e = -d @ K.T
         with np.errstate(all="ignore"):
-            move = d @ (lqr.A - np.eye(n)).T + e @ lqr.B.T
+            move = d @ (A - np.eye(n)).T + e @ B.T
             misfit = np.abs(problem.advance(X, problem.u_eq + e).x - X - move)
             linear = (misfit / scale).max(axis=1) < _LINEAR_MISFIT * np.abs(move / scale).max(1)
         # A jump in an otherwise linear plant also fades with distance, but it is not rounding.

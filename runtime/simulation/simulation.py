@@ -2,9 +2,9 @@
 
 import math
 import warnings
-from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Literal, NamedTuple, cast
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any, Literal, NamedTuple, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,7 +13,11 @@ from optihold.base.arrays import Array, as_count, as_real, as_vector
 from optihold.errors import InputError, OptiholdWarning
 from optihold.limits import MAX_HORIZON, check_limit
 from optihold.runtime.problem.sampled import SampledProblem
+from optihold.runtime.problem.starts import with_previous
+from optihold.runtime.simulation.actuator import Actuator, AnyLaw, histories
 from optihold.runtime.simulation.continuous import POINTS, ContinuousPlant, Counts, FinePath, Holds
+from optihold.runtime.simulation.margins import Violation, Visits, measure
+from optihold.runtime.simulation.outlines import Outlines, outlines
 from optihold.runtime.simulation.settling import Settling
 from optihold.runtime.simulation.stepping import Stepper, Stretch
 from optihold.runtime.simulation.tail import lqr_tail
@@ -59,15 +63,20 @@ class Simulation:
     """A run of N periods. Periodic states are continuous here: they count whole turns.
 
     Attributes:
-        x, u: states at the sampling instants (N+1, n), and the inputs held after them (N, m).
+        x, u: states at the sampling instants (N+1, n), and the inputs computed at them (N, m).
         x_fine: states at the times `t_fine`, 16 to a period. A long run makes them on first use.
         status: "settled", "unsettled", or "diverged" in the period after the last one kept.
-        sample_cost, intersample_cost: the cost by each objective. It includes the linear tail if
+        sample_cost, intersample_cost: the cost by each objective. It includes the tail if
             the run settled without noise. It is infinite if the run diverged, or if it had no
             set length and never settled. Otherwise it covers the N periods.
         intersample: which of the two is the problem's objective.
         integration_error: the largest estimated relative error of one period.
         work: the integrator steps that the run took, error checks included.
+        delay, previous: the problem's delay, and the earlier inputs that the run began with.
+        margins: by each limit's name, its least margin, between the samples too.
+        period_margins: the same for each period, shape (N,).
+        violations: by name, the limits that were broken.
+        outlines: the limits as pictures draw them.
     """
 
     x: Array
@@ -82,6 +91,21 @@ class Simulation:
     state_names: tuple[str, ...]
     input_names: tuple[str, ...]
     work: int = 0
+    delay: float = 0.0
+    previous: Array | None = None
+    margins: Mapping[str, float] = field(default_factory=dict)
+    period_margins: Mapping[str, Array] = field(default_factory=dict)
+    violations: Mapping[str, Violation] = field(default_factory=dict)
+    outlines: Outlines | None = None
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """An earlier release's pickle lacks the later fields."""
+        vars(self).update({"margins": {}, "period_margins": {}, "violations": {}} | state)
+
+    @property
+    def least_margin(self) -> float:
+        """The least of `margins`; infinite if there are none."""
+        return float(np.min([*self.margins.values()], initial=math.inf))
 
     @property
     def cost(self) -> float:
@@ -99,7 +123,14 @@ class Simulation:
         return self.h / POINTS * np.arange(POINTS * len(self.u) + 1, dtype=np.float64)
 
     def __repr__(self) -> str:
-        return f"Simulation({self.status} after {len(self.u)} periods, cost={self.cost:.8g})"
+        broken = "".join(
+            f"; {name} broken by {it.amount:.3g}, first at t = {it.first_time:.6g}, "
+            f"for a time of {it.duration:.3g}"
+            for name, it in self.violations.items()
+        )
+        kept = "; limits kept" if self.margins else ""
+        head = f"{self.status} after {len(self.u)} periods, cost={self.cost:.8g}"
+        return f"Simulation({head}{broken or kept})"
 
 
 setattr(Simulation, "x_fine", _OnFirstUse())  # noqa: B010 (to a type checker it stays an array)
@@ -108,8 +139,10 @@ setattr(Simulation, "x_fine", _OnFirstUse())  # noqa: B010 (to a type checker it
 class _Record:
     """The periods of a run so far: what a Simulation is made from."""
 
-    def __init__(self, plant: ContinuousPlant) -> None:
-        self.plant = plant
+    def __init__(self, plant: ContinuousPlant, start: Array) -> None:
+        problem = plant.problem
+        self.plant, self.previous = plant, start[problem.n :].reshape(problem.memory, problem.m)
+        self.beyond: Visits | None = None
         self.costs = np.zeros((2, 2))
         self.steps: list[Counts] = []
         self.error = self.doubt = 0.0
@@ -140,7 +173,9 @@ class _Record:
             for total, state in totals.tolist()
         )
         steps = np.concatenate([np.empty(0, np.int32), *self.steps])
-        path = FinePath(problem, x.copy(), starts, u.copy(), steps)
+        inputs = np.vstack([self.previous, u])
+        path = FinePath(problem, x.copy(), starts, inputs, steps)
+        margins, violations = self._margins(starts, inputs, steps)
         return Simulation(
             x=x,
             u=u,
@@ -154,14 +189,36 @@ class _Record:
             state_names=problem.state_names,
             input_names=problem.input_names,
             work=self.plant.work,
+            delay=problem.delay,
+            previous=self.previous.copy() if problem.memory else None,
+            margins={name: float(each.min()) for name, each in margins.items()},
+            period_margins={name: each[: len(u)] for name, each in margins.items()},
+            violations=violations,
+            outlines=outlines(problem, x),
         )
+
+    def _margins(
+        self, x: Array, inputs: Array, steps: Counts
+    ) -> tuple[dict[str, Array], dict[str, Violation]]:
+        """Over the periods run from the states x, and then along the way of any slow modes."""
+        problem = self.plant.problem
+        if not (problem.limits and len(x)):
+            return {}, {}
+        starts = problem.wrap(np.hstack([x, histories(inputs, problem.memory)[:-1]]))
+        fine = np.maximum(steps, self.plant.tail_steps(1))
+        visits = Visits(np.arange(len(x), dtype=float), starts, inputs[problem.memory :], fine)
+        if self.beyond:
+            visits = Visits._make(map(np.concatenate, zip(visits, self.beyond, strict=True)))
+        margins, violations = measure(problem, visits)
+        return {it.name: margins[:, k] for k, it in enumerate(problem.limits)}, violations
 
 
 def simulate(
     problem: SampledProblem,
-    law: Callable[[Array], ArrayLike],
+    law: AnyLaw,
     x0: ArrayLike,
     *,
+    previous: ArrayLike | None = None,
     periods: int | None = None,
     noise: ArrayLike = 0.0,
     seed: int = 0,
@@ -169,17 +226,19 @@ def simulate(
     """Run `law` on the continuous plant from `x0`, for `periods` or until it settles.
 
     The law is called once a period, in order, with the measured state: periodic states wrapped
-    about the equilibrium, plus Gaussian noise of standard deviation `noise`. What it returns is
-    limited to the input bounds.
+    about the equilibrium, plus Gaussian noise of standard deviation `noise`. If it takes them,
+    it is also given the earlier inputs. What it returns is limited to the rate and input bounds.
     """
     _check_law(problem, law)
     x = as_vector(x0, problem.n, "x0")
+    start = with_previous(problem, x, previous)
     length = MAX_HORIZON if periods is None else as_count(periods, "periods")
     check_limit("periods", length, MAX_HORIZON, "Simulate in parts, each from the last state.")
     spread = _noise_levels(noise, problem.n)
     random = np.random.default_rng(as_count(seed, "seed", least=0))
-    plant = ContinuousPlant(problem)
-    stepper, settling, record = Stepper(plant, law, x), Settling(plant, spread), _Record(plant)
+    plant, actuator = ContinuousPlant(problem), Actuator(problem, law)
+    stepper, settling = Stepper(plant, actuator, start), Settling(plant, actuator, spread)
+    record = _Record(plant, start)
     if periods is None:
         length = settling.longest
     stretches: list[Stretch] = []
@@ -197,11 +256,13 @@ def simulate(
                 break
             costs = holds.costs[:, int(problem.intersample), 0]
             settling.observe(stretch, costs)
-            if periods is None:
-                last = settling.finished or plant.work > _MOST_WORK or stepper.periods == length
-                settling.leave_slow_modes(stretches, costs, last_chance=last)
-                if last or settling.finished:
-                    break
+            last = stepper.periods == length
+            last |= periods is None and (settling.finished or plant.work > _MOST_WORK)
+            settling.leave_slow_modes(
+                stretches, costs, last_chance=last, set_length=periods is not None
+            )
+            if last or (periods is None and settling.finished):
+                break
 
     status: Status = "settled" if settling.settled else "unsettled"
     rest: Array | float = 0.0
@@ -209,7 +270,8 @@ def simulate(
         status = "diverged"
         _warn_of_divergence(stepper.periods * problem.h, stepper.escape or "its cost is not finite")
     elif settling.settled and not spread.any():
-        rest = settling.tail(stepper.x, int(record.steps[-1][-1]))
+        rest = settling.tail(problem.wrap(stretches[-1].ends[-1]), int(record.steps[-1][-1]))
+        record.beyond = settling.slow_tail.visits if settling.slow_tail else None
     elif not settling.settled and periods is None:
         rest = math.inf
         _warn(_why_unsettled(settling, record, stepper.periods))
@@ -231,14 +293,23 @@ def replay(problem: SampledProblem, solution: Solution) -> Simulation:
         raise InputError(f"Pass a Solution from problem.solve; got {solution!r:.80}.")
     if (solution.x.shape[1], solution.u.shape[1], solution.h) != (problem.n, problem.m, problem.h):
         raise InputError("The solution belongs to another problem: its sizes or period differ.")
-    plant, count = ContinuousPlant(problem), len(solution.u)
-    record, nodes = _Record(plant), problem.wrap(solution.x)
+    previous = np.empty((0, problem.m)) if solution.previous is None else solution.previous
+    if len(previous) != problem.memory:
+        raise InputError(
+            f"The solution belongs to another problem: it has {len(previous)} earlier inputs, and "
+            f"this problem's rates and delay need {problem.memory}."
+        )
+    plant, count = ContinuousPlant(problem, solution.steps), len(solution.u)
+    earlier = histories(np.vstack([previous, solution.u]), problem.memory)
+    nodes = problem.wrap(solution.x)
+    starts = np.hstack([nodes, earlier])
+    record = _Record(plant, starts[0])
     plant.resolution.visit(nodes)
     x, steps = solution.x.copy(), plant.count_from(solution.steps)
     for first in range(0, count, _REPLAY_BATCH):
         rows = slice(first, min(first + _REPLAY_BATCH, count))
         counts = np.full(rows.stop - first, steps, np.int32)
-        holds = plant.holds(nodes[rows], solution.u[rows], counts)
+        holds = plant.holds(starts[rows], solution.u[rows], counts)
         x[1:][rows] = holds.ends + (solution.x[rows] - nodes[rows])
         finite = np.isfinite(holds.ends).all(axis=1) & np.isfinite(holds.costs).all(axis=(1, 2))
         if not finite.all():
@@ -255,16 +326,20 @@ def replay(problem: SampledProblem, solution: Solution) -> Simulation:
     parts = x[: count + 1], solution.x[:count].copy(), solution.u[:count].copy()
     if count < len(solution.u):
         return record.result(*parts, "diverged", math.inf)
-    rest = lqr_tail(plant, nodes[-1], steps) + _beyond_lqr(problem, solution, nodes)
+    rest = lqr_tail(plant, starts[-1], steps) + _beyond_lqr(record, solution, starts)
     return record.result(*parts, "settled", rest)
 
 
-def _beyond_lqr(problem: SampledProblem, solution: Solution, nodes: Array) -> Array:
+def _beyond_lqr(record: _Record, solution: Solution, starts: Array) -> Array:
     """What slow modes add to a solution's tail over LQR's cost: in all, and to the states' part."""
+    plant, problem = record.plant, record.plant.problem
     if problem.time_scales.slowest == problem.time_scales.main:
         return np.zeros(2)
-    end, lqr = nodes[-1] - problem.x_eq, problem.lqr
-    spent = problem.with_steps(solution.steps).advance(nodes[:-1], solution.u).state_cost.sum()
+    end, lqr = starts[-1] - plant.centre, plant.lqr
+    spent = record.costs[int(problem.intersample), 1]
+    if problem.is_plain:
+        periods = problem.with_steps(solution.steps).advance(starts[:-1], solution.u)
+        spent = periods.state_cost.sum()
     tail = np.array([solution.cost_to_go[-1], solution.state_cost - spent])
     return np.asarray(tail - np.array([lqr.S, lqr.S_state]) @ end @ end)
 
@@ -290,9 +365,11 @@ def _noise_levels(noise: ArrayLike, n: int) -> Array:
 
 def _samples(problem: SampledProblem, start: Array, stretches: list[Stretch]) -> Array:
     """The states at the sampling instants, with the whole turns that wrapping took off."""
-    x = np.vstack([start, *(stretch.ends for stretch in stretches)])
+    n = problem.n
+    x = np.vstack([start, *(stretch.ends[:, :n] for stretch in stretches)])
     if problem.periodic:
-        x[1:] += np.cumsum(x[:-1] - np.vstack([stretch.starts for stretch in stretches]), axis=0)
+        wrapped = np.vstack([stretch.starts[:, :n] for stretch in stretches])
+        x[1:] += np.cumsum(x[:-1] - wrapped, axis=0)
     return x
 
 
@@ -303,10 +380,14 @@ def _why_unsettled(settling: Settling, record: _Record, periods: int) -> str:
             "it was coming nearer to the equilibrium too slowly, or not at all, to settle within "
             f"the default limit of {settling.longest:,} periods"
         )
+    elif settling.finished:
+        reason = "its slow modes are too slow to run out"
     elif periods < settling.longest:
         reason = f"it reached the default limit of {_MOST_WORK:,} {record.plant.label} steps"
     else:
         reason = "that is the default limit on its length"
+    if settling.lost:
+        reason += f". An attempt to follow its slow motion in longer steps failed: {settling.lost}"
     remedy = (
         f"Pass periods= (up to {MAX_HORIZON:,}) for a run of any length, and its cost."
         if periods < MAX_HORIZON

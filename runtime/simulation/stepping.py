@@ -6,17 +6,17 @@ times their cost.
 """
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from itertools import repeat
 from operator import mul, sub
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike
 
-from optihold.base.arrays import Array, as_vector
+from optihold.base.arrays import Array
 from optihold.errors import NumericalError
 from optihold.runtime.kernels.native import Period
+from optihold.runtime.simulation.actuator import Actuator, DelayLine, as_input, histories
 from optihold.runtime.simulation.continuous import POINTS, ContinuousPlant, Counts
 
 # The steps are halved once that would leave this share of the allowed error; more would dither.
@@ -38,7 +38,10 @@ _KEPT_WORKSPACE_STEPS = 64
 
 
 class Stretch(NamedTuple):
-    """Consecutive periods from wrapped `starts` to `ends`, which are not wrapped yet."""
+    """Consecutive periods from wrapped `starts` to `ends`, which are not wrapped yet.
+
+    Both hold the state and then the earlier inputs. `inputs` are those computed at the starts.
+    """
 
     starts: Array
     inputs: Array
@@ -55,13 +58,15 @@ class Stepper:
         escape: once the run has diverged, what was seen.
     """
 
-    def __init__(self, plant: ContinuousPlant, law: Callable[[Array], ArrayLike], x0: Array):
-        self._plant, self._law, problem = plant, law, plant.problem
+    def __init__(self, plant: ContinuousPlant, actuator: Actuator, start: Array):
+        self._plant, problem = plant, plant.problem
+        self._line = DelayLine(problem, actuator, start) if problem.memory else None
+        self._law = self._line or actuator.of_state
         self.periods = 0
         self.escape = ""
         self._row = np.empty(2 * problem.n + problem.m)
         self.x, self._u, self._end = np.split(self._row, [problem.n, problem.n + problem.m])
-        self.x[:] = problem.wrap(x0)
+        self.x[:] = problem.wrap(start[: problem.n])
         self._rough = np.empty(problem.n)
         self._kernels: dict[int, Any] = {}
         self._steps = plant.count_from(max(POINTS, problem.steps))
@@ -93,6 +98,10 @@ class Stepper:
             resolution.visit(ends)
             if self._has_grown(resolution.peak, _ESCAPE_GROWTH) and not self.escape:
                 self.escape = f"the state's deviation has grown over {_ESCAPE_GROWTH:g}-fold"
+        if self._line:
+            computed = self._line.take(len(steps))
+            earlier, inputs = histories(computed, problem.memory), computed[problem.memory :]
+            starts, ends = np.hstack([starts, earlier[:-1]]), np.hstack([ends, earlier[1:]])
         return Stretch(starts.copy(), inputs.copy(), ends.copy(), counts)
 
     def _loop(self, noise: Iterable[Array | None], log: bytearray, counts: list[int]) -> None:
@@ -102,7 +111,7 @@ class Stepper:
         shape, double = held.shape, held.dtype
         half = np.where(problem.angle_periods > 0, problem.angle_periods / 2, np.inf)
         angles = _ranges(problem.x_eq - half, problem.x_eq + half)
-        bounds = _ranges(problem.lower, problem.upper)
+        bounds = [] if self._line else _ranges(problem.lower, problem.upper)
         self._weigh(state, self._steps)
         steps, fine_pass, rough_pass, weights, ample = self._settings()
         for disturbance in noise:
@@ -119,7 +128,7 @@ class Stepper:
             if type(wanted) is np.ndarray and wanted.shape == shape and wanted.dtype is double:
                 held[...] = wanted
             else:
-                held[...] = _as_input(wanted, len(held), self.periods + len(counts))
+                held[...] = as_input(wanted, len(held), self.periods + len(counts))
             for j, low, high in bounds:
                 if u[j] < low:
                     held[j] = low
@@ -223,13 +232,26 @@ class Stepper:
 
     def _kernel(self, steps: int) -> Any:
         if steps not in self._kernels:
-            problem = self._plant.problem
-            kernels = problem.kernels
-            period = Period(kernels.module, problem.h, steps, kernels.parameter_values())
-            if steps <= _KEPT_WORKSPACE_STEPS:  # A call for derivatives leaves it in place.
-                period.evaluate(problem.x_eq[None], problem.u_eq[None], None, ("DU",))
-            self._kernels[steps] = period.setup.evaluate
+            h, lag = self._plant.problem.h, self._plant.problem.lag
+            rest = self._kernels[steps] = self._segment(h - lag, steps)
+            if self._line and lag:
+                first, before = self._segment(lag, steps), self._line.before.data
+                switched = np.empty_like(self._rough).data
+                to_switched = self._outputs(switched)
+
+                def both(count: int, x: Any, u: Any, p: None, outputs: list[object]) -> Any:
+                    first(count, x, before, p, to_switched)
+                    return rest(count, switched, u, p, outputs)
+
+                self._kernels[steps] = both
         return self._kernels[steps]
+
+    def _segment(self, time: float, steps: int) -> Any:
+        problem = self._plant.problem
+        period = Period(problem.kernels.module, time, steps, problem.kernels.parameter_values())
+        if steps <= _KEPT_WORKSPACE_STEPS:  # A call for derivatives leaves it in place.
+            period.evaluate(problem.x_eq[None], problem.u_eq[None], None, ("DU",))
+        return period.setup.evaluate
 
     def _outputs(self, end: object) -> list[object]:
         names = self._plant.problem.period_map.setup.shapes
@@ -240,16 +262,3 @@ def _ranges(lower: Array, upper: Array) -> list[tuple[int, float, float]]:
     """(index, low, high) of each entry that has a finite side."""
     limited = np.flatnonzero(np.isfinite(lower) | np.isfinite(upper)).tolist()
     return [(i, float(lower[i]), float(upper[i])) for i in limited]
-
-
-def _as_input(wanted: ArrayLike, m: int, period: int) -> ArrayLike:
-    """What a law returned, as m numbers. They may be NaN or infinite: the run then diverges."""
-    if m == 1 and isinstance(wanted, float):
-        return wanted
-    try:
-        given = np.asarray(wanted)
-        if given.size == m and given.dtype.kind in "fiub":
-            return given.reshape(m)
-    except ValueError:
-        pass
-    return as_vector(wanted, m, f"The law's input in period {period}")

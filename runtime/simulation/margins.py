@@ -1,0 +1,103 @@
+"""How a run keeps a problem's limits: margins, violations, and the price of soft ones."""
+
+import dataclasses
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from optihold.base.arrays import Array
+from optihold.runtime.problem.sampled import SampledProblem
+from optihold.runtime.problem.stages import Stages, StageValues
+from optihold.runtime.simulation.actuator import acting
+
+# A limit counts as broken beyond this share of its largest margin: solvers keep it only so well.
+_KEPT = 1e-6
+# Inequalities evaluated at a time, which bounds the temporary arrays.
+_ENTRIES = 2**19
+
+
+class Violation(NamedTuple):
+    """By how much a limit was broken at worst, when first, and for how long in all."""
+
+    amount: float
+    first_time: float
+    duration: float
+
+
+class PathLimits:
+    """The state bounds and constraints, where the solver would impose them or at every step."""
+
+    def __init__(self, problem: SampledProblem, *, at_steps: bool) -> None:
+        self._problem = dataclasses.replace(problem, limits_at_steps=at_steps)
+        self.places = [k for k, limit in enumerate(problem.limits) if limit.is_on_path]
+        self._limits = [problem.limits[k] for k in self.places]
+        self._stages: dict[int, Stages] = {}
+
+    def values(
+        self, starts: Array, inputs: Array, steps: NDArray[np.int32]
+    ) -> Iterator[tuple[NDArray[np.intp], Stages, StageValues]]:
+        """Some of the periods at a time, each integrated with its `steps`."""
+        problem = self._problem
+        before, arriving = acting(problem, starts, inputs)
+        for level in np.unique(steps).tolist():
+            if level not in self._stages:
+                self._stages[level] = Stages.of_plant(problem, level, self._limits)
+            stages, group = self._stages[level], np.flatnonzero(steps == level)
+            chunk = max(4, _ENTRIES // len(stages.limit))
+            for rows in np.split(group, range(chunk, len(group), chunk)):
+                points = stages.points(starts[rows, : problem.n], before[rows], arriving[rows])
+                yield rows, stages, stages.values(points)
+
+    def soft_costs(
+        self, starts: Array, inputs: Array, steps: NDArray[np.int32]
+    ) -> tuple[Array, Array]:
+        """What soft limits add to each period, as (total, state part), and where it ends."""
+        costs, ends = np.empty((len(starts), 2)), np.empty((len(starts), self._problem.n))
+        of_states = np.array([not limit.has_input for limit in self._limits])
+        for rows, stages, found in self.values(starts, inputs, steps):
+            paid = np.where(np.isfinite(stages.price), stages.soft_cost(found.sides), 0)
+            costs[rows, 0], costs[rows, 1] = paid.sum(axis=1), paid @ of_states[stages.limit]
+            ends[rows] = found.end[:, : self._problem.n]
+        return costs, ends
+
+
+class Visits(NamedTuple):
+    """Periods by their number from the run's start. Each stands for all those up to the next."""
+
+    periods: Array
+    starts: Array
+    inputs: Array
+    steps: NDArray[np.int32]
+
+
+def measure(problem: SampledProblem, visits: Visits) -> tuple[Array, dict[str, Violation]]:
+    """Each limit's least margin in each period, shape (periods, limits), and the violations."""
+    periods, starts, inputs, steps = visits
+    path, limits = PathLimits(problem, at_steps=True), problem.limits
+    sides = np.empty((len(periods), len(limits)))
+    for rows, stages, found in path.values(starts, inputs, steps) if path.places else ():
+        sides[np.ix_(rows, path.places)] = stages.worst_sides(found.sides)
+    for place, limit in enumerate(limits):
+        if not limit.is_on_path:
+            values = inputs - starts[:, -problem.m :] if limit.kind == "rate" else inputs
+            sides[:, place] = limit.sign * (values[:, limit.column] - limit.level)
+    sizes = np.abs(sides).max(axis=0, where=np.isfinite(sides), initial=0)
+    allowed = _KEPT * sizes + [limit.rounding for limit in limits]
+    broken = ~(sides <= allowed)  # One that is undefined is not kept.
+    firsts, shares = np.zeros(sides.shape), broken.astype(np.float64)
+    doubtful = np.flatnonzero(broken[:, path.places].any(axis=1))
+    for rows, stages, found in path.values(starts[doubtful], inputs[doubtful], steps[doubtful]):
+        for own, place in enumerate(path.places):
+            beyond = ~(found.sides[:, stages.limit == own] <= allowed[place])
+            firsts[doubtful[rows], place] = stages.time[stages.limit == own][beyond.argmax(axis=1)]
+            shares[doubtful[rows], place] = beyond.mean(axis=1)
+    durations, violations = problem.h * np.diff(periods, append=periods[-1] + 1) @ shares, {}
+    for place in np.flatnonzero(broken.any(axis=0)).tolist():
+        row = broken[:, place].argmax()
+        first = problem.h * periods[row] + firsts[row, place]
+        violations[limits[place].name] = Violation(
+            float(sides[:, place].max()), float(first), float(durations[place])
+        )
+    return 0.0 - sides, violations
