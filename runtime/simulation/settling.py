@@ -21,9 +21,9 @@ from optihold.runtime.simulation.tail import LinearTail, lqr_tail
 _TAIL_SHARE = 1e-6
 _TAIL_ERROR = 1e-9
 # A mode that would take this many more periods, and this many times the run so far, is left to
-# the tail whatever its share. A linear one must be right to _SLOW_TAIL_ERROR of the whole cost.
-_SLOW_PERIODS, _SLOW_FACTOR, _SLOW_TAIL_ERROR = 1e6, 10, 1e-6
-# A loop that rests at an offset has a residual near 1, however little it leaves to the tail.
+# the tail whatever its share.
+_SLOW_PERIODS, _SLOW_FACTOR = 1e6, 10
+# A linear loop is worth checking along its way if it predicts the latest costs this well.
 _SLOW_MISFIT = 1e-3
 # A state that is still beyond this share of its peak has its way ahead of it, however little that
 # costs near the equilibrium, unless the run has lasted this many of the slowest time constants.
@@ -200,9 +200,7 @@ class Settling:
         for K in gains:
             if (matrices := tail.matrices(K)) is not None:
                 S = matrices[int(self._problem.intersample), 0]
-                left, misfit = self._bellman(last, costs, S)
-                error = misfit * left[-1] / (self._total + left[-1])
-                if self._is_quiet or (misfit <= _SLOW_MISFIT and error <= _SLOW_TAIL_ERROR):
+                if self._is_quiet or self._bellman(last, costs, S)[1] <= _SLOW_MISFIT:
                     fitting.append((K, matrices))
         has_slow_modes = bool(fitting) or self._count < _OUTLASTED * self._slowest
         is_due = last_chance or self._count >= self._next_following
