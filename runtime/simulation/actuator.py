@@ -67,7 +67,7 @@ class DelayLine:
         self._period += 1
         arriving = len(self._inputs) - 1 - self._problem.whole_delay
         self.before[:] = self._inputs[max(arriving - 1, 0)]
-        return self._inputs[arriving]  # type: ignore[no-any-return]
+        return self._inputs[arriving]
 
     def take(self, count: int) -> Array:
         """The inputs computed in the next `count` periods not yet taken, after the earlier ones."""

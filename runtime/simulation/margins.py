@@ -78,7 +78,7 @@ def measure(problem: SampledProblem, visits: Visits) -> tuple[Array, dict[str, V
     path, limits = PathLimits(problem, at_steps=True), problem.limits
     sides = np.empty((len(periods), len(limits)))
     for rows, stages, found in path.values(starts, inputs, steps) if path.places else ():
-        sides[np.ix_(rows, path.places)] = stages.worst_sides(found.sides)
+        sides[rows[:, None], path.places] = stages.worst_sides(found.sides)
     for place, limit in enumerate(limits):
         if not limit.is_on_path:
             values = inputs - starts[:, -problem.m :] if limit.kind == "rate" else inputs

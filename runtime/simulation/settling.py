@@ -154,7 +154,7 @@ class Settling:
         at_rest = remaining <= floor or (remaining <= _TAIL_SHARE * self._total and tail_is_right)
         self._quiet = self._quiet + len(costs) if at_rest else 0
         self._at_rounding = remaining <= floor and not self._noisy
-        if not self._noisy and self._count < _OUTLASTED * self._slowest:
+        if at_rest and not self._noisy and self._count < _OUTLASTED * self._slowest:
             n, d = self._problem.n, np.abs(self._problem.wrap(stretch.ends) - self._plant.centre)
             near = _LINGERING * self._plant.peak + _DRIFT_TIME * self._time * rounding
             self._lingers = bool((d > near)[:, :n].any())

@@ -208,7 +208,8 @@ class _Record:
         fine = np.maximum(steps, self.plant.tail_steps(1))
         visits = Visits(np.arange(len(x), dtype=float), starts, inputs[problem.memory :], fine)
         if self.beyond:
-            visits = Visits._make(map(np.concatenate, zip(visits, self.beyond, strict=True)))
+            pairs: Any = zip(visits, self.beyond, strict=True)
+            visits = Visits._make(np.concatenate(pair) for pair in pairs)
         margins, violations = measure(problem, visits)
         return {it.name: margins[:, k] for k, it in enumerate(problem.limits)}, violations
 

@@ -211,7 +211,8 @@ class SlowWay:
         return np.asarray((moves[1:] - moves[0]).T / steps)
 
     def _nudges(self, start: Array) -> Array:
-        return _DIFFERENCE * self._sizes + self._plant.rounding(start, self._steps) / _STRIDE**2
+        rounding = self._plant.rounding(start, self._steps)
+        return np.asarray(_DIFFERENCE * self._sizes + rounding / _STRIDE**2)
 
     def _rate_slopes(self, start: Array) -> Array:
         """The costs feed nothing back, so Newton's method does without their rows."""
