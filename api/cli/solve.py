@@ -29,6 +29,10 @@ if TYPE_CHECKING:
 
 _ROWS_SHOWN = 20
 _MOST_ROWS_PRINTED = 10_000
+_NEGATIVE_MARGIN = (
+    "A negative margin is a violation: of a soft limit, within the solver's tolerance, or between "
+    "the points at which limits are imposed."
+)
 
 
 @click.command()
@@ -116,6 +120,8 @@ def solve(
             _present_limits(best)
     elif x0 is None:
         _present_many(problem.plant, starts, found, all_rows=out is None)
+    if any(margin < 0 for margin in found.least_margin):
+        click.echo(_NEGATIVE_MARGIN)
     for path in written:
         click.echo(f"Wrote {path}")
     if not batch.converged.all():

@@ -64,9 +64,11 @@ def test_typed_constraints_add_to_the_problems_own():
     more = [i_d**2 + i_q**2 <= 99, oh.Soft(i_d**2 + i_q**2 <= 91, 50)]
     best = MOTOR.replace(constraints=[*MOTOR.constraints, *more]).solve([0, -9.5])
     assert best.cost > MOTOR.solve([0, -9.5]).cost * (1 + 1e-6)
-    assert f"Cost: {best.cost:.8g}" in run(
+    output = run(
         "solve pmsm --x0 0,-9.5 --constraint 'i_d^2 + i_q^2 <= 99' --soft 'i_d**2+i_q**2<=91' 50"
     )
+    assert f"Cost: {best.cost:.8g}" in output
+    assert "(i_d**2 + i_q**2 <= 91)\nA negative margin is a violation" in output
 
 
 def test_an_inequality_is_read_as_sympy_would_build_it():
