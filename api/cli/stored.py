@@ -9,7 +9,14 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from optihold.cli.options import FILE, FOLDER, NUMBERS, parameter_option
+from optihold.cli.options import (
+    FILE,
+    FOLDER,
+    NUMBERS,
+    limit_options,
+    parameter_option,
+    previous_option,
+)
 from optihold.errors import ConvergenceError, InputError, OptiholdWarning
 
 if TYPE_CHECKING:
@@ -17,6 +24,15 @@ if TYPE_CHECKING:
     from optihold.problem import Problem
     from optihold.runtime.laws.law import Law
     from optihold.runtime.simulation.simulation import Simulation
+
+_OF_THE_FILE = (
+    "state_bounds",
+    "constraints",
+    "constraints_at",
+    "rate_bounds",
+    "rate_weight",
+    "delay",
+)
 
 _law_argument = click.argument("law_file", metavar="LAW", type=click.Path(path_type=Path))
 
@@ -30,6 +46,8 @@ _law_argument = click.argument("law_file", metavar="LAW", type=click.Path(path_t
 @click.option("--seed", type=int, default=0, show_default=True, help="For the noise.")
 @click.option("--out", type=FILE, help="Write the states and inputs at the samples here.")
 @click.option("--plot", type=FILE, help="Draw the responses to this PNG file.")
+@previous_option
+@limit_options
 @parameter_option
 def simulate(
     law_file: Path,
@@ -38,24 +56,33 @@ def simulate(
     out: Path | None,
     plot: Path | None,
     parameters: tuple[tuple[str, float], ...],
-    **settings: Any,
+    previous: Any,
+    **options: Any,
 ) -> None:
     """Run a stored law on the continuous plant, beside LQR.
 
     LAW is a law's file or a design's folder. It holds the plant's equations; a PLANT, if given,
-    must match them. The exit status is 1 if the loop diverges or never settles.
+    must match them, and brings its problem's limits, rates and delay. The exit status is 1 if the
+    loop diverges, never settles or breaks a hard limit.
     """
     if plot is not None and plot.suffix.lower() != ".png":
         raise click.UsageError("--plot writes a PNG file. Give it a name that ends in .png.")
     from optihold.base.atomic import check_writable
+    from optihold.cli.sources import read_changes, read_previous
     from optihold.runtime.laws.law import lqr_law
 
     for path in filter(None, (out, plot)):
         check_writable(path)
     law = _load(law_file)
     start = _start(law, x0)
-    designed = _problem(law, plant, [name for name, _ in parameters])
-    problem = designed.replace(parameters=dict(parameters)) if parameters else designed
+    settings = {name: options.pop(name) for name in ("periods", "noise", "seed")}
+    designed, changes = _problem(law, plant, [name for name, _ in parameters])
+    simulated = designed.plant.with_parameters(dict(parameters))
+    changes |= read_changes(simulated, changes.get("constraints", ()), **options)
+    if parameters:
+        changes["parameters"] = dict(parameters)
+    problem = designed.replace(**changes) if changes else designed
+    settings["previous"] = read_previous(problem, previous)
     run = problem.simulate(law, start, **settings)
     if any(settings["noise"]) and len(run.u):  # Noisy costs compare only over the same periods.
         settings["periods"] = len(run.u)
@@ -70,6 +97,9 @@ def simulate(
         raise ConvergenceError(f"Under the law the state diverges in period {len(run.u) + 1}.")
     if math.isinf(run.cost):
         raise ConvergenceError(f"Under the law the state has not settled in {len(run.u)} periods.")
+    hard = {limit.name for limit in problem.sampled.limits if limit.is_hard}
+    if broken := [name for name in run.violations if name in hard]:
+        raise click.ClickException(f"The law breaks {' and '.join(broken)}.")
 
 
 @click.command()
@@ -100,19 +130,25 @@ def _start(law: Law, x0: list[float] | None) -> Array:
     return law.validation.worst_start
 
 
-def _problem(law: Law, plant: str | None, changed: list[str]) -> Problem:
-    """The law's own problem. The parameters to be `changed` need not match in the plant's file."""
+def _problem(law: Law, plant: str | None, changed: list[str]) -> tuple[Problem, dict[str, Any]]:
+    """The law's own problem, and the limits, rates and delay of the plant's file.
+
+    The parameters to be `changed` need not match in that file.
+    """
     from optihold.interop.matching import problem_on, stored_problem
 
     if plant is None:
-        return stored_problem(law)
+        return stored_problem(law), {}
     from optihold.cli.sources import load_source
 
     source = load_source(plant)
     values = law.description.get("plant", {}).get("parameters", {})
     stored = {name: values[name] for name in changed if name in values}
     running_cost = source.problem.running_cost if source.problem else None
-    return problem_on(law, source.plant.with_parameters(stored), running_cost)
+    designed = problem_on(law, source.plant.with_parameters(stored), running_cost)
+    if source.problem is None:
+        return designed, {}
+    return designed, {name: getattr(source.problem, name) for name in _OF_THE_FILE}
 
 
 def _write(runs: dict[str, Simulation], out: Path | None, plot: Path | None) -> None:
@@ -138,6 +174,22 @@ def _present(law: Law, start: Array, runs: dict[str, Simulation]) -> None:
     header = ["Law", "Outcome", "Periods", "Cost at the samples", "Cost with intersample"]
     show_table(header, [_row("Stored", runs["law"]), _row("LQR", runs["LQR"])])
     click.echo(f"Last state: {last}")
+    if runs["law"].margins:
+        _present_limits({"Stored": runs["law"], "LQR": runs["LQR"]})
+
+
+def _present_limits(runs: dict[str, Simulation]) -> None:
+    from optihold.cli.terminal import show_table
+
+    rows = [
+        [label, name, *(f"{value:.6g}" for value in (it.amount, it.first_time, it.duration))]
+        for label, run in runs.items()
+        for name, it in run.violations.items()
+    ]
+    if rows:
+        show_table(["Law", "Limit", "Broken by", "First at", "For a time of"], rows)
+    if not runs["Stored"].violations:
+        click.echo(f"The law keeps every limit. Least margin: {runs['Stored'].least_margin:.3g}")
 
 
 def _row(name: str, run: Simulation) -> list[str]:

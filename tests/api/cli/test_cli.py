@@ -1,4 +1,5 @@
 import csv
+import re
 import subprocess
 import sys
 from importlib.metadata import version
@@ -6,6 +7,7 @@ from importlib.metadata import version
 import numpy as np
 import pytest
 from click.testing import CliRunner
+from scipy.integrate import solve_ivp
 from scipy.linalg import solve_discrete_are
 
 import optihold as oh
@@ -212,6 +214,21 @@ def test_simulate_reports_divergence(designed):
     assert "outside the law's region" in output
     assert "diverges" in output
     assert "diverges" in run("simulate --x0 0.9 --set k=50", designed[0], "tank.py", status=1)
+
+
+def test_simulate_applies_a_delay_and_shows_broken_limits(designed, folder):
+    late = "problem = oh.Problem(plant, Q=1, R=1, h=1, delay=0.25, state_bounds=(None, 0.55))\n"
+    (folder / "late.py").write_text(PLANT.replace("0.0}", "0.5}") + late)
+    start = "simulate --x0 0.5 --previous 1"
+    output = run(f"{start} --delay 0.25 --state-bounds :0.55 --out run.csv", designed[0], status=1)
+    assert output.endswith("The law breaks [red]x <= 0.55.\n")
+    peak = solve_ivp(lambda t, x: x**3 / 2 + 1, [0, 0.25], [0.5], rtol=1e-9).y[0, -1]
+    assert float(table(folder / "run.csv")[1]["[red]x"]) == pytest.approx(peak, rel=1e-5)
+    assert float(re.search(r"Stored +\S+ <= 0.55 +(\S+)", output)[1]) == pytest.approx(
+        peak - 0.55, rel=1e-4
+    )
+    assert run(f"{start} --out run.csv", designed[0], "late.py", status=1) == output
+    assert "keeps every limit" in run(f"{start} --state-bounds :2", designed[0], "late.py")
 
 
 def test_simulate_refuses_another_plant(designed, folder):
