@@ -80,9 +80,11 @@ class _Contest:
         by_cost = sorted(every, key=lambda row: self.solutions[row].cost)
         trial = [by_cost[len(by_cost) * (2 * i + 1) // (2 * _TRIAL)] for i in range(_TRIAL)]
 
-        stages = [fatrop.Stage(self.problem, "-O2", spread) for spread in (self.spread, None)]
+        stages = [fatrop.Stage(self.problem, "-O1", spread) for spread in (self.spread, None)]
+        if not self._agreeing(stages[0], trial):  # As on most swing-ups.
+            trial = [*self._agreeing(stages[0], every)][:_TRIAL] or trial
         stage = _best({it: self._agreeing(it, trial) for it in stages})
-        stages = [stage, fatrop.Stage(self.problem, "-O1", stage.spread)]
+        stages = [stage, fatrop.Stage(self.problem, "-O2", stage.spread)]
         calls = self._agreeing(_best({it: self._agreeing(it, trial) for it in stages}), every)
         if not calls:
             raise Disagreement(f"{self.name}: Fatrop reached our optimum from none of the starts.")
