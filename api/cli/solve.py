@@ -231,7 +231,7 @@ def _present_one(plant: Plant, best: Solution) -> None:
         f"Cost: {best.cost:.8g} (states {best.state_cost:.6g}, inputs {best.input_cost:.6g})"
     )
     click.echo(f"First input: {named(plant.input_names, best.u[0], plant.equilibrium[1])}")
-    click.echo(f"{len(best.u)} periods of {best.steps} RK4 steps, {best.iterations} iterations")
+    click.echo(f"{len(best.u)} periods of {best.steps} steps, {best.iterations} iterations")
 
 
 def _present_limits(best: Solution) -> None:

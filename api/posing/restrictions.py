@@ -19,7 +19,7 @@ from optihold.runtime.kernels.weights import as_bounds, as_weight
 from optihold.runtime.problem.data import split_delay
 from optihold.runtime.problem.limits import Limit
 
-GivenBounds = tuple[ArrayLike | None, ArrayLike | None] | None
+GivenBounds = tuple[Any, Any] | None  # Each side is None, a number, or one of those for each.
 _POINTS = ("steps", "samples")
 
 
@@ -119,6 +119,6 @@ def _as_delay(delay: Any, h: float) -> float:
     )
     if given.ndim or not given >= 0:
         raise InputError(f"delay must be one time for all inputs, and not negative; got {delay!r}.")
-    remedy = "A delay is a time, in the unit of h."
+    remedy = "A delay is a time, in the unit of h. The limit is optihold.limits.MAX_DELAY_PERIODS."
     check_limit("The delay in periods", math.ceil(min(given / h, 1e18)), MAX_DELAY_PERIODS, remedy)
     return float(given)

@@ -125,7 +125,10 @@ def _facts(problem: Problem, law: Law, validation: Validation) -> Iterator[tuple
         yield "Parameters", _given(plant.parameter_names, plant.parameters.values())
     yield "Equilibrium", _given((*law.state_names, *law.input_names), (*law.x_eq, *law.u_eq))
     more = ", or more where the starts need them" if sampled.adaptive else ""
-    yield "Sampling period", f"{law.h:g}, in {sampled.steps} RK4 steps{more}"
+    yield (
+        "Sampling period",
+        f"{law.h:g}, in {sampled.steps} {sampled.kernels.integrator.label} steps{more}",
+    )
     yield "Cost counted", "between samples too" if sampled.intersample else "at the samples"
     if problem.running_cost is not None:
         yield "Running cost", _Markup(_wide(mathml.formula(problem.running_cost)))

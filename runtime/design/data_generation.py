@@ -75,7 +75,7 @@ class Sampler:
     """Sends starts to a solver, with the cheapest method that finds the same optima.
 
     `posed` is the user's problem. `problem` is the one that is solved: after `calibrate` it has a
-    fixed RK4 count, and a longer period if the inputs then change by no more than `pace` in one.
+    fixed step count, and a longer period if the inputs then change by no more than `pace` in one.
     """
 
     def __init__(
@@ -114,7 +114,7 @@ class Sampler:
         return self._thorough != self.options and self.budget_share == 1
 
     def calibrate(self, starts: Array) -> None:
-        """From a few pilot solves, fix the period and RK4 count, and see whether restarts pay."""
+        """From a few pilot solves, fix the period and step count, and see whether restarts pay."""
         pilots = starts[:: max(len(starts) // _PILOT_STARTS, 1)]
         plain = best = self._choose_period(pilots)
         self.cold_cost = self.warm_cost = self._cost
@@ -240,7 +240,7 @@ class Sampler:
         return max(self._work.left / 2, self._work.allowance(_LEAST_SHARE))
 
     def _use(self, problem: SampledProblem, *, adaptive: bool = False) -> None:
-        """With `adaptive`, a start that fails at the problem's RK4 count may have a higher one."""
+        """With `adaptive`, a start that fails at the problem's step count may have a higher one."""
         self.problem = self._unwrapped = problem
         if problem.periodic:
             self._unwrapped = replace(problem, angle_periods=np.zeros(problem.n))

@@ -99,7 +99,7 @@ def design(
         fixed = "degree" if degree is not None else "size" if size is not None else "family"
         ending += f" Leaving out {fixed} lets it try other laws."
     _warn(evidence, ending, effort)
-    # The description keeps the problem as the user posed it, an automatic RK4 count included.
+    # The description keeps the problem as the user posed it, an automatic step count included.
     return replace(
         law,
         description=problem.description,

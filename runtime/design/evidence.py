@@ -21,7 +21,7 @@ from optihold.runtime.solvers.results import Failure
 
 # A loop that costs this many times the optimum counts as not converging.
 _CEILING = 1000.0
-# A loop with more excess than this goes where the RK4 count was not chosen for.
+# A loop with more excess than this goes where the step count was not chosen for.
 _FAR_FROM_OPTIMAL = 0.01
 # Shares of the budget: for finding optima or refining enough of them, for refining more, and for
 # each set of closed loops.
@@ -134,7 +134,7 @@ def _optima(sampler: Sampler, starts: Array, known: list[Sample], work: Work) ->
 
 
 def _run(problem: SampledProblem, law: Law, trial: Trial, accuracy: float, work: Work) -> Runs:
-    """The closed loops. An automatic RK4 count is raised for those that stray from the optimum."""
+    """The closed loops. An automatic step count is raised for those that stray from the optimum."""
     limits = {"accuracy": accuracy, "ceiling": _CEILING, "allowance": work.allowance(_RUNNING)}
     runs = run_closed_loop(problem, law, trial, **limits)
     rows = np.flatnonzero(

@@ -90,7 +90,7 @@ class ProblemData:
         """The time for which each period keeps the input of the one before."""
         return split_delay(self.delay, self.h)[1]
 
-    @property
+    @cached_property
     def stage_states(self) -> int:
         """The solver's states: the plant's, and then the last input if it remembers that."""
         return int(self.kernels.module.STAGE_STATES)

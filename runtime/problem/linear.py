@@ -22,6 +22,8 @@ _RELATIVE_MARGIN = 1e-11
 _RANK_TOLERANCE = 1e-10
 # A mode that turns once a period leaves only rounding in the pencil, so its size has this floor.
 _TURNED = 1e-3
+# No choice of units explains a smaller influence, and scaling by one would overflow.
+_NO_INFLUENCE = 1e-100
 
 
 @dataclass(frozen=True)
@@ -102,7 +104,7 @@ def _influence(A: Array, source: Array) -> Array:
     total = np.zeros_like(source)
     for _ in range(len(A) + 8):
         total = time * (source + np.abs(A) @ total)
-    return total
+    return np.where(total > _NO_INFLUENCE, total, 0)
 
 
 def _sample(continuous: LinearPeriod, intersample: bool) -> LinearPeriod:

@@ -46,9 +46,10 @@ class Stages:
         self._stage = problem.kernels.module.Stage(setup, problem.limit_fields)
         table = np.empty((self._stage.width, 3))
         self._stage.table(table)
-        self._real = table[:, 0] >= 0  # The rest only pad.
-        self.limit = table[self._real, 0].astype(np.intp)
-        self.time, self.price = table[self._real, 1:].T
+        self._width = int(np.sum(table[:, 0] >= 0))  # The rest only pad.
+        self.limit = table[: self._width, 0].astype(np.intp)
+        self.time, self.price = table[: self._width, 1:].T
+        self.soft_price = np.where(np.isfinite(self.price), self.price, 0)
 
     @classmethod
     def of_plant(cls, problem: ProblemData, steps: int, limits: Sequence[Limit]) -> "Stages":
@@ -57,25 +58,35 @@ class Stages:
 
     def points(self, x: Array, before: Array, u: Array) -> Array:
         """Rows of states, of the inputs before and of inputs, as the stages' points."""
-        return np.hstack([x, before, u] if self._problem.remembers_input else [x, u])
+        return np.concatenate([x, before, u] if self._problem.remembers_input else [x, u], axis=-1)
 
-    def values(self, z: Array) -> StageValues:
-        """Nothing is checked, and NaN passes through."""
-        size = self._problem.stage_states
-        outcomes, sides = np.empty((len(z), size + 2)), np.empty((len(z), len(self._real)))
-        self._stage.values(as_buffer(z), outcomes, sides)
+    def values(self, z: Array, runs: int | None = None) -> StageValues:
+        """Nothing is checked, and NaN passes through.
+
+        With `runs`, the rows are that many side by side, period after period, and the plant's
+        states after the first period are written into z.
+        """
+        size, count = self._problem.stage_states, len(z)
+        outcomes, sides = np.empty((count, size + 2)), np.empty((count, self._stage.width))
+        self._stage.values(z if runs else as_buffer(z), outcomes, sides, runs or count)
         return StageValues(
-            outcomes[:, :size], outcomes[:, -2], outcomes[:, -1], sides[:, self._real]
+            outcomes[:, :size], outcomes[:, -2], outcomes[:, -1], sides[:, : self._width]
         )
+
+    def worst(self, z: Array) -> Array:
+        """Each limit's largest side at any of the points."""
+        sides = np.full(len(self.limits), -np.inf)
+        self._stage.worst(z, sides)
+        return sides
 
     def slopes(self, z: Array) -> StageSlopes:
-        count, size = z.shape
-        rows = np.empty((count, 1 + self._problem.stage_states + size + len(self._real), size))
+        (count, size), hessian_at = z.shape, 1 + self._problem.stage_states
+        rows = np.empty((count, hessian_at + size + self._stage.width, size))
         self._stage.slopes(as_buffer(z), rows)
-        gradient, jacobian, hessian, of_sides = np.split(
-            rows, np.cumsum([1, self._problem.stage_states, size]), axis=1
+        rest = rows[:, hessian_at:]
+        return StageSlopes(
+            rows[:, 1:hessian_at], rows[:, 0], rest[:, :size], rest[:, size : size + self._width]
         )
-        return StageSlopes(jacobian, gradient[:, 0], hessian, of_sides[:, self._real])
 
     def linearised(self) -> LinearPeriod:
         """The stage at the equilibrium."""
@@ -85,7 +96,7 @@ class Stages:
 
     def soft_cost(self, sides: Array) -> Array:
         """What the soft inequalities cost, for each of them."""
-        return np.where(np.isfinite(self.price), self.price, 0) * np.maximum(sides, 0)
+        return np.asarray(self.soft_price * np.maximum(sides, 0))
 
     def worst_sides(self, sides: Array) -> Array:
         """The largest side of each limit, along the last axis."""

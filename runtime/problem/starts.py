@@ -32,5 +32,7 @@ def with_previous(problem: ProblemData, x: Array, previous: ArrayLike | None) ->
     """The start, or rows of starts, for states `x`."""
     if previous is None and not problem.memory:
         return x
+    if previous is None and x.ndim == 1:
+        return np.concatenate([x, *[problem.u_eq] * problem.memory])
     earlier = as_previous(problem, previous, len(x) if x.ndim == 2 else None)
     return np.concatenate([x, earlier.reshape(*x.shape[:-1], problem.memory * problem.m)], axis=-1)

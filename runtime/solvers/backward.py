@@ -57,6 +57,14 @@ class BackwardPath:
         return self.solved == self.periods
 
 
+def require_plain(problem: SampledProblem) -> None:
+    if not problem.is_plain:
+        raise InputError(
+            "Backward stepping and method='shooting' follow the paper, which has no limits, "
+            "rates or delay. Solve with method='auto' or 'multiple-shooting'."
+        )
+
+
 class HamiltonianSystem:
     """A problem's compiled sweeps, and the change to and from the coordinates that they use.
 
@@ -65,11 +73,7 @@ class HamiltonianSystem:
     """
 
     def __init__(self, problem: SampledProblem) -> None:
-        if not problem.is_plain:
-            raise InputError(
-                "Backward stepping and method='shooting' follow the paper, which has no limits, "
-                "rates or delay. Solve with method='auto' or 'multiple-shooting'."
-            )
+        require_plain(problem)
         if problem.bounded:
             raise InputError(
                 "Backward stepping and method='shooting' follow the paper, which has no input "

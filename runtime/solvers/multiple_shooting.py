@@ -95,6 +95,17 @@ def solve_one(
     guess: tuple[Array, Array] | None,
     cancelled: Cancelled,
 ) -> Solution:
+    return Solution(**solution_fields(problem, x0, options, guess, cancelled))
+
+
+def solution_fields(
+    problem: SampledProblem,
+    x0: Array,
+    options: Options,
+    guess: tuple[Array, Array] | None,
+    cancelled: Cancelled,
+) -> dict[str, Any]:
+    """The arguments of a Solution, in the terms of the solver's stages."""
     nodes = None
     if guess is not None:
         nodes = WarmStart(np.hstack([guess[0], np.vstack([guess[1], problem.u_eq])]), None)
@@ -103,28 +114,21 @@ def solve_one(
         is_infeasible = problem.kernels.module.STATUSES[int(told["status"])] == "INFEASIBLE"
         raise (InfeasibleError if is_infeasible else ConvergenceError)(reason, work=told["work"])
     multipliers = arrays["multipliers"].reshape(len(arrays["u"]), -1).T if problem.limits else ()
-    return Solution(
-        x=arrays["x"],
-        u=arrays["u"],
-        p=arrays["p"],
-        cost=told["cost"],
-        state_cost=told["state_cost"],
-        cost_to_go=arrays["cost_to_go"],
-        gain=arrays["gain"],
-        u_unsaturated=arrays["u_unsaturated"],
-        gain_unsaturated=arrays["gain_unsaturated"],
-        iterations=int(told["iterations"]),
-        residual=told["residual"],
-        second_order=bool(told["second_order"]),
-        tail_error=told["tail_error"],
-        integration_error=told["integration_error"],
-        h=problem.h,
-        steps=int(told["steps"]),
-        method=options.method,
-        local_optima=int(told["local_optima"]),
-        work=told["work"],
-        multipliers={it.name: row for it, row in zip(problem.limits, multipliers, strict=True)},
-    )
+    return arrays | {
+        "cost": told["cost"],
+        "state_cost": told["state_cost"],
+        "iterations": int(told["iterations"]),
+        "residual": told["residual"],
+        "second_order": bool(told["second_order"]),
+        "tail_error": told["tail_error"],
+        "integration_error": told["integration_error"],
+        "h": problem.h,
+        "steps": int(told["steps"]),
+        "method": options.method,
+        "local_optima": int(told["local_optima"]),
+        "work": told["work"],
+        "multipliers": {it.name: row for it, row in zip(problem.limits, multipliers, strict=True)},
+    }
 
 
 def _solve(

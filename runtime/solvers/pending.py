@@ -4,6 +4,7 @@ Nothing can be decided about them. So the solver begins where the next input arr
 delay costs it nothing.
 """
 
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -23,8 +24,9 @@ _MOST_DOUBLINGS = 8
 
 
 class Periods(NamedTuple):
-    """Where periods end, and their cost without what the inputs cost by themselves."""
+    """Stages' points and ends, and their cost without what the inputs cost by themselves."""
 
+    points: Array
     end: Array
     cost: Array
     state_cost: Array
@@ -54,6 +56,7 @@ class Pending:
     def __init__(self, problem: SampledProblem) -> None:
         self._problem = problem
         self._limits = [limit for limit in problem.limits if limit.is_on_path]
+        self.has_soft = not all(limit.is_hard for limit in self._limits)
         self._stages: dict[int, Stages] = {}
         self._at_samples = problem.without_limits_or_rates().with_objective(False).with_steps(1)
         # R weighs computed inputs, so the integral must not charge the lag of an earlier one.
@@ -64,29 +67,43 @@ class Pending:
             self._stages[steps] = Stages.of_plant(self._problem, steps, self._limits)
         return self._stages[steps]
 
-    def run(self, steps: int, x: Array, before: Array, u: Array) -> Periods:
+    def run(
+        self, steps: int, x: Array, before: Array, u: Array, runs: int | None = None
+    ) -> Periods:
         """One period from each row, in which `u` arrives and takes over from `before`."""
         stages = self.stages(steps)
-        found = stages.values(stages.points(x, before, u))
-        own = (self._problem.h - self._held_over) * self._input_cost(u) + self.held_over(before)
-        cost, state_cost = found.cost - own, found.state_cost
-        if not all(limit.is_hard for limit in self._limits):
+        found = stages.values(points := stages.points(x, before, u), runs)
+        cost = found.cost - (self._problem.h - self._held_over) * self._input_cost(u)
+        state_cost = found.state_cost
+        if self._held_over:
+            cost -= self.held_over(before)
+        if self.has_soft:
             soft = stages.soft_cost(found.sides)
             of_states = [not self._limits[place].has_input for place in stages.limit]
             cost, state_cost = cost + soft.sum(axis=1), state_cost + soft[:, of_states].sum(axis=1)
-        return Periods(found.end[:, : self._problem.n], cost, state_cost, found.sides)
+        return Periods(points, found.end[:, : self._problem.n], cost, state_cost, found.sides)
 
-    def held_over(self, before: Array) -> Array:
+    def held_over(self, before: Array) -> Array | float:
         """What a stage charges for the input before it."""
-        if not self._held_over:
-            return np.zeros(len(before))
-        return self._held_over * self._input_cost(before)
+        return self._held_over and self._held_over * self._input_cost(before)
 
     def predict(self, x0: Array, previous: Array) -> Prediction:
         """From states (k, n) and earlier inputs (k, memory, m)."""
         problem, steps = self._problem, self._problem.steps
         found = self._predict(steps, x0, previous)
-        rows = np.arange(len(x0) if problem.adaptive and problem.whole_delay else 0)
+        if problem.adaptive and problem.whole_delay:
+            self._refine(found, x0, previous)
+        if not np.isfinite(found.stage_starts).all():
+            text = "Under the earlier inputs, the state is not finite before the next input acts."
+            for row in np.flatnonzero(~np.isfinite(found.stage_starts).all(axis=1)).tolist():
+                found.reasons[row] = f"{text} Check the start, and previous.", False
+        if self._limits and problem.delay:
+            self._check_limits(found, previous)
+        return found
+
+    def _refine(self, found: Prediction, x0: Array, previous: Array) -> None:
+        """Double the steps for each row until its prediction has converged."""
+        problem, steps, rows = self._problem, self._problem.steps, np.arange(len(x0))
         most = min(steps * 2**_MOST_DOUBLINGS, most_steps(problem.kernels.module))
         while len(rows) and (steps := 2 * steps) <= most:
             finer = self._predict(steps, x0[rows], previous[rows])
@@ -102,49 +119,51 @@ class Pending:
             for whole, part in zip(found[:4], finer[:4], strict=True):
                 whole[rows] = part
             rows = rows[~is_done]
-        for row in np.flatnonzero(~np.isfinite(found.stage_starts).all(axis=1)).tolist():
-            text = "Under the earlier inputs, the state is not finite before the next input acts."
-            found.reasons[row] = f"{text} Check the start, and previous.", False
-        if self._limits and problem.delay:
-            self._check_limits(found, previous)
-        return found
 
     def _predict(self, steps: int, x0: Array, previous: Array) -> Prediction:
-        problem = self._problem
-        x, cost, state_cost = [x0], np.zeros(len(x0)), np.zeros(len(x0))
-        for before, arriving in self._arrivals(previous):
-            period = self.run(steps, x[-1], before, arriving)
-            x.append(period.end)
-            cost, state_cost = cost + period.cost, state_cost + period.state_cost
-        starts = np.hstack([x[-1], previous[:, -1]]) if problem.remembers_input else x[-1].copy()
-        if problem.lag:
-            cost -= self.held_over(previous[:, -1])
-        return Prediction(np.stack(x, axis=1), cost, state_cost, starts, {})
+        problem, count = self._problem, len(x0)
+        x, costs = np.empty((1 + problem.whole_delay, *x0.shape)), np.zeros((2, count))
+        x[:] = x0
+        if problem.whole_delay and count:
+            before, arriving = self._arrivals(previous, problem.whole_delay)
+            periods = self.run(steps, x[1:].reshape(-1, problem.n), before, arriving, count)
+            x[1:] = periods.end.reshape(-1, *x0.shape)
+            costs = np.reshape((periods.cost, periods.state_cost), (2, -1, count)).sum(axis=1)
+        starts = x[-1].copy()
+        if problem.remembers_input:
+            starts = np.concatenate([starts, previous[:, -1]], axis=1)
+            costs[0] -= self.held_over(previous[:, -1])
+        return Prediction(x.swapaxes(0, 1), costs[0], costs[1], starts, {})
 
-    def _arrivals(self, previous: Array) -> list[tuple[Array, Array]]:
-        memory = self._problem.memory
-        firsts = range(memory - self._problem.whole_delay, memory)
-        return [(previous[:, max(k - 1, 0)], previous[:, k]) for k in firsts]
+    def _arrivals(self, previous: Array, periods: int) -> tuple[Array, Array]:
+        """For each period and start in turn: the input before, and the one that arrives.
+
+        Where none is known, its neighbour stands in and has no effect.
+        """
+        first = self._problem.memory - self._problem.whole_delay
+        by_time = previous.swapaxes(0, 1).take(range(first - 1, first + periods), 0, mode="clip")
+        return by_time[:-1].reshape(-1, self._problem.m), by_time[1:].reshape(-1, self._problem.m)
 
     def _check_limits(self, found: Prediction, previous: Array) -> None:
         """At the points where the solver kept them, when it chose these inputs."""
-        problem, last = self._problem, previous[:, -1]
-        stages, arrivals = self.stages(problem.steps), [*self._arrivals(previous), (last, last)]
-        hard = np.isinf(stages.price)
+        problem, count = self._problem, len(previous)
+        stages, periods = self.stages(problem.steps), problem.whole_delay + (problem.lag > 0)
+        before, arriving = self._arrivals(previous, periods)
+        x = found.x.swapaxes(0, 1)[:periods].reshape(-1, problem.n)
+        sides = stages.values(stages.points(x, before, arriving)).sides
+        sides = sides.reshape(periods, count, len(stages.limit))
         size = np.abs((found.x - problem.x_eq) / problem.state_scale).max(axis=(1, 2))
-        allowed = _KEPT * (self._margins(stages) + np.outer(size, self._spreads(stages)))
-        allowed += [self._limits[place].rounding for place in stages.limit]
-        for k, (before, arriving) in enumerate(arrivals):
-            sides = self.run(problem.steps, found.x[:, k], before, arriving).sides
-            # Of the last period, only the lag is out of the solver's hands.
-            is_fixed = hard if k < problem.whole_delay else hard & self._is_in_lag(stages)
-            if k == 0 and problem.lag:
-                self._check_first_instant(found, before, allowed)
-            excess = np.where(is_fixed & (sides > allowed), sides, 0)
-            for row in np.flatnonzero(excess.any(axis=1)).tolist():
-                first = min(np.flatnonzero(excess[row]), key=lambda i: stages.time[i])
-                time = k * problem.h + stages.time[first]
-                self._refuse(found, row, stages.limit[first], time, excess[row, first])
+        least, spread = self._allowance
+        allowed = least + size[:, None] * spread
+        is_broken = (sides > allowed) & (stages.soft_price == 0)
+        if problem.lag:
+            self._check_first_instant(found, before[:count], allowed)
+            is_broken[-1] &= self._is_in_lag  # The rest of that period is in the solver's hands.
+        for row in np.flatnonzero(is_broken.any(axis=(0, 2))).tolist():
+            times = problem.h * np.arange(periods)[:, None] + stages.time
+            first = np.where(is_broken[:, row], times, np.inf).argmin()
+            k, i = np.unravel_index(first, times.shape)
+            self._refuse(found, row, stages.limit[i], times[k, i], sides[k, row, i])
 
     def _check_first_instant(self, found: Prediction, before: Array, allowed: Array) -> None:
         """A stage leaves its first instant to the one before, and at time 0 there is none."""
@@ -165,28 +184,28 @@ class Pending:
         )
         found.reasons.setdefault(row, (text, True))
 
-    def _is_in_lag(self, stages: Stages) -> Array:
+    @cached_property
+    def _is_in_lag(self) -> Array:
         """Whether each inequality is one that the arriving input cannot change."""
-        lag = self._problem.lag
+        lag, stages = self._problem.lag, self.stages(self._problem.steps)
         has_input = np.array([self._limits[place].has_input for place in stages.limit])
         at_junction = np.isclose(stages.time, lag, rtol=1e-9, atol=0)
-        return np.asarray(np.where(at_junction, ~has_input, stages.time < lag) & (lag > 0))
+        return np.asarray(np.where(at_junction, ~has_input, stages.time < lag))
 
-    def _margins(self, stages: Stages) -> Array:
-        return np.array([self._limits[place].margin for place in stages.limit])
-
-    def _spreads(self, stages: Stages) -> Array:
-        """How far each inequality moves for a unit of the states' scales."""
-        problem = self._problem
+    @cached_property
+    def _allowance(self) -> tuple[Array, Array]:
+        """By how much each inequality may be broken: at rest, and for a unit of deviation."""
+        problem, stages = self._problem, self.stages(self._problem.steps)
+        limits = [self._limits[place] for place in stages.limit]
         slopes = stages.slopes(problem.stage_centre[None]).of_sides[0]
-        return np.asarray(np.abs(slopes[:, : problem.n]) @ problem.state_scale)
+        least = np.array([_KEPT * limit.margin + limit.rounding for limit in limits])
+        return least, _KEPT * np.abs(slopes[:, : problem.n]) @ problem.state_scale
 
     def _input_cost(self, u: Array) -> Array:
         """The running cost of each input, with the state at its equilibrium."""
         problem = self._problem
         if not problem.generated_cost:
             deviation = u - problem.u_eq
-            return np.asarray(
-                np.sum(deviation @ problem.weights[problem.n :, problem.n :] * deviation, axis=1)
-            )
+            R = problem.weights[problem.n :, problem.n :]
+            return np.asarray((deviation @ R * deviation).sum(axis=1))
         return self._at_samples.advance(np.tile(problem.x_eq, (len(u), 1)), u).cost / problem.h

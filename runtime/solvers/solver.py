@@ -12,6 +12,7 @@ from optihold.limits import check_limit
 from optihold.runtime.kernels.threads import Cancelled, share_rows, thread_count
 from optihold.runtime.problem.sampled import SampledProblem
 from optihold.runtime.solvers import diagnostics, multiple_shooting, staged
+from optihold.runtime.solvers.backward import require_plain
 from optihold.runtime.solvers.options import Options as Options
 from optihold.runtime.solvers.results import BatchSolution, Failure, Solution
 
@@ -183,6 +184,7 @@ def _shoot(problem: SampledProblem, x0: Array, options: Options, guess: Guess | 
     """The paper's method, repeated with more steps while an automatic count is too low."""
     from optihold.runtime.solvers.shooting import shoot  # Its module is compiled on first use.
 
+    require_plain(problem)
     found, wanted = shoot(problem, x0, options, guess), 20 * options.tolerance
     for _ in range(4 if problem.adaptive else 0):
         if found.integration_error <= wanted:

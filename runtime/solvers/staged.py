@@ -28,7 +28,7 @@ _PROBLEMS_KEPT = 8
 
 
 def _split(problem: SampledProblem, starts: Array) -> tuple[Array, Array]:
-    x, previous = np.hsplit(starts, [problem.n])
+    x, previous = starts[:, : problem.n], starts[:, problem.n :]
     return x, previous.reshape(len(starts), problem.memory, problem.m)
 
 
@@ -57,6 +57,11 @@ def solve_one(
     guess: tuple[Array, Array] | None,
     cancelled: Cancelled,
 ) -> Solution:
+    if not problem.memory:
+        found = multiple_shooting.solution_fields(problem, start, options, guess, cancelled)
+        points = np.concatenate([found["x"][:-1], found["u"]], axis=1)
+        worst = _finer(problem, found["steps"]).worst(points)
+        return Solution(**found, previous=np.empty((0, problem.m)), margins=_named(problem, worst))
     x0, previous = _split(problem, start[None])
     ahead = _pending(problem).predict(x0, previous)
     if ahead.reasons:
@@ -64,7 +69,7 @@ def solve_one(
         raise InfeasibleError(text) if is_infeasible else ConvergenceError(text)
     first = ahead.stage_starts[0]
     hint = None if guess is None else _stage_guess(problem, first, *guess)
-    found = multiple_shooting.solve_one(problem, first, options, hint, cancelled)
+    found = multiple_shooting.solution_fields(problem, first, options, hint, cancelled)
     return _in_users_terms(problem, found, ahead, previous[0])
 
 
@@ -81,77 +86,77 @@ def _stage_guess(
 
 
 def _in_users_terms(
-    problem: SampledProblem, found: Solution, ahead: Prediction, previous: Array
+    problem: SampledProblem, found: dict[str, Any], ahead: Prediction, previous: Array
 ) -> Solution:
     """The plant's own states at the samples from time 0, with the inputs computed at them."""
-    n, whole, pending = problem.n, problem.whole_delay, _pending(problem)
-    found = _continued(problem, found, whole)
-    N = len(found.u)
-    x = np.vstack([ahead.x[0, :-1], found.x[:, :n]])
-    # The input that arrives in each period, after the one before the first.
-    arriving = np.vstack([np.vstack([problem.u_eq, previous])[-whole - 1 :], found.u])
-    p, to_go = found.p[:, :n], found.cost_to_go - pending.held_over(arriving[whole:])
-    gain, free_gain = found.gain[..., :n], found.gain_unsaturated[..., :n]
+    n, whole = problem.n, problem.whole_delay
     if whole:
-        periods = pending.run(found.steps, x[:-1], arriving[:-1], arriving[1:])
-        spent = np.append(0, np.cumsum(periods.cost))
-        to_go += spent[whole:] - spent[:-whole]
-        stages = pending.stages(found.steps)
-        points = stages.points(x[:-1], arriving[:-1], arriving[1:])
-        slopes = stages.slopes(points)
-        paid = np.where(np.isfinite(stages.price) & (periods.sides > 0), stages.price, 0)
-        gradient = slopes.gradient + np.einsum("ki,kij->kj", paid, slopes.of_sides)
-        flows = slopes.jacobian[:, :n, :n]
-        p = np.vstack([np.empty((whole, n)), p])
-        for k in reversed(range(whole)):
-            p[k] = gradient[k, :n] + p[k + 1] @ flows[k]
-        through_delay = _products(flows, whole)[:N]
-        gain, free_gain = gain @ through_delay, free_gain @ through_delay
-    to_go[0] = cost = found.cost + float(ahead.cost[0])
-    multipliers = {
-        limit.name: np.roll(found.multipliers[limit.name], whole * limit.has_state)
-        for limit in problem.limits
-    }
-    return dataclasses.replace(
-        found,
-        x=np.ascontiguousarray(x[: N + 1]),
-        p=np.ascontiguousarray(p[: N + 1]),
-        cost=cost,
-        state_cost=found.state_cost + float(ahead.state_cost[0]),
-        cost_to_go=to_go,
-        gain=np.ascontiguousarray(gain),
-        gain_unsaturated=np.ascontiguousarray(free_gain),
-        previous=previous.copy(),
-        multipliers=multipliers,
-        margins=_margins(problem, found, x[: N + 1], arriving),
-    )
+        _continue(problem, found, whole)
+    N = len(found["u"])
+    x = np.concatenate([ahead.x[0, :-1], found["x"][:, :n]])
+    # The input that arrives in each period, after the one before the first.
+    earlier = np.concatenate([problem.u_eq[None], previous])[-whole - 1 :]
+    arriving = np.concatenate([earlier, found["u"]])
+    found["cost_to_go"] -= _pending(problem).held_over(arriving[whole:])
+    for name in ("p", "gain", "gain_unsaturated"):
+        found[name] = np.ascontiguousarray(found[name][..., :n])
+    if whole:
+        _move_to_time_zero(problem, found, x, arriving)
+    found["cost_to_go"][0] = found["cost"] = found["cost"] + float(ahead.cost[0])
+    found["state_cost"] += float(ahead.state_cost[0])
+    found["x"] = x[: N + 1]
+    margins = _margins(problem, found["steps"], found["x"], arriving)
+    return Solution(**found, previous=previous.copy(), margins=margins)
 
 
-def _continued(problem: SampledProblem, found: Solution, periods: int) -> Solution:
-    """With more stages of the LQR loop, so that the states are seen to settle behind a delay."""
-    if not periods:
-        return found
+def _continue(problem: SampledProblem, found: dict[str, Any], periods: int) -> None:
+    """Add stages of the LQR loop, so that the states are seen to settle behind a delay."""
     lqr, centre = problem.lqr, problem.stage_centre[: problem.stage_states]
-    loop, deviations = lqr.A - lqr.B @ lqr.K, [found.x[-1] - centre]
-    for _ in range(periods):
-        deviations.append(loop @ deviations[-1])
-    d = np.array(deviations)
-    u = np.clip(problem.u_eq - d[:-1] @ lqr.K.T, problem.lower, problem.upper)
-    value, gain = np.sum(d @ lqr.S * d, axis=1), np.broadcast_to(-lqr.K, (periods, *lqr.K.shape))
+    powers, gain = _linear_loop(problem)
+    d = powers @ (found["x"][-1] - centre)
+    half_p = d @ lqr.S
+    u = (problem.u_eq - d[:-1] @ lqr.K.T).clip(problem.lower, problem.upper)
+    value = (half_p * d).sum(axis=1)
     more = {
         "x": centre + d[1:],
         "u": u,
-        "p": 2 * d[1:] @ lqr.S,
-        "cost_to_go": value[1:] + (found.cost_to_go[-1] - value[0]),
+        "p": 2 * half_p[1:],
+        "cost_to_go": value[1:] + (found["cost_to_go"][-1] - value[0]),
         "gain": gain,
         "u_unsaturated": u,
         "gain_unsaturated": gain,
     }
-    longer: dict[str, Any] = {
-        name: np.concatenate([getattr(found, name), rows]) for name, rows in more.items()
-    }
-    multipliers = {name: np.pad(row, (0, periods)) for name, row in found.multipliers.items()}
-    return dataclasses.replace(found, **longer, multipliers=multipliers)
+    for name, rows in more.items():
+        found[name] = np.concatenate([found[name], rows])
+    multipliers, none = found["multipliers"], np.zeros(periods)
+    for limit in problem.limits:  # One on a state belongs to the period in which it is felt.
+        row = multipliers[limit.name]
+        multipliers[limit.name] = np.concatenate([none, row] if limit.has_state else [row, none])
+
+
+def _move_to_time_zero(
+    problem: SampledProblem, found: dict[str, Any], x: Array, arriving: Array
+) -> None:
+    """Make the costs to go, costates and gains those of the sample where an input is computed."""
+    n, whole, pending, N = problem.n, problem.whole_delay, _pending(problem), len(found["u"])
+    periods = pending.run(found["steps"], x[:-1], arriving[:-1], arriving[1:])
+    spent = np.concatenate([[0], periods.cost.cumsum()])
+    found["cost_to_go"] += spent[whole:] - spent[:-whole]
+    stages = pending.stages(found["steps"])
+    slopes = stages.slopes(periods.points)
+    gradient, flows = slopes.gradient[:whole], slopes.jacobian[:, :n, :n]
+    if pending.has_soft:
+        paid = stages.soft_price * (periods.sides[:whole] > 0)
+        gradient = gradient + np.einsum("ki,kij->kj", paid, slopes.of_sides[:whole])
+        for place, limit in enumerate(stages.limits):
+            if limit.has_state:
+                found["multipliers"][limit.name][:whole] = paid[:, stages.limit == place].sum(1)
+    found["p"] = p = np.concatenate([gradient[:, :n], found["p"][: N + 1 - whole]])
+    for k in reversed(range(whole)):
+        p[k] += p[k + 1] @ flows[k]
+    through_delay = _products(flows, whole)[:N]
+    for name in ("gain", "gain_unsaturated"):
+        found[name] = found[name] @ through_delay
 
 
 def _products(maps: Array, count: int) -> Array:
@@ -163,23 +168,32 @@ def _products(maps: Array, count: int) -> Array:
     return np.asarray(maps[count - 1 :] @ whole[:-1] if count % 2 else whole)
 
 
-def _margins(
-    problem: SampledProblem, found: Solution, x: Array, arriving: Array
-) -> dict[str, float]:
+def _margins(problem: SampledProblem, steps: int, x: Array, arriving: Array) -> dict[str, float]:
     """Each limit's least margin, between the samples too. Where it is broken, that is negative."""
     if not problem.limits:
         return {}
-    stages, count = _finer(problem, found.steps), len(x) - 1
-    run = stages.points(x[:-1], arriving[:count], arriving[1 : count + 1])
-    worst = stages.worst_sides(stages.values(run).sides.max(axis=0))
+    stages, count = _finer(problem, steps), len(x) - 1
+    worst = stages.worst(stages.points(x[:-1], arriving[:count], arriving[1 : count + 1]))
     computed = arriving[problem.whole_delay :]
     for place, limit in enumerate(problem.limits):
-        if not limit.is_on_path:
+        if problem.whole_delay and not limit.is_on_path:  # Those hold on the computed inputs.
             values = (computed[1:] - (limit.kind == "rate") * computed[:-1])[:, limit.column]
             worst[place] = (limit.sign * (values - limit.level)).max()
-    return {
-        limit.name: 0.0 - float(side) for limit, side in zip(problem.limits, worst, strict=True)
-    }
+    return _named(problem, worst)
+
+
+def _named(problem: SampledProblem, worst: Array) -> dict[str, float]:
+    return {it.name: 0.0 - side for it, side in zip(problem.limits, worst.tolist(), strict=True)}
+
+
+@lru_cache(maxsize=_PROBLEMS_KEPT)
+def _linear_loop(problem: SampledProblem) -> tuple[Array, Array]:
+    """Its powers from 0 to the delay's whole periods, and its gain in each of those."""
+    lqr, periods = problem.lqr, problem.whole_delay
+    loop, powers = lqr.A - lqr.B @ lqr.K, [np.eye(len(lqr.A))]
+    for _ in range(periods):
+        powers.append(loop @ powers[-1])
+    return np.array(powers), np.broadcast_to(-lqr.K, (periods, *lqr.K.shape))
 
 
 @lru_cache(maxsize=_PROBLEMS_KEPT)

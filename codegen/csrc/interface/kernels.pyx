@@ -60,6 +60,7 @@ cdef extern from "optihold.h" nogil:
     int oh_stage_width(const oh_stage *)
     void oh_stage_table(const oh_stage *, double *)
     void oh_stage_values(oh_stage *, size_t, const double *, double *, double *)
+    void oh_stage_worst(oh_stage *, size_t, const double *, double *)
     void oh_stage_slopes(oh_stage *, size_t, const double *, double *)
     oh_solver *oh_solver_new(const oh_setup *, const oh_regulator *, const oh_limits *)
     void oh_solver_free(oh_solver *)
@@ -278,14 +279,14 @@ cdef class Stage:
     """An oh_stage. Its calls keep the GIL, so threads may share it."""
 
     cdef oh_stage *c
-    cdef readonly Py_ssize_t width
+    cdef readonly Py_ssize_t width, limits
 
     def __cinit__(self, Setup setup not None, dict limits not None):
         cdef oh_limits it = as_limits(limits)
         self.c = oh_stage_new(&setup.c, &it)
         if self.c == NULL:
             raise MemoryError
-        self.width = oh_stage_width(self.c)
+        self.width, self.limits = oh_stage_width(self.c), limits["count"]
 
     def __dealloc__(self):
         oh_stage_free(self.c)
@@ -293,11 +294,26 @@ cdef class Stage:
     def table(self, out):
         oh_stage_table(self.c, address(out, 3 * self.width, PyBUF_WRITABLE))
 
-    def values(self, z, outcomes, sides):
+    def values(self, z, outcomes, sides, Py_ssize_t runs):
+        """With `runs` below len(z), each row starts where the one that many before it ends."""
+        cdef Py_ssize_t count = len(z), size = stage_n + m, period, first, row, i
+        cdef double *points = address(z, count * size, PyBUF_WRITABLE if runs < count else 0)
+        cdef double *ends = address(outcomes, count * (stage_n + 2), PyBUF_WRITABLE)
+        cdef double *of_sides = address(sides, count * self.width, PyBUF_WRITABLE)
+        if count and (runs < 1 or count % runs):
+            raise ValueError("The rows do not divide into that many runs.")
+        for period in range(count // runs if count else 0):
+            first = period * runs
+            for row in range(first, first + runs if first else 0):
+                for i in range(n):
+                    points[row * size + i] = ends[(row - runs) * (stage_n + 2) + i]
+            oh_stage_values(self.c, runs, points + first * size, ends + first * (stage_n + 2),
+                            of_sides + first * self.width)
+
+    def worst(self, z, sides):
         cdef Py_ssize_t count = len(z)
-        oh_stage_values(self.c, count, address(z, count * (stage_n + m)),
-                        address(outcomes, count * (stage_n + 2), PyBUF_WRITABLE),
-                        address(sides, count * self.width, PyBUF_WRITABLE))
+        oh_stage_worst(self.c, count, address(z, count * (stage_n + m)),
+                       address(sides, self.limits, PyBUF_WRITABLE))
 
     def slopes(self, z, rows):
         cdef Py_ssize_t count = len(z), size = stage_n + m

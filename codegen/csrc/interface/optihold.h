@@ -215,6 +215,9 @@ void oh_stage_table(const oh_stage *stage, double *table);
 void oh_stage_values(oh_stage *stage, size_t count, const double *z, double *outcomes,
                      double *sides);
 
+/* Raise each limit's entry of `worst` to its largest side at any z. */
+void oh_stage_worst(oh_stage *stage, size_t count, const double *z, double *worst);
+
 /* For each z, rows as long as it: the cost's gradient, the Jacobian, the cost's Gauss-Newton
  * Hessian and the slopes of the sides. */
 void oh_stage_slopes(oh_stage *stage, size_t count, const double *z, double *rows);

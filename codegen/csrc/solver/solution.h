@@ -55,7 +55,8 @@ RARE void revisit_inside(newton *core, optimum *best)
             const size_t e = row_of(inside, k) + i;
             const double price =
                 inside->each.soft_price[i] > 0 ? inside->each.soft_price[i] : INFINITY;
-            const double least = DBL_EPSILON * inside->each.scale[i], side = best->sides[e];
+            const double least = best->duals[e] / (GAIN_STIFFNESS * inside->each.metric[i]);
+            const double side = best->sides[e];
             inside->dual[e] = best->duals[e];
             inside->excess_dual[e] = larger(DBL_EPSILON * best->duals[e],
                                             smaller(NO_ELASTICITY, price - best->duals[e]));

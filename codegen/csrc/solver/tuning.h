@@ -47,33 +47,43 @@
 
 /* ---- The interior-point method for constraints ---- */
 
-#define SCALE_OF_REACH 0.05   /* a limit's least scale, as a share of how far its side strays */
-#define FEASIBLE 1e-7         /* the share of that by which a hard limit may be broken */
-#define COLD_GAP 1.0          /* first complementarity over the cost: room, against iterations */
-#define WARM_GAP 1e-3         /* the same for a guess that is near */
-#define ROUGH_GAP 0.03        /* and for one that breaks limits a little */
-#define COLD_SLACK 0.1        /* the least first slack, over its scale: the same trade */
+#define SCALE_OF_REACH 0.05  /* a limit's least scale, as a share of how far its side strays */
+#define FEASIBLE 1e-7        /* the share of that by which a hard limit may be broken */
+#define COLD_GAP 3.0         /* first complementarity over the cost: room, against iterations */
+#define WARM_GAP 1e-3        /* the same for a guess that is near */
+#define ROUGH_GAP 0.03       /* and for one that breaks limits a little */
+#define COLD_SLACK 0.1       /* the least first slack, over its scale: the same trade */
 #define WARM_SLACK 1e-3
-#define RECENTRING 100.0      /* new periods that need this many times the gap restart it */
-#define SLACK_RESET 0.5       /* a slack within this of its side is set to it: fewer short steps */
-#define BARRIER_LAG 0.01      /* the least gap over the squared error: no jamming, against speed */
-#define FINAL_GAP 0.1         /* share of the allowed gap to aim for, so that one step reaches it */
-#define RESTING_GAP 0.01      /* the barrier holds the end off a limit that the target is on */
-#define MOST_CLEARANCE 0.01   /* share of a slack that a step leaves: long steps, against jamming */
-#define LEAST_CLEARANCE 1e-4  /* the same near the solution */
-#define INTERIOR_SIZE 1e-2    /* times the tolerance: the squared step, which the cost's error is */
-#define INTERIOR_DEFECT 0.1   /* times the tolerance: the defects that may be left */
-#define FIRST_PRICE 1e3       /* of a scale's violation, in costs: fewer raises, wilder duals */
-#define PRICE_GROWTH 100.0    /* the same trade */
-#define PRICE_RAISES 3        /* a surer verdict of infeasibility, against a later one */
-#define PENALTY_SETTLED 0.02  /* a penalty that can fall by less than this share has converged */
+#define RECENTRING 100.0     /* new periods that need this many times the gap restart it */
+#define SLACK_RESET 0.5      /* a slack within this of its side is set to it: fewer short steps */
+#define FULL_STEP_CENTRING 0.2 /* the most of the gap kept after a full step: speed, against jams */
+#define BARRIER_LAG 0.01     /* the least gap over the squared error: no jamming, against speed */
+#define FINAL_GAP 0.1        /* share of the allowed gap to aim for, so that one step reaches it */
+#define RESTING_GAP 0.01     /* the barrier holds the end off a limit that the target is on */
+#define MOST_CLEARANCE 0.01  /* share of a slack that a step leaves: long steps, against jamming */
+#define LEAST_CLEARANCE 1e-4 /* the same near the solution */
+#define INTERIOR_SIZE 1e-2   /* times the tolerance: the squared step, which the cost's error is */
+#define INTERIOR_DEFECT 0.1  /* times the tolerance: the defects that may be left */
+#define FIRST_PRICE 1e3      /* of a scale's violation, in costs: fewer raises, wilder duals */
+#define JAMMED_LENGTH 0.02   /* a step that the limits cut shorter than this is jammed */
+#define JAMMED_STEPS 2       /* in a row, before turning elastic: patience, against time */
+#define JAMMED_ELASTIC_STEPS 8 /* the same before stalling, once it has */
+#define ELASTIC_PRICE 3.0    /* in place of the first price: long steps, against more raises */
+#define REPRICED_GAP 1.0     /* over the cost and penalty: room, against iterations */
+#define REPRICED_SLACK 0.1   /* as COLD_SLACK */
+#define PRICE_GROWTH 100.0   /* the same trade */
+#define PRICE_RAISES 3       /* a surer verdict of infeasibility, against a later one */
+#define PENALTY_SETTLED 0.02 /* a penalty that can fall by less than this share has converged */
 #define PENALTY_DOMINANT 100.0 /* with this many times the cost, raising it can change nothing */
-#define VIOLATION_KEPT 0.9    /* nor can it if the last raise left this share of the violation */
-#define EXTENSION_GAP 0.03    /* above this share of the cost, the barrier displaces the end */
-#define RESTING_END 1e-3      /* times the tolerance: the end value when the target is on a limit */
-#define RESTING_BARRIER 20.0  /* or this many times what the barrier holds it at */
-#define RESTING_ROUNDING 1e3  /* or the end is within this many roundings */
-#define DDP_STIFFNESS 30.0    /* a scale's violation in a guess, in costs: truer, and slower */
+#define VIOLATION_KEPT 0.9   /* nor can it if the last raise left this share of the violation */
+#define EXTENSION_GAP 0.03   /* above this share of the cost, the barrier displaces the end */
+#define EXTENSION_END 0.1    /* or its part near the end is above this share of the end value */
+#define LIMIT_GROWTH 4       /* a tail that meets a limit adds at least 1/this of the horizon */
+#define RESTING_END 1e-3     /* times the tolerance: the end value when the target is on a limit */
+#define RESTING_BARRIER 20.0 /* or this many times what the barrier holds it at */
+#define RESTING_ROUNDING 1e3 /* or the end is within this many roundings */
+#define GAIN_STIFFNESS 1e9 /* the most, for the gains: a firmer limit, against lost digits */
+#define DDP_STIFFNESS 30.0   /* a scale's violation in a guess, in costs: truer, and slower */
 
 /* ---- Armijo backtracking on the merit function ---- */
 
@@ -115,21 +125,22 @@
 
 /* ---- The horizon ---- */
 
-#define TAIL_TOLERANCES 0.1       /* the end cost's allowed error: accuracy against periods */
-#define TAIL_AIM 0.5              /* share of that to aim for, so that one extension is enough */
-#define GUESS_COST_LEFT 1e-3      /* a longer first horizon, against extensions later */
-#define GUESS_TIME_CONSTANTS 8.0  /* the most that it lasts, of the main modes */
-#define GUESS_LEAST_PERIODS 32.0  /* but deadbeat modes have no time constant to speak of */
-#define EXTENSION_SIZE 0.3        /* extending early saves iterations, and may waste periods */
-#define SETTLED_SIZE 5e-3         /* below it the end has stopped moving enough to probe again */
-#define NEAR_END_SHARE 0.01       /* below it the linear loop is trusted to say what is missing */
-#define NEAR_END_GROWTH 8.0       /* then the horizon may grow this many times at once */
-#define LEAST_EXTENSION_CAP 8.0   /* periods that a very short horizon may always gain */
-#define LEAST_GROWTH 16           /* an extension adds at least 1/this, to bound their number */
-#define NO_PROGRESS 0.98          /* a doubling that leaves this share of the end value is idle */
-#define PROGRESS_GROWTH 1.2       /* unless it gained this many times more than the one before */
-#define IDLE_DOUBLINGS 4          /* then give up: persistence, against time on hopeless starts */
-#define IDLE_EVIDENCE 2           /* this many are reported when a limit ends the attempt */
+#define TAIL_TOLERANCES 0.1     /* the end cost's allowed error: accuracy against periods */
+#define TAIL_AIM 0.5            /* share of that to aim for, so that one extension is enough */
+#define GUESS_COST_LEFT 1e-3    /* a longer first horizon, against extensions later */
+#define GUESS_TIME_CONSTANTS 8.0 /* the most that it lasts, of the main modes */
+#define GUESS_LEAST_PERIODS 32.0 /* but deadbeat modes have no time constant to speak of */
+#define QUICK_LOOP_PERIODS 4.0  /* limits slow a quicker loop, so its guess is not cut short */
+#define EXTENSION_SIZE 0.3      /* extending early saves iterations, and may waste periods */
+#define SETTLED_SIZE 5e-3       /* below it the end has stopped moving enough to probe again */
+#define NEAR_END_SHARE 0.01     /* below it the linear loop is trusted to say what is missing */
+#define NEAR_END_GROWTH 8.0     /* then the horizon may grow this many times at once */
+#define LEAST_EXTENSION_CAP 8.0 /* periods that a very short horizon may always gain */
+#define LEAST_GROWTH 16         /* an extension adds at least 1/this, to bound their number */
+#define NO_PROGRESS 0.98        /* a doubling that leaves this share of the end value is idle */
+#define PROGRESS_GROWTH 1.2     /* unless it gained this many times more than the one before */
+#define IDLE_DOUBLINGS 4        /* then give up: persistence, against time on hopeless starts */
+#define IDLE_EVIDENCE 2         /* this many are reported when a limit ends the attempt */
 
 /* ---- Slow modes ---- */
 
@@ -196,35 +207,38 @@
 
 /* ---- Restarts. More of them, and wilder ones, find more optima and take longer. ---- */
 
-#define RESTART_TOLERANCE 1e-3   /* restarts are compared at this; only a winner is polished */
-#define RESTART_ITERATIONS 60    /* persistence on one guess, against trying another */
-#define DUPLICATE_SIZE 0.1       /* an attempt whose steps are smaller, */
-#define DUPLICATE_DISTANCE 0.02  /* and which is this near the best, is heading for it */
-#define REMEMBERED_OPTIMA 32     /* only their count is reported */
-#define RIVAL_COST 1.5           /* an optimum within this factor of the best hints at more */
-#define EASY_ITERATIONS 6        /* a first attempt that took no more hints at one optimum */
-#define EASY_TROUBLES 2          /* the same under constraints, in steps convexified or cut */
+#define RESTART_TOLERANCE 1e-3 /* restarts are compared at this; only a winner is polished */
+#define RESTART_ITERATIONS 60  /* persistence on one guess, against trying another */
+#define DUPLICATE_SIZE 0.1     /* an attempt whose steps are smaller, */
+#define DUPLICATE_DISTANCE 0.02 /* and which is this near the best, is heading for it */
+#define REMEMBERED_OPTIMA 32   /* only their count is reported */
+#define RIVAL_COST 1.5         /* an optimum within this factor of the best hints at more */
+#define EASY_ITERATIONS 6      /* a first attempt that took no more hints at one optimum */
+#define EASY_TROUBLES 2        /* the same under constraints, in steps convexified or cut */
 #define RESTARTS_EASY 4
 #define RESTARTS_USUAL 16
 #define RESTARTS_UNSOLVED 24
 #define RESTARTS_RIVAL 40
 #define RESTARTS_RIVALS 96
-#define RESCUE_RESTARTS 4        /* made at any effort while there is no optimum */
-#define SHORTEST_RESTART 0.2     /* times the linear loop's duration */
-#define RESTART_DURATIONS 20.0   /* from the shortest to the longest */
-#define FIRST_PHASE 0.1          /* the first restart is short, and so cheap: from this share */
-#define FIRST_PHASE_SPREAD 0.2   /* of that range, in logarithm, over this much more */
-#define LEAST_SPENDING 0.003     /* on random inputs, as a share of the best cost */
-#define EARLY_HANDOVER 1e3       /* penalty on short random runs, which lead to the linear guess */
-#define LEAST_SWAY 0.1           /* of a detour, relative to how far the trajectory strays */
+#define AGREEING_ATTEMPTS 4    /* on the least violation: a surer verdict, against a later one */
+#define PREFIX_GROWTH 2 /* times the periods to a violation: more are likelier to show it */
+#define SAME_VIOLATION 0.1     /* they agree within this share of it */
+#define RESCUE_RESTARTS 4      /* made at any effort while there is no optimum */
+#define SHORTEST_RESTART 0.2   /* times the linear loop's duration */
+#define RESTART_DURATIONS 20.0 /* from the shortest to the longest */
+#define FIRST_PHASE 0.1        /* the first restart is short, and so cheap: from this share */
+#define FIRST_PHASE_SPREAD 0.2 /* of that range, in logarithm, over this much more */
+#define LEAST_SPENDING 0.003   /* on random inputs, as a share of the best cost */
+#define EARLY_HANDOVER 1e3     /* penalty on short random runs, which lead to the linear guess */
+#define LEAST_SWAY 0.1         /* of a detour, relative to how far the trajectory strays */
 #define MOST_SWAY 2.0
-#define MOST_VARIATION 1.0       /* the same for a detour from the best trajectory */
-#define LINE_HARMONICS 4         /* half-waves in a detour from the straight line */
-#define VARIATION_HARMONICS 2    /* and from the best trajectory */
-#define SHORTEST_VARIATION 0.1   /* share of that trajectory that the detour lasts */
+#define MOST_VARIATION 1.0     /* the same for a detour from the best trajectory */
+#define LINE_HARMONICS 4       /* half-waves in a detour from the straight line */
+#define VARIATION_HARMONICS 2  /* and from the best trajectory */
+#define SHORTEST_VARIATION 0.1 /* share of that trajectory that the detour lasts */
 #define LONGEST_VARIATION 0.7
-#define SPLICE_BUSY 0.1          /* share of the peak value above which a trajectory still swings */
-#define SPLICE_RANGE 0.6         /* share of that time in which it is cut */
+#define SPLICE_BUSY 0.1        /* share of the peak value above which a trajectory still swings */
+#define SPLICE_RANGE 0.6       /* share of that time in which it is cut */
 
 /* ---- Integration error and the step count ---- */
 

@@ -85,12 +85,7 @@ def test_the_optimum_is_ipopts(case):
     assert ours.p[0] == pytest.approx(theirs.costate[: len(ours.p[0])], rel=1e-5)
 
 
-UNPRICED = pytest.mark.xfail(reason="a soft limit broken within the delay has no multiplier there")
-
-
-@pytest.mark.parametrize(
-    "case", [pytest.param(it, marks=[UNPRICED] * (it == "car too close")) for it in CASES]
-)
+@pytest.mark.parametrize("case", CASES)
 def test_the_multipliers_are_ipopts(case):
     """Along an arc on a state bound neighbours can trade theirs, so running sums are compared."""
     _, ours, theirs = solved(case)

@@ -37,6 +37,7 @@ typedef struct {
     double barrier;                 /* the complementarity that the step aims for */
     double gap;                     /* the iterate's mean complementarity */
     double primal_room, dual_room;  /* the shares of the step that keep everything positive */
+    int is_elastic;                 /* whether hard limits are being broken at a low price */
     int raises;                     /* of the hard prices */
     double violation_before;        /* the last raise */
 } interior_point;
@@ -81,6 +82,11 @@ OUTLINE void read_sides(const interior_point *it, const subproblem *sub, int fir
         read_inequalities(table, stage_values(sub, k), sub->about->z[k], sides + row_of(it, k));
 }
 
+INLINE int is_rigid(const inequalities *table, int i)
+{
+    return table->each[i].limit < 0 || is_input_bound(table, i);
+}
+
 /* Size the inequalities by the iterate, which has its slopes, and set the prices. */
 RARE void scale_inequalities(interior_point *it, const subproblem *sub, double cost_scale)
 {
@@ -105,12 +111,13 @@ RARE void scale_inequalities(interior_point *it, const subproblem *sub, double c
         if (margin == 0) scale = larger(scale, SCALE_OF_REACH * sqrt(cost_scale * steepest));
         it->each.scale[i] = scale = scale > 0 ? scale : 1;
         it->each.metric[i] = steepest > 0 ? 1 / steepest : cost_scale / square(scale);
-        const int is_rigid = one->limit < 0 || is_input_bound(table, i);
         it->each.soft_price[i] = isfinite(one->price) ? one->price : 0;
-        it->each.price[i] = isfinite(one->price) ? one->price
-                            : (is_rigid ? NO_ELASTICITY : FIRST_PRICE) * cost_scale / scale;
+        it->each.price[i] =
+            isfinite(one->price)
+                ? one->price
+                : (is_rigid(table, i) ? NO_ELASTICITY : FIRST_PRICE) * cost_scale / scale;
     }
-    it->raises = 0, it->violation_before = INFINITY;
+    it->is_elastic = it->raises = 0, it->violation_before = INFINITY;
 }
 
 /* Move the inputs from node `first` on off their bounds, by `share` of their room. */
@@ -129,7 +136,8 @@ RARE void push_inputs_inside(const problem *of, trajectory *at, int first, doubl
 }
 
 /* Put the stages from `first` on the central path of `barrier`, with slacks of at least `share` of
- * their scales. A hard inequality that is broken gets a residual, and no excess to speak of. */
+ * their scales. A hard inequality that is broken gets a residual, and no excess to speak of, until
+ * the method has turned elastic. */
 RARE void centre_stages(interior_point *it, const subproblem *sub, int first, double barrier,
                         double share)
 {
@@ -141,7 +149,7 @@ RARE void centre_stages(interior_point *it, const subproblem *sub, int first, do
             const double least = is_input_bound(sub->problem->inequalities, i) && g < 0
                                      ? 0 : share * it->each.scale[i];
             const double slack = larger(larger(fabs(g), least), 2 * barrier / price);
-            const int is_paid = g > 0 && it->each.soft_price[i] > 0;
+            const int is_paid = g > 0 && (it->each.soft_price[i] > 0 || it->is_elastic);
             const double lesser = barrier / slack, greater = price - lesser;
             it->dual[e] = is_paid ? greater : lesser;
             it->excess_dual[e] = is_paid ? lesser : greater;
@@ -353,20 +361,17 @@ RARE violation find_violation(const interior_point *it, const problem *of, int p
     return found;
 }
 
-RARE void raise_prices(interior_point *it, int periods)
+/* Multiply the hard limits' prices. Returns what the iterate's violations would cost at them. */
+RARE double change_prices(interior_point *it, const inequalities *table, int periods, double factor)
 {
+    double penalty = 0;
     for (int i = 0; i < it->width; i++) {
-        if (it->each.soft_price[i] > 0) continue;
-        const double rise = (PRICE_GROWTH - 1) * it->each.price[i];
-        it->each.price[i] += rise;
-        for (size_t e = i; e < row_of(it, periods); e += it->width) {
-            /* An excess that was only the barrier's stays on the central path. */
-            if (it->now.excess[e] < it->now.slack[e])
-                it->now.excess[e] *= it->excess_dual[e] / (it->excess_dual[e] + rise);
-            it->excess_dual[e] += rise;
-        }
+        if (it->each.soft_price[i] > 0 || is_rigid(table, i)) continue;
+        it->each.price[i] *= factor;
+        for (size_t e = i; e < row_of(it, periods); e += it->width)
+            penalty += it->each.price[i] * larger(0, it->now.side[e]);
     }
-    it->raises++;
+    return penalty;
 }
 
 #endif

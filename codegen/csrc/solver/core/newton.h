@@ -26,7 +26,7 @@ typedef struct {
     direction step;
     double residual; /* the relative correction that will be left after it */
     derivatives known;
-    int short_steps_left, saddle_escapes;
+    int short_steps_left, saddle_escapes, jammed_steps;
     int second_order; /* whether the exact Hessian has shown a minimum */
     double price_slope; /* of the prices paid, along the step */
     int troubles;     /* steps that had to be convexified or cut short */
@@ -253,7 +253,7 @@ INLINE double allowed_gap(const newton *it)
 
 /* Turn the predictor into the step: choose the barrier by how far the predictor could go, and
  * correct for its second-order term, unless that spoils the descent. */
-OUTLINE void correct_step(newton *it)
+OUTLINE void correct_step(newton *it, int follows_full_step)
 {
     interior_point *inside = &it->interior_point;
     const subproblem sub = barrier_subproblem(it);
@@ -265,8 +265,11 @@ OUTLINE void correct_step(newton *it)
     /* A barrier that fell ahead of the nonlinear terms would jam the steps against the limits. */
     const double unsolved = square(step->size) + terms->squared_defect / step->squared_extent;
     const double least = smaller(gap, BARRIER_LAG * unsolved * cost_scale(it) / pairs);
+    /* One pair off the central path can block every predictor, and must not hold the barrier up. */
+    const double centring =
+        smaller(follows_full_step ? FULL_STEP_CENTRING : 1, ratio * ratio * ratio);
     inside->barrier =
-        larger(larger(ratio * ratio * ratio * gap, least), FINAL_GAP * allowed_gap(it) / pairs);
+        larger(larger(centring * gap, least), FINAL_GAP * allowed_gap(it) / pairs);
     terms->multiplied_defect += predictor.old_multiplied_residual - terms->multiplied_residual;
     terms->multiplied_residual = predictor.old_multiplied_residual;
 
@@ -308,6 +311,31 @@ INLINE int is_optimal_inside(newton *it, double last_size)
 /* Beside CONTINUE and the statuses: the iterate or its prices have changed, and it has no step. */
 enum { RESTARTED = -3 };
 
+/* Change the hard limits' prices, and return to the central path, since the optimum moves. */
+RARE int reprice(newton *it, double factor)
+{
+    const problem *of = it->problem;
+    const double penalty =
+        change_prices(&it->interior_point, of->inequalities, it->iterate.periods, factor);
+    centre_iterate(it, 0, REPRICED_GAP * (penalty + cost_scale(it)), REPRICED_SLACK);
+    it->run.jammed_steps = 0, it->line_search.penalty = 0, it->run.regularisation = 0;
+    return newton_resume(it, 0, it->run.known) ? RESTARTED : OH_NOT_FINITE;
+}
+
+/* Steps jam against the limits when the linearised problem cannot keep them, since the duals would
+ * have to climb all the way to the price. So lower that, and pay it from the start. */
+RARE int review_jam(newton *it)
+{
+    newton_run *run = &it->run;
+    run->jammed_steps = run->step.longest < JAMMED_LENGTH ? run->jammed_steps + 1 : 0;
+    run->troubles += run->jammed_steps > 0;
+    if (it->interior_point.is_elastic)
+        return run->jammed_steps < JAMMED_ELASTIC_STEPS ? CONTINUE : OH_STALLED;
+    if (run->jammed_steps < JAMMED_STEPS) return CONTINUE;
+    it->interior_point.is_elastic = 1;
+    return reprice(it, ELASTIC_PRICE / FIRST_PRICE);
+}
+
 /* Once the penalised problem is about solved with a hard limit broken, raise the prices, or give
  * up if they already outweigh the cost, or if the last raise changed little. */
 OUTLINE int review_prices(newton *it, int is_solved)
@@ -318,15 +346,15 @@ OUTLINE int review_prices(newton *it, int is_solved)
     if (!is_solved
         && !(total_gap(it) < settled && fabs(it->run.price_slope) < settled
              && terms->squared_defect < square(PENALTY_SETTLED) * it->run.step.squared_extent))
-        return CONTINUE;
+        return review_jam(it);
     it->violation = find_violation(inside, it->problem, it->iterate.periods);
     if (it->violation.total == 0) return CONTINUE;
     if (inside->raises == PRICE_RAISES || terms->hard_penalty > PENALTY_DOMINANT * cost_scale(it)
         || it->violation.total > VIOLATION_KEPT * inside->violation_before)
         return OH_INFEASIBLE;
     inside->violation_before = it->violation.total;
-    raise_prices(inside, it->iterate.periods);
-    return remeasure(it) ? RESTARTED : OH_NOT_FINITE;
+    inside->is_elastic = 1, inside->raises++;
+    return reprice(it, PRICE_GROWTH);
 }
 
 INLINE int is_stationary(newton *it, double last_size)
@@ -378,11 +406,12 @@ OUTLINE int newton_direction(newton *it)
 {
     newton_run *run = &it->run;
     const double last_size = run->step.size;
+    const int was_full = it->line_search.length * run->step.longest * run->step.dual_length == 1;
     if (CONSTRAINED) condense_for_predictor(it);
     if (!find_convex_step(it)) return OH_NOT_FINITE;
     run->troubles += run->known == HESSIANS && run->hessian.curvature_share < 1;
     run->step = measure_direction(it);
-    if (CONSTRAINED) correct_step(it);
+    if (CONSTRAINED) correct_step(it, was_full);
     if (!isfinite(run->step.size + predicted_change(run->step.measures))) return OH_NOT_FINITE;
     const int is_solved = is_stationary(it, last_size);
     const int of_prices = CONSTRAINED ? review_prices(it, is_solved) : CONTINUE;

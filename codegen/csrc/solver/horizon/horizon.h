@@ -4,6 +4,7 @@
 
 #include "newton.h"
 #include "slow_tail.h"
+#include "tail_limits.h"
 
 /* Asks the owner of the memory for more. Each call returns whether there is room. */
 typedef struct {
@@ -91,6 +92,7 @@ OUTLINE int append_linear_approach(horizon *it)
     for (int count = 1; count <= most; count++) {
         const double value = append_linear_period(core, deviation);
         if (core->iterate.periods % NODE_GROUP) continue;
+        if (CONSTRAINED && of->regulator.main_periods < QUICK_LOOP_PERIODS) continue;
         if (value <= GUESS_COST_LEFT * initial) break;
         if (transient > 0 && transient_value(of, last_state(core)) <= GUESS_COST_LEFT * transient)
             break;
@@ -179,6 +181,24 @@ INLINE double safe_level(const newton *core)
     return smaller(of->regulator.safe_level, negligible + resting_level(of));
 }
 
+/* How many periods to add before LQR keeps the limits, or -1 when out of memory. */
+OUTLINE int periods_that_limits_need(horizon *it, double level)
+{
+    const newton *core = it->core;
+    const problem *of = core->problem;
+    const int N = core->iterate.periods;
+    if (!(level < INFINITY && invariant_value(of, last_state(core)) > level)) return 0;
+    if (!CONSTRAINED || has_slow_modes(of)) return (int)larger(1, N / 2);
+    if (!reserve(it, N + NODE_GROUP)) return -1;
+    const subproblem sub = subproblem_of(core);
+    const limit_scratch after_end = {(double *)stage_values(&sub, N),
+                                     core->interior_point.each.forces};
+    const int needed = periods_near_limits(of, last_state(core), level, it->most_periods, after_end,
+                                           core->account);
+    /* The optimum stays on a limit for longer than LQR is beyond it. */
+    return needed ? (int)larger(needed, N / LIMIT_GROWTH) : 0;
+}
+
 /* Choose the terminal cost for the iterate's end. Returns how many periods it lacks for that to
  * be accurate, or -1 when out of memory. */
 OUTLINE int missing_periods(horizon *it)
@@ -196,7 +216,8 @@ OUTLINE int missing_periods(horizon *it)
         survey_probes(of, last_state(core), slow_from(of), whole_cost(core), &tail, &it->scratch,
                       core->account);
     const double level = safe_level(core);
-    const int may_meet_limit = level < INFINITY && invariant_value(of, last_state(core)) > level;
+    const int near_limits = periods_that_limits_need(it, level), may_meet_limit = near_limits > 0;
+    if (near_limits < 0) return -1;
     core->terminal = lqr_terminal_cost(of);
     it->error = tail.error / whole_cost(core);
     if (tail.error <= allowed && !may_meet_limit) return 0;
@@ -215,10 +236,7 @@ OUTLINE int missing_periods(horizon *it)
             wanted = status == CONTINUE ? N / SLOW_WAIT_GROWTH : smaller(wanted, N);
         }
     }
-    if (may_meet_limit)
-        wanted = larger(wanted, CONSTRAINED && !has_slow_modes(of)
-                                    ? periods_to_level(of, last_state(core), TAIL_AIM * level)
-                                    : N / 2);
+    wanted = larger(wanted, near_limits);
     /* Far from the equilibrium the linear loop says little, so grow in stages. */
     const double growth = tail.value < NEAR_END_SHARE * cost_scale(core) ? NEAR_END_GROWTH : 1;
     const double most = smaller(growth * larger(N, LEAST_EXTENSION_CAP), it->most_periods);
@@ -265,6 +283,17 @@ INLINE int review_at_end(horizon *it)
     return was_corrected || core->terminal.is_corrected ? CONTINUE : OH_CONVERGED;
 }
 
+/* Whether the end is where it is because of the barrier, so that it says nothing of the tail. */
+INLINE int is_displaced_by_barrier(const newton *core)
+{
+    double unused[NX];
+    const double near_end =
+        smaller(1, core->problem->regulator.main_periods / core->iterate.periods);
+    return total_gap(core) + core->line_search.terms.hard_penalty > EXTENSION_GAP * cost_scale(core)
+           || near_end * total_gap(core)
+                  > EXTENSION_END * linear_value(core->problem, last_state(core), unused);
+}
+
 /* Periods that are added early converge along with the rest. */
 INLINE int review_on_the_way(horizon *it)
 {
@@ -273,10 +302,7 @@ INLINE int review_on_the_way(horizon *it)
     it->is_long_enough &= size < LOCAL_SIZE;
     if (core->line_search.length < 1 || size > EXTENSION_SIZE) return CONTINUE;
     if (it->is_long_enough) return CONTINUE;
-    if (CONSTRAINED
-        && total_gap(core) + core->line_search.terms.hard_penalty
-               > EXTENSION_GAP * cost_scale(core))
-        return CONTINUE;
+    if (CONSTRAINED && is_displaced_by_barrier(core)) return CONTINUE;
     if (has_solved_tail(it)) return CONTINUE; /* It is dear, and is solved again at the end. */
     const int status = lengthen(it);
     it->is_long_enough =

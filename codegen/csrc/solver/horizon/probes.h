@@ -142,21 +142,6 @@ OUTLINE double periods_to_settle(const problem *of, const tail_estimate *tail, d
     return 0;
 }
 
-/* The periods after which the linear loop from x is below an invariant value. */
-RARE double periods_to_level(const problem *of, const double *x, double level)
-{
-    double z[OH_MAX_PROBES][NZ];
-    place_probes(of, x, z);
-    double before = invariant_value(of, x);
-    for (int j = 1; j < of->regulator.probes; j++) {
-        const double after = invariant_value(of, z[j]), gap = probe_time(j) - probe_time(j - 1);
-        if (after <= level)
-            return probe_time(j) - (after > 0 ? gap * log(level / after) / log(before / after) : 0);
-        before = after;
-    }
-    return probe_time(of->regulator.probes);
-}
-
 /* The invariant value of a state that is at rest but for rounding. */
 INLINE double resting_level(const problem *of)
 {

@@ -21,6 +21,7 @@ typedef struct {
     unsigned failures; /* bit s is set if one ended with status s */
     int longest;       /* horizon of those that failed */
     violation least_violation; /* of those that ended infeasible */
+    int agreeing;  /* how many of them ended with about that violation */
     int optima;
     double costs[REMEMBERED_OPTIMA];
 } findings;
@@ -98,8 +99,12 @@ RARE void record_failure(search *it, int status)
     if (reached->approach.idle_doublings >= IDLE_EVIDENCE)
         it->found.failures |= 1u << OH_NO_APPROACH;
     const violation *left = &reached->core->violation, *least = &it->found.least_violation;
-    if (status == OH_INFEASIBLE && (least->total == 0 || left->total < least->total))
-        it->found.least_violation = *left;
+    if (status == OH_INFEASIBLE) {
+        const int is_same = fabs(left->total - least->total) <= SAME_VIOLATION * least->total;
+        if (is_same) it->found.agreeing++;
+        else if (least->total == 0 || left->total < least->total) it->found.agreeing = 1;
+        if (least->total == 0 || left->total < least->total) it->found.least_violation = *left;
+    }
     it->found.longest = (int)larger(it->found.longest, reached->core->iterate.periods);
 }
 
@@ -228,11 +233,21 @@ INLINE int is_proven_global(const search *it)
     return best_trajectory(it) && it->best.cost <= negligible_cost(core->problem, core->start);
 }
 
+INLINE double attempts_to_agree(const search *it)
+{
+    return larger(2, AGREEING_ATTEMPTS * it->options->effort);
+}
+
+INLINE int is_found_infeasible(const search *it)
+{
+    return it->found.agreeing >= attempts_to_agree(it);
+}
+
 /* How many restarts the findings so far call for, at an effort of 1. */
 RARE int restarts_wanted(const search *it, const first_attempt *first)
 {
     const optimum *best = &it->best;
-    if (!best_trajectory(it)) return RESTARTS_UNSOLVED;
+    if (!best_trajectory(it)) return is_found_infeasible(it) ? 0 : RESTARTS_UNSOLVED;
     if (is_proven_global(it)) return 0;
     int rivals = 0;
     for (int i = 0; i < it->found.optima; i++)
@@ -241,6 +256,44 @@ RARE int restarts_wanted(const search *it, const first_attempt *first)
     if (rivals > 1 || !(first->cost <= best->cost + RESTART_TOLERANCE * best->cost_scale))
         return RESTARTS_RIVAL;
     return first->was_easy && it->found.optima == 1 ? RESTARTS_EASY : RESTARTS_USUAL;
+}
+
+/* Minimise the violation on the iterate's own periods, whatever happens after them. */
+RARE int solve_prefix(search *it)
+{
+    newton *core = it->horizon->core;
+    core->terminal = (terminal_cost){.S = core->problem->regulator.S, .weight = 0};
+    int status = newton_begin(core, RESTART_TOLERANCE, COLD) ? CONTINUE : OH_NOT_FINITE;
+    for (int left = 2 * RESTART_ITERATIONS; status == CONTINUE || status == RESTARTED; left--) {
+        status = left ? begin_iteration(core->account) : OH_ITERATION_LIMIT;
+        if (status == CONTINUE) status = newton_direction(core);
+        if (status == CONTINUE) status = newton_advance(core);
+    }
+    return status;
+}
+
+/* If the first periods cannot keep the limits, nothing can, and those few are cheap to search.
+ * They are chosen by the iterate that has just failed. Returns OH_INFEASIBLE if every attempt on
+ * them found that. */
+RARE int search_prefix(search *it)
+{
+    newton *core = it->horizon->core;
+    const violation first =
+        find_violation(&core->interior_point, core->problem, core->iterate.periods);
+    const int periods = PREFIX_GROWTH * first.node + 2 * NODE_GROUP;
+    const double cost = transient_value(core->problem, core->start);
+    if (first.total == 0 || periods > it->horizon->most_periods) return CONTINUE;
+    for (int count = it->found.agreeing; count < attempts_to_agree(it); count++) {
+        const double spending = cost * log_uniform(&it->random, LEAST_SPENDING, 1);
+        if (!guess_random_inputs(&it->ddp, &it->random, periods, spending)) return OH_OUT_OF_MEMORY;
+        for (double deviation[NX]; core->iterate.periods < periods;)
+            last_deviation(core, deviation), append_linear_period(core, deviation);
+        begin_attempt(core->account, core->problem, it->options->max_iterations);
+        const int status = solve_prefix(it);
+        if (status != OH_INFEASIBLE) return must_stop(status) ? status : CONTINUE;
+    }
+    if (!it->found.agreeing) record_failure(it, OH_INFEASIBLE);
+    return OH_INFEASIBLE;
 }
 
 RARE int run_restarts(search *it, const first_attempt *first)
@@ -254,7 +307,9 @@ RARE int run_restarts(search *it, const first_attempt *first)
     int status = CONTINUE;
     for (int number = 0; !must_stop(status); number++) {
         const int wanted = number < options->effort * restarts_wanted(it, first);
-        if (!wanted && (has_resolved_optimum(it) || number >= RESCUE_RESTARTS)) break;
+        if (!wanted
+            && (has_resolved_optimum(it) || is_found_infeasible(it) || number >= RESCUE_RESTARTS))
+            break;
         if (core->account->work > most_work) {
             it->found.failures |= 1u << OH_WORK_LIMIT;
             break;
@@ -311,6 +366,9 @@ OUTLINE int run_search(search *it, const oh_guess *guess)
     const int is_done = has_resolved_optimum(it) && (options->effort == 0 || is_proven_global(it));
     if (must_stop(status) || is_done) return outcome_of_search(it, status);
 
+    if (CONSTRAINED && core->interior_point.is_elastic && !best_trajectory(it)
+        && (status = search_prefix(it)) != CONTINUE)
+        return outcome_of_search(it, status);
     if (!CONSTRAINED && (!has_resolved_optimum(it) || !first.was_easy)) {
         begin_attempt(core->account, core->problem, options->max_iterations);
         status = continue_outward(&it->continuation, NULL, options->max_iterations);

@@ -28,6 +28,24 @@ void oh_stage_values(oh_stage *it, size_t count, const double *z, double *outcom
     }
 }
 
+void oh_stage_worst(oh_stage *it, size_t count, const double *z, double *worst)
+{
+    const inequalities *table = &it->inequalities;
+    stage_outcome unused[NODE_GROUP];
+    for (size_t first = 0; CONSTRAINED && first < count; first += NODE_GROUP) {
+        const int rows = (int)smaller(NODE_GROUP, (double)(count - first));
+        stage_outcomes(&it->map, it->map.steps, rows, z + first * NZ, unused, it->watches.values);
+        for (int k = 0; k < rows; k++) {
+            read_inequalities(table, it->watches.values + k * table->watches, z + (first + k) * NZ,
+                              it->changes);
+            for (int i = 0; i < table->count && table->each[i].limit >= 0; i++) {
+                double *side = worst + table->each[i].limit;
+                if (it->changes[i] > *side || isnan(it->changes[i])) *side = it->changes[i];
+            }
+        }
+    }
+}
+
 INLINE double *put_row(double *to, const double *row)
 {
     return (double *)memcpy(to, row, NZ * sizeof *to) + NZ;
