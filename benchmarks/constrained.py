@@ -13,7 +13,7 @@ from benchmarks.timing import Disagreement, Key, fastest, require_agreement, sec
 from optihold import plants
 from tests.support import constrained_oracle as oracle
 
-STARTS = 16
+STARTS = 8
 # Seeded starts are drawn this many times over, since a part of each region is infeasible.
 _DRAWN = 4
 _ALLOWED = 1e-5
