@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from optihold.runtime.laws import Law
+from optihold.runtime.laws import Law, families
 from optihold.runtime.laws.families.fit_data import Frame
 from optihold.runtime.laws.families.mls import MovingLeastSquares
 from optihold.runtime.laws.families.polynomial import Polynomial, term_count
 from optihold.runtime.laws.families.rbf import Radial
 from optihold.runtime.laws.regions import Box
 
-FAMILIES = ("polynomial", "rbf", "mls")
+FAMILIES = tuple(families.FAMILIES)
 
 
 def example_correction(family, n, outputs, random, degree=5):
@@ -21,6 +21,7 @@ def example_correction(family, n, outputs, random, degree=5):
     values = random.normal(size=(40, outputs))
     if family == "rbf":
         return Radial(frame, places, random.uniform(0.5, 20, 40), values)
+    assert family == "mls", f"Add an example of the family {family}."
     gradients = random.normal(size=(40, outputs, n))
     places[0], values[0], gradients[0] = 0, 0, 0
     return MovingLeastSquares(frame, 8, places, values, gradients, np.ones(outputs))

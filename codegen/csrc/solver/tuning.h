@@ -24,6 +24,7 @@
 #define STEPS_AN_ITERATION 2e5    /* the same in integrator steps, which binds for stiff plants */
 #define TIME_CONSTANTS_AN_ITERATION 16 /* the least of either, in the plant's own time */
 #define SEARCH_STEPS_AN_ITERATION 1e6  /* over all attempts: past this, no restart begins */
+#define INTERIOR_WORK 3.0              /* the factor on an attempt's allowance, under limits */
 #define RESTART_WORK 0.25              /* a restart's allowance, as a share of an attempt's */
 
 /* ---- A start where the plant's slope is infinite ---- */
@@ -48,7 +49,7 @@
 /* ---- The interior-point method for constraints ---- */
 
 #define SCALE_OF_REACH 0.05  /* a limit's least scale, as a share of how far its side strays */
-#define FEASIBLE 1e-7        /* the share of that by which a hard limit may be broken */
+#define FEASIBLE 5e-7        /* the share of that by which a hard limit may be broken */
 #define COLD_GAP 3.0         /* first complementarity over the cost: room, against iterations */
 #define WARM_GAP 1e-3        /* the same for a guess that is near */
 #define ROUGH_GAP 0.03       /* and for one that breaks limits a little */
@@ -79,7 +80,7 @@
 #define EXTENSION_GAP 0.03   /* above this share of the cost, the barrier displaces the end */
 #define EXTENSION_END 0.1    /* or its part near the end is above this share of the end value */
 #define LIMIT_GROWTH 4       /* a tail that meets a limit adds at least 1/this of the horizon */
-#define RESTING_END 1e-3     /* times the tolerance: the end value when the target is on a limit */
+#define RESTING_END 1e-2     /* times the tolerance: the end value when the target is on a limit */
 #define RESTING_BARRIER 20.0 /* or this many times what the barrier holds it at */
 #define RESTING_ROUNDING 1e3 /* or the end is within this many roundings */
 #define GAIN_STIFFNESS 1e9 /* the most, for the gains: a firmer limit, against lost digits */
@@ -157,6 +158,7 @@
 #define SLOW_WAIT_GROWTH 3        /* waiting for fast modes adds 1/this of the horizon at a time */
 #define SLOW_LONGEST_WAIT 2.0     /* in settling times: then the tail is tried as it is */
 #define SLOW_ERROR_MARGIN 2.0     /* on estimated errors: no false rivals, against missed ones */
+#define SLOW_OVERSHOOT 100.0      /* times the value left: a crossing below it is the grid's own */
 #define SLOW_REUSE 3e-4           /* the end may move this far from where the tail was solved */
 #define SLOW_GRADING 0.4          /* log of the growth of the coarsest tail's stages */
 #define SLOW_FINER_FIRST_GRID 4.0 /* tried when one fails: fewer tries, against dearer ones */

@@ -157,6 +157,33 @@ def test_a_target_on_a_limit_is_reached_without_passing_it(wall):
     assert_allclose(state, [wall, 0], atol=1e-5)
 
 
+def test_a_delayed_loop_onto_a_limit_is_not_refused_for_the_integrators_error():
+    posed = {"state_bounds": (None, [0, None]), "input_bounds": (-1, 1), "delay": 0.4 * H}
+    problem = BASE.replace(Q=[1, 0], steps=None, parameters={drag: 0.7}, **posed)
+    loop = problem.simulate(lambda x, previous: problem.solve(x, previous).u[0], [-1, 0])
+    assert loop.cost == pytest.approx(problem.solve([-1, 0]).cost, rel=1e-5)
+
+
+def test_a_plant_that_can_only_coast_home_is_followed_for_thousands_of_periods():
+    cooling = oh.Plant([x, v], [u], [v - x, u - v / 20])
+    problem = oh.Problem(cooling, Q=[1, 0], R=1e-2, h=0.05, input_bounds=(0, 1))
+    best, A = (
+        problem.solve([1, 1], method=NEWTON),
+        scipy.linalg.expm([[-0.05, 0.05], [0, -1 / 400]]),
+    )
+    coasting = scipy.linalg.solve_discrete_lyapunov(A.T, np.diag([0.05, 0]))
+    assert best.cost == pytest.approx(coasting.sum(), rel=1e-6)
+    assert len(best.u) > 2000
+
+
+def test_a_slow_state_that_comes_to_rest_on_its_bound_is_not_waited_for():
+    winding = oh.Plant([x, v], [u], [u, (u**2 - v) / 3000])
+    free = oh.Problem(winding, Q=[1, 1e-3], R=1, h=0.05)
+    best = free.replace(state_bounds=([None, 0], None)).solve([1, 20])
+    assert best.cost == pytest.approx(free.solve([1, 20]).cost, rel=1e-6)
+    assert len(best.u) < 1000
+
+
 def test_an_input_that_is_off_at_rest_is_never_negative():
     problem = BASE.replace(parameters={drag: 1}, input_bounds=(0, 1))
     best = problem.solve([-2, 0])

@@ -25,7 +25,9 @@ RARE void begin_attempt(budget *it, const problem *of, double iterations)
 {
     const double usual = smaller(PERIODS_AN_ITERATION, STEPS_AN_ITERATION / of->steps);
     const double least = TIME_CONSTANTS_AN_ITERATION * of->regulator.awaited_periods;
-    it->periods_left = iterations * larger(usual, least + SLOW_FROM_PERIODS);
+    /* An interior point sweeps twice, and starts anew each time that the horizon grows. */
+    it->periods_left =
+        (CONSTRAINED ? INTERIOR_WORK : 1) * iterations * larger(usual, least + SLOW_FROM_PERIODS);
 }
 
 /* Count an iteration. Returns CONTINUE, or why there is to be none. */

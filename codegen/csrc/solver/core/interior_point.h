@@ -350,10 +350,13 @@ RARE violation find_violation(const interior_point *it, const problem *of, int p
     for (int k = 0; k < periods; k++) {
         for (int i = 0; i < it->width; i++) {
             const size_t e = row_of(it, k) + i;
-            const int limit = of->inequalities->each[i].limit;
+            const inequality *one = of->inequalities->each + i;
             const double side = smaller(it->now.side[e], it->now.excess[e] - it->now.slack[e]);
-            if (it->each.soft_price[i] > 0 || limit < 0) continue;
-            if (!(side > FEASIBLE * it->each.scale[i] + of->limits.rounding[limit])) continue;
+            if (it->each.soft_price[i] > 0 || one->limit < 0) continue;
+            if (k == 0 && one->is_in_lag) continue; /* That is the caller's to check. */
+            const double reach =
+                it->each.scale[i] / (of->limits.margin[one->limit] ? 1 : SCALE_OF_REACH);
+            if (!(side > FEASIBLE * reach + of->limits.rounding[one->limit])) continue;
             if (found.total == 0) found = (violation){0, k, i, side};
             found.total += side / it->each.scale[i];
         }

@@ -196,7 +196,7 @@ OUTLINE int periods_that_limits_need(horizon *it, double level)
     const int needed = periods_near_limits(of, last_state(core), level, it->most_periods, after_end,
                                            core->account);
     /* The optimum stays on a limit for longer than LQR is beyond it. */
-    return needed ? (int)larger(needed, N / LIMIT_GROWTH) : 0;
+    return needed ? (int)larger(needed, of->limits.rests_on_limit ? N : N / LIMIT_GROWTH) : 0;
 }
 
 /* Choose the terminal cost for the iterate's end. Returns how many periods it lacks for that to
@@ -226,7 +226,9 @@ OUTLINE int missing_periods(horizon *it)
     if (has_slow_modes(of)) {
         const slow_residuals slow = find_slow_residuals(of, &tail, allowed);
         const int is_slow_to_leave_bounds =
-            may_meet_limit && transient_value(of, last_state(core)) < TAIL_AIM * level;
+            may_meet_limit
+            && (transient_value(of, last_state(core)) < TAIL_AIM * level
+                || (has_waited && of->limits.rests_on_limit));
         if (slow.error > TAIL_AIM * allowed || is_slow_to_leave_bounds) {
             const int status = slow.are_alone || has_waited
                                    ? price_slow_modes(it, &tail, allowed, may_meet_limit)

@@ -30,7 +30,7 @@ typedef struct {
     linearisation linearisation;
     riccati riccati;
     double anchor[NX], S[NX * NX]; /* where it was last solved, and half its Hessian there */
-    double error;
+    double error, negligible; /* in cost: the estimate, and what is allowed */
     int meets_limit; /* whether a state or path limit ended the last solve */
 } slow_tail;
 
@@ -191,14 +191,20 @@ RARE double move_means(slow_tail *it, const problem *of)
     return is_noise && size < SLOW_LONGEST_STEP ? 0 : size;
 }
 
-RARE int keeps_limits(const problem *of, const double *z)
+/* The stages end in a small oscillation, which must cross a limit that the target is on. So that
+ * counts only above a `negligible` value. */
+RARE int keeps_limits(const problem *of, const double *z, double negligible)
 {
+    double costate[NX];
+    const int is_over = linear_value(of, z, costate) <= negligible;
     const inequalities *table = of->inequalities;
     stage_outcome unused;
     stage_outcomes(of->stages, of->steps, 1, z, &unused, table->scratch);
     read_linear_sources(table, z, table->scratch);
     for (const inequality *one = table->each; one < table->each + table->count; one++)
-        if (!(one->sign * (table->scratch[one->source] - one->level) <= 0)) return 0;
+        if (!(one->sign * (table->scratch[one->source] - one->level) <= 0)
+            && !(is_over && of->limits.margin[one->limit] == 0))
+            return 0;
     return 1;
 }
 
@@ -225,7 +231,10 @@ RARE int solve_tail_grid(slow_tail *it, const problem *of, budget *account, tail
     found->state_value = 0;
     for (int k = 0; k < stages; k++) {
         found->state_value += stage_periods(it, k) * outcomes[k].state_cost;
-        if (CONSTRAINED && !keeps_limits(of, it->means.z[k])) it->meets_limit = 1;
+        if (CONSTRAINED
+            && !keeps_limits(of, it->means.z[k],
+                             larger(it->negligible, SLOW_OVERSHOOT * found->left)))
+            it->meets_limit = 1;
     }
     return !it->meets_limit;
 }
@@ -345,7 +354,7 @@ RARE int solve_slow_tail(slow_tail *it, const problem *of, const double *end, ta
 {
     tail_value coarse, fine;
     memcpy(it->anchor, end, sizeof it->anchor);
-    it->meets_limit = 0;
+    it->meets_limit = 0, it->negligible = error.wanted;
     const double most_left = smaller(error.wanted / 2, of->regulator.safe_level);
     if (!solve_first_grid(it, of, most_left, account, &coarse)) return 0;
     it->error = INFINITY;

@@ -15,6 +15,7 @@ typedef struct {
     double sign, level;
     double price; /* of a unit of violation; infinite if it is hard */
     double time;  /* into the period */
+    int is_in_lag; /* whether it is settled before the period's own input acts */
 } inequality;
 
 typedef struct {

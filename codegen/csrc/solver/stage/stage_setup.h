@@ -75,7 +75,8 @@ RARE void list_segment(oh_stage *it, const oh_limits *limits, segment *part, dou
                 watches[part->watches++] = (oh_watch){step, function};
             it->inequalities.each[it->inequalities.count++] =
                 (inequality){first_source + part->watches - 1, limit, limits->sign[limit],
-                             limits->level[limit], 0, begins + lasts * step / part->steps};
+                             limits->level[limit], 0, begins + lasts * step / part->steps,
+                             part == &it->map.lag};
         }
     }
 }
