@@ -94,7 +94,8 @@ def as_bounds(
         if least >= most:
             raise InputError(
                 f"The bounds of {name} are crossed or equal: lower {least:g}, upper {most:g}. "
-                f"Pass {argument}=(lower, upper), with lower below upper."
+                f"Pass {argument}=(lower, upper), with lower below upper: all the lower "
+                "bounds first, and not a pair for each variable."
             )
     return low, high
 

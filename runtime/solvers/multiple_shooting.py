@@ -17,7 +17,7 @@ from optihold.runtime.solvers.options import Options
 from optihold.runtime.solvers.results import Solution
 
 # The default for each attempt: more solve harder starts, and take longer to give up.
-_MAX_ITERATIONS = 300
+_MAX_ITERATIONS, _MAX_ITERATIONS_WITH_LIMITS = 300, 600
 # The same trade for the horizon: the longer of these periods and these time constants.
 _HORIZON_PERIODS, _HORIZON_TIME_CONSTANTS = 20_000, 200
 # The tolerance of a coarse search: tighter ranks optima better than its long period deserves.
@@ -53,7 +53,8 @@ def _settings(problem: SampledProblem, options: Options, *, refining: bool) -> d
     return {
         "tolerance": options.tolerance,
         "effort": (1 if options.effort is None else options.effort) if searching else 0,
-        "max_iterations": options.max_iterations or _MAX_ITERATIONS,
+        "max_iterations": options.max_iterations
+        or (_MAX_ITERATIONS_WITH_LIMITS if problem.limits else _MAX_ITERATIONS),
         "max_horizon": most_periods(problem, options),
         "max_steps": most_steps(problem.kernels.module) if problem.adaptive else 0,
         "only_from_guess": refining,

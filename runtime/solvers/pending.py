@@ -180,7 +180,7 @@ class Pending:
         text = (
             f"No feasible trajectory exists: {self._limits[place].name} is broken by {amount:.3g} "
             f"at t = {time:.6g}, before the next input acts at t = {self._problem.delay:.6g}. "
-            "Check previous, or make that limit Soft."
+            "Check the start and previous, or make that limit Soft."
         )
         found.reasons.setdefault(row, (text, True))
 

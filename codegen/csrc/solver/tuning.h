@@ -24,7 +24,7 @@
 #define STEPS_AN_ITERATION 2e5    /* the same in integrator steps, which binds for stiff plants */
 #define TIME_CONSTANTS_AN_ITERATION 16 /* the least of either, in the plant's own time */
 #define SEARCH_STEPS_AN_ITERATION 1e6  /* over all attempts: past this, no restart begins */
-#define INTERIOR_WORK 3.0              /* the factor on an attempt's allowance, under limits */
+#define INTERIOR_WORK 1.5              /* the factor on an attempt's allowance, under limits */
 #define RESTART_WORK 0.25              /* a restart's allowance, as a share of an attempt's */
 
 /* ---- A start where the plant's slope is infinite ---- */
@@ -68,7 +68,8 @@
 #define FIRST_PRICE 1e3      /* of a scale's violation, in costs: fewer raises, wilder duals */
 #define JAMMED_LENGTH 0.02   /* a step that the limits cut shorter than this is jammed */
 #define JAMMED_STEPS 2       /* in a row, before turning elastic: patience, against time */
-#define JAMMED_ELASTIC_STEPS 8 /* the same before stalling, once it has */
+#define JAMMED_ELASTIC_LENGTH 0.005 /* the same two for stalling, once it has */
+#define JAMMED_ELASTIC_STEPS 8
 #define ELASTIC_PRICE 3.0    /* in place of the first price: long steps, against more raises */
 #define REPRICED_GAP 1.0     /* over the cost and penalty: room, against iterations */
 #define REPRICED_SLACK 0.1   /* as COLD_SLACK */
@@ -80,6 +81,8 @@
 #define EXTENSION_GAP 0.03   /* above this share of the cost, the barrier displaces the end */
 #define EXTENSION_END 0.1    /* or its part near the end is above this share of the end value */
 #define LIMIT_GROWTH 4       /* a tail that meets a limit adds at least 1/this of the horizon */
+#define LIMIT_FAR_SHARE                                                                            \
+    1e-3 /* with more of the cost left, it doubles: fewer restarts of the barrier */
 #define RESTING_END 1e-2     /* times the tolerance: the end value when the target is on a limit */
 #define RESTING_BARRIER 20.0 /* or this many times what the barrier holds it at */
 #define RESTING_ROUNDING 1e3 /* or the end is within this many roundings */

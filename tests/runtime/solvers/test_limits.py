@@ -184,6 +184,26 @@ def test_a_slow_state_that_comes_to_rest_on_its_bound_is_not_waited_for():
     assert len(best.u) < 1000
 
 
+def buck(**limits):
+    """A converter from 48 V to 12 V at 20 kHz: x is its current, and v its voltage."""
+    rates = [(48 * u - v) / 100e-6, (x - v / 4) / 220e-6]
+    plant = oh.Plant([x, v], [u], rates, equilibrium=([3, 12], [0.25]))
+    return oh.Problem(plant, Q=[0.01, 1], R=1, h=50e-6, input_bounds=(0, 1), delay=25e-6, **limits)
+
+
+def test_a_tight_rate_bound_gives_a_long_ramp():
+    problem = buck(state_bounds=([0, None], [8, 12.5]), rate_bounds=(-1e-3, 1e-3))
+    best = problem.solve([0, 0], [0], method=NEWTON)
+    assert best.cost == pytest.approx(0.6082746869, rel=1e-7)  # By IPOPT, on 400 periods.
+
+
+def test_a_soft_limit_may_cost_ten_million_times_the_rest():
+    problem = buck(constraints=[oh.Soft(x <= 8, 1e9)])
+    first = problem.solve([12, 0], [0], method=NEWTON)
+    second = problem.solve(first.x[1], first.u[0], method=NEWTON)
+    assert second.cost == pytest.approx(first.cost_to_go[1], rel=1e-6)
+
+
 def test_an_input_that_is_off_at_rest_is_never_negative():
     problem = BASE.replace(parameters={drag: 1}, input_bounds=(0, 1))
     best = problem.solve([-2, 0])

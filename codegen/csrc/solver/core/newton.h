@@ -29,6 +29,7 @@ typedef struct {
     int short_steps_left, saddle_escapes, jammed_steps;
     int second_order; /* whether the exact Hessian has shown a minimum */
     double price_slope; /* of the prices paid, along the step */
+    int has_new_violation; /* whether added periods have broken a limit since the last repricing */
     int troubles;     /* steps that had to be convexified or cut short */
 } newton_run;
 
@@ -138,6 +139,7 @@ OUTLINE int newton_extend(newton *it, int kept)
     for (size_t e = row_of(inside, kept); e < row_of(inside, it->iterate.periods); e++)
         is_broken |= inside->now.side[e] >= 0;
     push_inputs_inside(it->problem, &it->iterate, kept, COLD_SLACK);
+    it->run.has_new_violation = is_broken;
     if (is_broken && COLD_GAP * added > RECENTRING * gap) {
         centre_iterate(it, 0, COLD_GAP * smaller(added, cost_scale(it)), share);
         return newton_resume(it, 0, it->run.known);
@@ -216,6 +218,8 @@ OUTLINE direction measure_direction(const newton *it)
     direction step = {measure_step(&it->riccati, &sub), .longest = 1};
     step.squared_noise = squared_noise(it->problem, it->iterate.periods);
     step.squared_extent = squared_extent(it->problem, &it->iterate) + step.squared_noise;
+    /* A soft limit can cost far more than the trajectory's size suggests. */
+    if (CONSTRAINED) step.squared_extent = larger(step.squared_extent, cost_scale(it));
     step.size = sqrt(step.measures.squared_norm / step.squared_extent);
     return step;
 }
@@ -318,7 +322,8 @@ RARE int reprice(newton *it, double factor)
     const double penalty =
         change_prices(&it->interior_point, of->inequalities, it->iterate.periods, factor);
     centre_iterate(it, 0, REPRICED_GAP * (penalty + cost_scale(it)), REPRICED_SLACK);
-    it->run.jammed_steps = 0, it->line_search.penalty = 0, it->run.regularisation = 0;
+    it->run.jammed_steps = it->run.has_new_violation = 0;
+    it->line_search.penalty = it->run.regularisation = 0;
     return newton_resume(it, 0, it->run.known) ? RESTARTED : OH_NOT_FINITE;
 }
 
@@ -327,13 +332,15 @@ RARE int reprice(newton *it, double factor)
 RARE int review_jam(newton *it)
 {
     newton_run *run = &it->run;
-    run->jammed_steps = run->step.longest < JAMMED_LENGTH ? run->jammed_steps + 1 : 0;
+    const int is_elastic = it->interior_point.is_elastic;
+    const int can_reprice = !is_elastic || run->has_new_violation;
+    const double shortest = can_reprice ? JAMMED_LENGTH : JAMMED_ELASTIC_LENGTH;
+    run->jammed_steps = run->step.longest < shortest ? run->jammed_steps + 1 : 0;
     run->troubles += run->jammed_steps > 0;
-    if (it->interior_point.is_elastic)
-        return run->jammed_steps < JAMMED_ELASTIC_STEPS ? CONTINUE : OH_STALLED;
+    if (!can_reprice) return run->jammed_steps < JAMMED_ELASTIC_STEPS ? CONTINUE : OH_STALLED;
     if (run->jammed_steps < JAMMED_STEPS) return CONTINUE;
     it->interior_point.is_elastic = 1;
-    return reprice(it, ELASTIC_PRICE / FIRST_PRICE);
+    return reprice(it, is_elastic ? 1 : ELASTIC_PRICE / FIRST_PRICE);
 }
 
 /* Once the penalised problem is about solved with a hard limit broken, raise the prices, or give

@@ -196,7 +196,10 @@ OUTLINE int periods_that_limits_need(horizon *it, double level)
     const int needed = periods_near_limits(of, last_state(core), level, it->most_periods, after_end,
                                            core->account);
     /* The optimum stays on a limit for longer than LQR is beyond it. */
-    return needed ? (int)larger(needed, of->limits.rests_on_limit ? N : N / LIMIT_GROWTH) : 0;
+    const int is_far =
+        of->limits.rests_on_limit
+        || transient_value(of, last_state(core)) > LIMIT_FAR_SHARE * cost_scale(core);
+    return needed ? (int)larger(needed, is_far ? N : N / LIMIT_GROWTH) : 0;
 }
 
 /* Choose the terminal cost for the iterate's end. Returns how many periods it lacks for that to
@@ -317,7 +320,9 @@ INLINE int is_heading_for(const newton *core, const trajectory *known)
     const direction *step = &core->run.step;
     return known && step->size < DUPLICATE_SIZE
            && squared_separation(core->problem, &core->iterate, known)
-                  < square(DUPLICATE_DISTANCE) * step->squared_extent;
+                  < square(DUPLICATE_DISTANCE)
+                        * (CONSTRAINED ? squared_extent(core->problem, &core->iterate)
+                                       : step->squared_extent);
 }
 
 /* Solve from the core's iterate, giving up if it heads for `known`, which may be NULL.
