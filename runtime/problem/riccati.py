@@ -19,7 +19,7 @@ from optihold.runtime.problem.linear import (
     least_decay,
 )
 
-# Kleinman's iteration stops at this relative change of the gain, since it converges quadratically.
+# Kleinman's iteration stops at this relative change of the cost, since it converges quadratically.
 _KLEINMAN_CHANGE, _KLEINMAN_ITERATIONS = 1e-9, 100
 # A loop's series is summed when its map is this small, or else after 2 to this power periods.
 _NEGLIGIBLE_MAP, _DOUBLINGS = 1e-10, 56
@@ -55,13 +55,14 @@ def solve_riccati(
     states, inputs = linear.state_scale, linear.input_scale
     scaled = period.scaled(states, inputs)
     K = _stabilising_gain(scaled, names)
-    for count in range(_KLEINMAN_ITERATIONS):  # It restores the digits that Schur's method lost.
+    S = policy_cost(scaled, K)
+    for _ in range(_KLEINMAN_ITERATIONS):  # It restores the digits that Schur's method lost.
+        K, before = _gain(scaled, S), np.diag(S)
+        _checked_changes(scaled, K, names)
         S = policy_cost(scaled, K)
-        K, before = _gain(scaled, S), K
-        if count and np.all(
-            np.abs(K - before) <= _KLEINMAN_CHANGE * np.abs(K).max(axis=1)[:, None]
-        ):
+        if np.all(np.abs(np.diag(S) - before) <= _KLEINMAN_CHANGE * before):
             break
+    K = _gain(scaled, S)
     modes = 1 + _checked_changes(scaled, K, names)
     state_part = replace(period, weights=state_weights).scaled(states, inputs)
     unscale = np.outer(states, states)

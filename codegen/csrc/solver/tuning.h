@@ -228,6 +228,8 @@
 #define AGREEING_ATTEMPTS 4    /* on the least violation: a surer verdict, against a later one */
 #define PREFIX_GROWTH 2 /* times the periods to a violation: more are likelier to show it */
 #define SAME_VIOLATION 0.1     /* they agree within this share of it */
+#define UNRIVALLED_WORK 8.0      /* under limits with one optimum: times the first attempt's, */
+#define UNRIVALLED_STEPS 4e5     /* or this many integrator steps, end the restarts */
 #define RESCUE_RESTARTS 4      /* made at any effort while there is no optimum */
 #define SHORTEST_RESTART 0.2   /* times the linear loop's duration */
 #define RESTART_DURATIONS 20.0 /* from the shortest to the longest */

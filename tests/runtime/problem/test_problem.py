@@ -73,7 +73,7 @@ def test_weights_as_a_scalar_a_diagonal_or_a_matrix():
         (DOUBLE_INTEGRATOR, {"Q": [0, 1]}, r"not detectable.*eigenvalue 1 \(in x\).*weight in Q"),
         (DOUBLE_INTEGRATOR, {"Q": [0, 1], "intersample": True}, "not detectable"),
         ([[1, 1, 0], [0, -1, 1]], {"Q": [0, 1]}, "not detectable.*1.10517"),
-        (DOUBLE_INTEGRATOR, {"Q": [1e-40, 1]}, "barely|very nearly"),
+        (DOUBLE_INTEGRATOR, {"Q": [1e-40, 1]}, "barely stabilisable or barely detectable"),
     ],
 )
 def test_an_ill_posed_problem_is_refused_in_any_units(F, changes, message, unit):

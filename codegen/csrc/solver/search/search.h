@@ -126,6 +126,20 @@ OUTLINE void keep_as_best(search *it, double integration_error)
     memcpy(best->sides, core->interior_point.now.side, bytes);
 }
 
+/* Under limits, a direction that costs nothing can keep two runs to one optimum apart. The cost's
+ * slope at the start still tells that they are on one branch. */
+RARE int shares_slope_with_best(const search *it)
+{
+    const newton *core = it->horizon->core;
+    const double *ours = core->iterate.p[0], *best = it->best.trajectory.p[0];
+    double apart = 0, size = 0;
+    for (int i = 0; i < NX; i++) {
+        apart += square(ours[i] - best[i]) / core->problem->metric[i];
+        size += square(best[i]) / core->problem->metric[i];
+    }
+    return apart < square(DUPLICATE_DISTANCE) * size;
+}
+
 /* Take in the end of an attempt, which solved the iterate to `tolerance` if it converged.
  * One that may beat the best is first solved to the full tolerance. */
 OUTLINE int record_attempt(search *it, int status, double tolerance)
@@ -138,6 +152,9 @@ OUTLINE int record_attempt(search *it, int status, double tolerance)
         return status;
     }
     if (status == OH_CONVERGED && tolerance > it->options->tolerance) {
+        if (CONSTRAINED && has_rival && shares_slope_with_best(it)
+            && optimal_cost(core) > it->best.cost - total_gap(core))
+            return REDUNDANT;
         newton_finish(core);
         status = attempt(it, RESUMED);
     }
@@ -224,6 +241,7 @@ typedef struct {
     int periods; /* of that loop */
     int was_easy;
     double cost; /* infinite if it failed */
+    double work;
 } first_attempt;
 
 /* No cost is negative, so one of zero is the least of all. */
@@ -315,6 +333,13 @@ RARE int run_restarts(search *it, const first_attempt *first)
             break;
         }
         begin_attempt(core->account, core->problem, RESTART_WORK * options->max_iterations);
+        if (CONSTRAINED && isfinite(first->cost) && it->found.optima == 1) {
+            /* Nothing hints at another optimum, and a poor guess can cost a hundred good ones. */
+            const double allowed =
+                options->effort * larger(UNRIVALLED_WORK * first->work, UNRIVALLED_STEPS);
+            core->account->periods_left = (allowed - core->account->work) / core->problem->steps;
+            if (core->account->periods_left <= 0) break;
+        }
         /* Steps of the golden ratio spread the durations evenly, however few there are. */
         phase += phase < phase_limit ? golden : -phase_limit;
         const double periods =
@@ -357,6 +382,7 @@ OUTLINE int run_search(search *it, const oh_guess *guess)
     first_attempt first = {core->iterate.periods};
     const int before = core->account->iterations;
     status = record_attempt(it, attempt(it, COLD), options->tolerance);
+    first.work = core->account->work;
     first.cost = status == OH_CONVERGED ? optimal_cost(core) : INFINITY;
     if (status == REDUNDANT) first.cost = it->best.cost; /* The guess led to the same optimum. */
     /* An interior-point method takes many iterations even where all goes well. */
