@@ -2,14 +2,18 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
+PYTEST = $(BIN)/python -m pytest --numprocesses auto --maxprocesses 8 --dist worksteal
 
-.PHONY: demo test lint bench clean
+.PHONY: demo test test-slow lint bench clean
 
 demo: $(VENV)/.base
 	$(BIN)/optihold design robot --out out/robot
 
 test: $(VENV)/.extra-test
-	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 8 --dist worksteal $(ARGS)
+	$(PYTEST) -m "not slow" $(ARGS)
+
+test-slow: $(VENV)/.extra-test
+	$(PYTEST) -m slow $(ARGS)
 
 # Mypy reads folder names as package names, so it checks the source laid out as installed.
 lint: $(VENV)/.extra-lint

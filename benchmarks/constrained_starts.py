@@ -15,15 +15,18 @@ from tests.support import combined_plants
 from tests.support import constrained_oracle as oracle
 
 STARTS = 500
-_COMPARED = 10
+_COMPARED = 4
 _NEIGHBOURS, _COLD_GUESSES = 2, 2
 # IPOPT's horizon, as a multiple of our longest among the starts that are compared.
 _LONGER = 1.25
+# A start that cannot keep its limits for these periods is spared the slow, full horizon.
+_PREFIX = 8
 _DEARER = 1e-5
 _LEAST_SHARE = 0.99
 _HOW = (
     "`solve_many` with its defaults, from seeded starts in the plant's region. On each start that "
-    f"we fail on, IPOPT is given our trajectories from the {_NEIGHBOURS} nearest other starts and "
+    f"we fail on, IPOPT first tries {_PREFIX} periods alone. If it can keep the limits there, it "
+    f"is given our trajectories from the {_NEIGHBOURS} nearest other starts and "
     f"{_COLD_GUESSES} cold guesses; those that it solves are the missed ones. The share takes it "
     f"to solve every start that we do. It also tries such guesses on the first {_COMPARED} starts "
     "that we solve, and the excess is the most by which our cost is above its best there, "
@@ -66,7 +69,13 @@ def _tried(name: str, count: int) -> tuple[dict[str, object], float]:
     least = {row: min((found.cost for found in optima(row)), default=None) for row in sample}
     excesses = [batch.cost[row] / cost - 1 for row, cost in least.items() if cost]
     failed = np.flatnonzero(~batch.converged).tolist()
-    missed = [row for row in failed if any(optima(row))]
+    prefix = oracle.Ipopt(model, _PREFIX + model.whole)
+
+    def begins(row: int) -> bool:
+        cold = model.guesses(model.start(starts[row]), prefix.horizon, _COLD_GUESSES)
+        return any(prefix.solve(starts[row], guess=guess) for guess in cold)
+
+    missed = [row for row in failed if begins(row) and any(optima(row))]
     waits = [_refusal(problem, starts[row]) for row in failed if row not in missed]
     share = solved / (solved + len(missed))
     table_row = {

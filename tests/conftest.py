@@ -5,10 +5,13 @@ import tempfile
 
 import pytest
 from hypothesis import HealthCheck, settings
+from slow_tests import SLOW
 
 for variable in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"):
     os.environ[variable] = "1"
 os.environ["MPLBACKEND"] = "Agg"
+# Compiling is most of the suite's time. An empty value gives the flags that users get.
+os.environ.setdefault("OPTIHOLD_CFLAGS", "-O1")
 
 settings.register_profile(
     "seeded",
@@ -33,6 +36,11 @@ def pytest_configure(config):
         config.add_cleanup(scratch.cleanup)
         cache = scratch.name
     os.environ["OPTIHOLD_CACHE"] = cache
+
+
+def pytest_itemcollected(item):
+    if any(part in item.nodeid for part in SLOW):
+        item.add_marker("slow")
 
 
 def pytest_addoption(parser):

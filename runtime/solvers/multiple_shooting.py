@@ -1,4 +1,4 @@
-"""Calling the compiled Newton solver of codegen/csrc/solver.c, and reading what it says."""
+"""Calling the compiled Newton solver of codegen/csrc/solver, and reading what it says."""
 
 import dataclasses
 from collections.abc import Iterator
