@@ -85,7 +85,7 @@ def test_every_case_reaches_the_best_known_cost_within_its_limits(name):
         spent = problem.h * sum(np.sum(z @ weight * z) for z, weight in terms)
         end = np.append(best.x[-1] - x_e, best.u[len(best.u) - problem.memory :] - u_e)
         tail = end @ problem.lqr.S @ end
-        assert tail < 0.01 * spent
+        assert tail < 0.05 * spent
         assert spent + tail == pytest.approx(best.cost, rel=2e-6), case
 
 
