@@ -52,10 +52,12 @@ def test_rates_and_a_delay_reach_the_problem():
     problem = plants.load("cstr_rate").problem.replace(
         rate_weight=[1e-4, 1e-9], rate_bounds=([-1, -300], [1, 200]), delay=0.01
     )
-    best = problem.solve([0.8, 0.5, 134, 130], [[12, -1000], [13, -1100]], effort=0)
+    best = problem.solve(
+        [0.8, 0.5, 134, 130], [[12, -1000], [13, -1100]], method="multiple-shooting"
+    )
     assert f"Cost: {best.cost:.8g}" in run(
         "solve cstr_rate --x0 0.8,0.5,134,130 --rate-weight 1e-4,1e-9 --rate-bounds 1,-300:200 "
-        "--delay 0.01 --previous '12,-1000;13,-1100' --effort 0"
+        "--delay 0.01 --previous '12,-1000;13,-1100' --method multiple-shooting"
     )
 
 
