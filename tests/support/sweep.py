@@ -159,9 +159,8 @@ def units(case):
     rates = [
         gain * rate.xreplace(back) / clock for gain, rate in zip(gains, old.dynamics, strict=False)
     ]
-    mass = old.mass_matrix and sp.diag(*gains[:n]) * old.mass_matrix.xreplace(back) / sp.diag(
-        *gains[:n]
-    )
+    scaling = sp.diag(*gains[:n])
+    mass = old.mass_matrix and scaling * old.mass_matrix.xreplace(back) * scaling.inv()
     centre, start = np.concatenate(old.equilibrium), case.start()
     resting = [
         gain * value + shift for gain, value, shift in zip(gains, centre, shifts, strict=True)
