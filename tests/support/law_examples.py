@@ -1,13 +1,18 @@
 """Laws of each family with made-up numbers, for tests that need no solver."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from optihold.runtime.laws import Law, families
+from optihold.runtime.laws.chebyshev import Series
+from optihold.runtime.laws.data import Feasibility
 from optihold.runtime.laws.families.fit_data import Frame
 from optihold.runtime.laws.families.mls import MovingLeastSquares
 from optihold.runtime.laws.families.polynomial import Polynomial, term_count
 from optihold.runtime.laws.families.rbf import Radial
 from optihold.runtime.laws.regions import Box
+from optihold.runtime.laws.schedule import Schedule
 
 FAMILIES = tuple(families.FAMILIES)
 
@@ -49,6 +54,48 @@ def example_law(family, n=3, m=2, seed=0, degree=5):
         description={"plant": {"name": "example"}},
         region=Box(x_eq - 1, x_eq + 1),
     )
+
+
+def limited_law(family="polynomial", n=3, m=2, memory=2, scheduled=False):
+    """With earlier inputs, bounds on the first rate and on two states, and a feasible set.
+
+    A schedule is on a in [1, 3] and b in [-1, 0]. Its corrections do not vanish as they should.
+    """
+    law, random = example_law(family, n, m), np.random.default_rng(2)
+    size, states = n + memory * m, np.arange(n)
+    width = size + 2 * scheduled
+    law = replace(
+        law,
+        K=random.normal(size=(m, size)) / 2,
+        S=np.eye(size),
+        correction=example_correction(family, width, m, random, 2),
+        value_correction=example_correction("polynomial", width, 1, random, 2),
+        feasibility=Feasibility(0.2, example_correction(family, width, 1, random, 2)),
+        memory=memory,
+        rate_lower=np.where(np.arange(m) == 0, -0.3, -np.inf) if memory else None,
+        rate_upper=np.where(np.arange(m) == 0, 0.1, np.inf) if memory else None,
+        state_lower=np.where(states == n - 1, law.x_eq - 0.8, -np.inf),
+        state_upper=np.where(states == 0, law.x_eq + 0.9, np.inf),
+        description={"plant": {"name": "example", "parameters": {"c": 5.0, "b": -0.5, "a": 2.0}}},
+    )
+    if not scheduled:
+        return law
+    degrees = np.array([[0, 0], [1, 0], [2, 1], [0, 3]])  # All but the first are 0 at the centre.
+    equilibrium, K, S = (
+        Series(degrees, np.vstack([centre.ravel(), 0.03 * random.normal(size=(3, centre.size))]))
+        for centre in (np.append(law.x_eq, law.u_eq), law.K, law.S)
+    )
+    ranges = np.array([1.0, -1.0]), np.array([3.0, 0.0]), np.array([2.0, -0.5])
+    return replace(law, schedule=Schedule(("a", "b"), *ranges, equilibrium, K, S))
+
+
+def arguments_about(law, count=300, spread=1.0):
+    """Batches of x, previous and parameters."""
+    random = np.random.default_rng(3)
+    previous = law.u_eq + spread * random.uniform(-0.6, 0.6, (count, law.memory, law.m))
+    ranges = law.schedule.ranges if law.schedule else {}
+    parameters = {name: random.uniform(*ends, count) for name, ends in ranges.items()}
+    return states_about(law, count, spread), previous, parameters
 
 
 def states_about(law, count=300, spread=1.0):
