@@ -9,6 +9,7 @@ from typing import NamedTuple
 from optihold.codegen.compilation.compiler import Sources, load_module
 from optihold.codegen.emit.integrator_header import integrator_header
 from optihold.codegen.emit.plant_header import PlantHeader, sizes_header, variant_header
+from optihold.codegen.emit.tables_header import tables_header
 from optihold.codegen.integrators.integrator import Integrator
 from optihold.codegen.integrators.registry import DEFAULT
 from optihold.codegen.ir.model import Model, model_fingerprint
@@ -42,6 +43,8 @@ def generate(
         "integrator.h": integrator_header(integrator),
         "plant.h": header.text,
     }
+    if tables := tables_header(model.graph):
+        period |= {"tables.h": tables, "plant.h": f'#include "tables.h"\n\n{header.text}'}
     return Sources(
         module="kernels",
         files=solver | period | shared | sizes,

@@ -6,7 +6,8 @@ import textwrap
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 
-from optihold.codegen.ir.graph import Node, ancestors
+from optihold.codegen.emit.tables_header import table_call
+from optihold.codegen.ir.graph import Node, TableRead, ancestors
 
 _INFIX = {"add": ("+", 1), "sub": ("-", 1), "mul": ("*", 2), "div": ("/", 2)}
 _UNARY, _ATOM = 3, 4
@@ -133,6 +134,8 @@ class Body:
             operands = self._operand(left, precedence), self._operand(right, precedence + 1)
             return f" {sign} ".join(operands), precedence
         arguments = ", ".join(self._lane(arg) for arg in node.args)
+        if isinstance(node.op, TableRead):
+            return table_call(node.op, arguments), _ATOM
         return f"lane_{_FUNCTIONS.get(node.op, node.op)}({arguments})", _ATOM
 
     def _angle(self, angle: Node) -> int:

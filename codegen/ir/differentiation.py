@@ -6,11 +6,16 @@ A "frozen" node is a leaf here: a value held fixed, as implicit differentiation 
 import math
 from collections.abc import Callable, Sequence
 
-from optihold.codegen.ir.graph import Node, ancestors
+from optihold.codegen.ir.graph import Node, TableRead, ancestors
 
 Sparse = dict[tuple[int, int], Node]
 
 _FLAT = frozenset({"less", "less_equal", "equal", "both", "either", "invert", "sign", "floor"})
+
+
+def _is_flat(node: Node) -> bool:
+    """Whether no change passes through it."""
+    return node.op in _FLAT or node.op in ("frozen", "neighbour") or isinstance(node.op, TableRead)
 
 
 def _call(op: str, *args: Node) -> Node:
@@ -88,8 +93,8 @@ def _active(outputs: Sequence[Node], variables: Sequence[Node]) -> list[Node]:
     """The operations through which the outputs depend on the variables, in order."""
     moving = set(variables)
     path = []
-    for node in ancestors(outputs, lambda node: node.op == "frozen" or node.op in _FLAT):
-        if node.op != "frozen" and node.op not in _FLAT and not moving.isdisjoint(node.args):
+    for node in ancestors(outputs, _is_flat):
+        if not _is_flat(node) and not moving.isdisjoint(node.args):
             moving.add(node)
             path.append(node)
     return path
@@ -115,7 +120,7 @@ def derivative_along(output: Node, changes: dict[Node, Node]) -> Node:
     """How the output changes when nodes change as given. `changes` keeps what is found."""
 
     def is_leaf(node: Node) -> bool:
-        return node in changes or not node.args or node.op == "frozen" or node.op in _FLAT
+        return node in changes or not node.args or _is_flat(node)
 
     graph = output.graph
     for node in ancestors([output], is_leaf):

@@ -7,13 +7,14 @@ subexpressions. Structural zeros and ones fold away as nodes are made.
 from __future__ import annotations
 
 import hashlib
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from enum import IntEnum
 from typing import Any
 
 import numpy as np
 from scipy import special
 
+from optihold.codegen.symbols.spline import Rows, neighbour
 from optihold.limits import MAX_OPERATIONS, check_limit
 
 
@@ -28,8 +29,35 @@ class Level(IntEnum):
     COSTATE = 5
 
 
+class TableRead(str):
+    """An operation that reads a column of a table or, with no column, finds the nearest knot.
+
+    Its text holds the digest of the data, and so do the keys and fingerprints made from it.
+    """
+
+    rows: Rows
+    column: int | None
+    meaning: Callable[..., Any]
+
+    def __new__(cls, rows: Rows, column: int | None, meaning: Callable[..., Any]) -> TableRead:
+        read = super().__new__(cls, f"read {rows.digest} {column}")
+        read.rows, read.column, read.meaning = rows, column, meaning
+        return read
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return TableRead, (self.rows, self.column, self.meaning)
+
+
+class _Operations(dict[str, Callable[..., Any]]):
+    def __missing__(self, op: str) -> Callable[..., Any]:
+        if isinstance(op, TableRead):
+            return op.meaning
+        raise KeyError(op)
+
+
 # What each operation means. Conditions are 1 or 0 here and lane masks in C.
-OPERATIONS: dict[str, Callable[..., Any]] = {
+OPERATIONS = _Operations()
+OPERATIONS |= {
     "add": np.add,
     "sub": np.subtract,
     "mul": np.multiply,
@@ -71,6 +99,7 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
     "atanh": np.arctanh,
     "erf": special.erf,
     "erfc": special.erfc,
+    "neighbour": neighbour,
 }
 
 
@@ -89,7 +118,8 @@ class Node:
         self.level = level
         self.value = value
         self.name = name
-        self.branches: bool = op == "select" or any(arg.branches for arg in args)
+        inherited = not isinstance(op, TableRead) and any(arg.branches for arg in args)
+        self.branches: bool = op == "select" or inherited
 
     @property
     def is_constant(self) -> bool:
@@ -136,6 +166,9 @@ class Graph:
 
     def __len__(self) -> int:
         return len(self._nodes)
+
+    def __iter__(self) -> Iterator[Node]:
+        return iter(self._nodes.values())
 
     def node(self, value: Node | float) -> Node:
         """A number as a constant; a node as itself."""

@@ -20,7 +20,9 @@ from optihold.codegen.ir.functions import (
     signed,
 )
 from optihold.codegen.ir.graph import Graph, Level, Node
+from optihold.codegen.ir.tables import look_up
 from optihold.codegen.symbols.expressions import as_text, is_printable, is_variable, walk
+from optihold.codegen.symbols.lookup import TableCall
 from optihold.codegen.symbols.variables import explain_unknown
 from optihold.errors import PlantError
 
@@ -104,7 +106,8 @@ class _Lowering:
         if isinstance(expression, sp.Derivative):
             return [expression.expr]
         known = type(expression) in _RULES or type(expression) in CONNECTIVES
-        return expression.args if known or isinstance(expression, sp.Add | sp.Mul | sp.Pow) else ()
+        known |= isinstance(expression, sp.Add | sp.Mul | sp.Pow | TableCall)
+        return expression.args if known else ()
 
     def _convert(self, expression: sp.Basic) -> Node:
         if is_variable(expression):
@@ -136,6 +139,8 @@ class _Lowering:
         if isinstance(expression, sp.log) and len(parts) == 1 and (scaled := self._scaled(*parts)):
             total, _, shift = scaled
             return call("log", total) + shift
+        if isinstance(expression, TableCall):
+            return look_up(expression, *(self[part] for part in parts))
         if type(expression) in CONNECTIVES:
             return CONNECTIVES[type(expression)](*map(self._condition, parts))
         return _RULES[type(expression)](*(self[part] for part in parts))
@@ -249,5 +254,5 @@ def _number(expression: sp.Basic) -> float:
     raise _Refusal(
         expression,
         f"{name} is not a supported function. Write it, or a fit to it, with arithmetic, powers, "
-        f"Piecewise and these: {supported}.",
+        f"Piecewise and these: {supported}. Or tabulate it with optihold.Lookup.",
     )

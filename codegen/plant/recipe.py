@@ -2,7 +2,8 @@
 
 A recipe is a table of operations. A row is `["variable", i]` for the i-th of the states, inputs
 and parameters, `["number", value]`, `["ratio", p, q]`, or the name of a supported SymPy operation
-followed by the rows of its arguments.
+followed by the rows of its arguments. `["lookup", t, *orders, *rows]` is a derivative of the t-th
+of the recipe's "tables", with an order and a row for each variable.
 """
 
 import contextlib
@@ -17,6 +18,7 @@ from optihold.codegen.ir.functions import COMPARISONS, CONNECTIVES, FUNCTIONS
 from optihold.codegen.plant.dynamics import Rows
 from optihold.codegen.plant.plant import Plant
 from optihold.codegen.symbols.expressions import is_variable, unpack, walk
+from optihold.codegen.symbols.lookup import Lookup, TableCall, TableHead
 from optihold.errors import FileFormatError
 
 _VERSION = 1
@@ -47,13 +49,15 @@ def encode(plant: Plant, running_cost: sp.Expr | None = None) -> dict[str, Any] 
     # Equal parts share a row, whether or not SymPy happened to make them one object.
     rows: dict[tuple[Any, ...], int] = {}
     place: dict[int, int] = {}
+    tables: list[Lookup] = []
     for part in walk([root for group in groups.values() for root in group], _operands):
-        row = _row(part, [place[id(operand)] for operand in _operands(part)], variables)
+        row = _row(part, [place[id(operand)] for operand in _operands(part)], variables, tables)
         if row is None or len(rows) > _MOST_ROWS:
             return None
         place[id(part)] = rows.setdefault(row, len(rows))
     roots = {name: [place[id(root)] for root in group] for name, group in groups.items()}
-    return {"version": _VERSION, "rows": [list(row) for row in rows], **roots}
+    data = {"tables": list(map(_stored, tables))} if tables else {}
+    return {"version": _VERSION, "rows": [list(row) for row in rows], **roots, **data}
 
 
 def decode(recipe: Any, description: Mapping[str, Any]) -> tuple[Plant, sp.Expr | None]:
@@ -83,7 +87,8 @@ def expressions(
 ) -> tuple[list[sp.Expr], Rows, list[sp.Expr]]:
     """The dynamics, the rows of the mass matrix and the running cost, in these variables."""
     with _reading():
-        table = [_entry(row, variables) for row in _rows(recipe)]
+        tables = _tables(recipe)
+        table = [_entry(row, variables, tables) for row in _rows(recipe)]
         built = unpack(table, range(len(table)))
         dynamics, mass, cost = ([built[row] for row in recipe[group]] for group in _GROUPS)
         n = len(dynamics)
@@ -97,8 +102,12 @@ def meaning(recipe: Any) -> list[list[str]]:
     """
     digests: list[str] = []
     with _reading():
+        tables = _tables(recipe)
         for name, *arguments in _rows(recipe):
-            if name in _OPERATIONS:
+            if name == "lookup":
+                head, rows = _table_entry(arguments, tables)
+                arguments = [head.lookup.spline.digest, head.orders, [digests[row] for row in rows]]
+            elif name in _OPERATIONS:
                 arguments = [digests[row] for row in arguments]
                 arguments = sorted(arguments) if name in _COMMUTATIVE else arguments
             digests.append(hashlib.sha256(repr((name, arguments)).encode()).hexdigest())
@@ -109,6 +118,34 @@ def _rows(recipe: Any) -> Any:
     if recipe["version"] != _VERSION or len(recipe["rows"]) > _MOST_ROWS + 1:
         raise ValueError("unknown version or size")
     return recipe["rows"]
+
+
+def _stored(table: Lookup) -> dict[str, Any]:
+    grid = [knots.tolist() for knots in table.grid]
+    return {"name": table.name, "grid": grid, "values": table.values.tolist()}
+
+
+def _tables(recipe: Any) -> list[Lookup]:
+    return [Lookup(t["grid"], t["values"], name=t["name"]) for t in recipe.get("tables", ())]
+
+
+def _table_row(call: TableCall, operands: list[int], tables: list[Lookup]) -> tuple[Any, ...]:
+    """The row of a call. Its table joins `tables` if it is new."""
+    keys = [(table.spline.digest, table.name) for table in (*tables, call.lookup)]
+    number = keys.index(keys[-1])
+    if number == len(tables):
+        tables.append(call.lookup)
+    return ("lookup", number, *call.orders, *operands)
+
+
+def _table_entry(
+    arguments: Sequence[Any], tables: Sequence[Lookup]
+) -> tuple[TableHead, tuple[int, ...]]:
+    number, *rest = arguments
+    count = len(tables[number].grid)
+    if len(rest) != 2 * count or not all(type(k) is int and k >= 0 for k in arguments):
+        raise ValueError(f"the lookup {arguments!r:.60} does not fit its table")
+    return TableHead(tables[number], rest[:count]), tuple(rest[count:])
 
 
 @contextlib.contextmanager
@@ -122,14 +159,16 @@ def _reading() -> Iterator[None]:
 
 
 def _operands(part: sp.Basic) -> Sequence[sp.Basic]:
-    return part.args if type(part) in _OPERATIONS.values() else ()
+    return part.args if type(part) in _OPERATIONS.values() or isinstance(part, TableCall) else ()
 
 
 def _row(
-    part: sp.Basic, operands: list[int], variables: Sequence[sp.Expr]
+    part: sp.Basic, operands: list[int], variables: Sequence[sp.Expr], tables: list[Lookup]
 ) -> tuple[Any, ...] | None:
     if is_variable(part):
         return ("variable", variables.index(part)) if part in variables else None
+    if isinstance(part, TableCall):
+        return _table_row(part, operands, tables)
     if operands:
         return (type(part).__name__, *operands)
     for name, constant in _CONSTANTS.items():
@@ -142,13 +181,17 @@ def _row(
     return None
 
 
-def _entry(row: Sequence[Any], variables: Sequence[sp.Expr]) -> tuple[Any, tuple[int, ...]]:
+def _entry(
+    row: Sequence[Any], variables: Sequence[sp.Expr], tables: Sequence[Lookup]
+) -> tuple[Any, tuple[int, ...]]:
     """A row as `unpack` takes it. SymPy would evaluate a string, so none may reach it."""
     name, *arguments = row
     if not all(type(argument) in (int, float) for argument in arguments):
         raise TypeError(f"the row {row!r:.60} holds more than numbers")
     if name == "variable":
         return variables[arguments[0]], ()
+    if name == "lookup":
+        return _table_entry(arguments, tables)
     if name == "number":
         return sp.Float(arguments[0]), ()
     if name == "ratio":

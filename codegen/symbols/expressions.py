@@ -12,6 +12,7 @@ from sympy.core.function import Application, AppliedUndef
 from sympy.core.relational import Relational
 from sympy.matrices.expressions.matexpr import MatrixElement
 
+from optihold.codegen.symbols.lookup import TableCall, TableHead
 from optihold.limits import MAX_EXPRESSION_DEPTH, check_limit
 
 # A row is an expression with no parts, or a class and the rows of its arguments.
@@ -137,8 +138,13 @@ def pack(roots: Sequence[sp.Basic]) -> tuple[Table, list[int]]:
     for expression in walk(roots, _arguments):
         row[id(expression)] = len(table)
         parts = tuple(row[id(part)] for part in expression.args)
-        table.append((expression.func if parts else expression, parts))
+        table.append((_head(expression) if parts else expression, parts))
     return table, [row[id(root)] for root in roots]
+
+
+def _head(expression: sp.Basic) -> Any:
+    is_table = isinstance(expression, TableCall)
+    return TableHead(expression.lookup, expression.orders) if is_table else expression.func
 
 
 def unpack(table: Table, rows: Sequence[int]) -> list[sp.Expr]:
@@ -154,7 +160,8 @@ def unpack(table: Table, rows: Sequence[int]) -> list[sp.Expr]:
     return [built[row] for row in rows]
 
 
-def _as_written(head: type, arguments: Sequence[sp.Basic]) -> sp.Basic:
-    if issubclass(head, sp.Add | sp.Mul | sp.Pow | Application | Relational):
+def _as_written(head: Any, arguments: Sequence[sp.Basic]) -> sp.Basic:
+    evaluates = sp.Add | sp.Mul | sp.Pow | Application | Relational
+    if isinstance(head, type) and issubclass(head, evaluates):
         return head(*arguments, evaluate=False)
     return head(*arguments)
