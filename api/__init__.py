@@ -24,6 +24,7 @@ from optihold.errors import (
 
 if TYPE_CHECKING:
     from optihold.codegen.plant.plant import Plant as Plant
+    from optihold.codegen.symbols.lookup import Lookup as Lookup
     from optihold.interop.python_control import law_system as law_system
     from optihold.interop.python_control import plant_system as plant_system
     from optihold.io.tables import read_states as read_states
@@ -57,6 +58,7 @@ _HOMES = {
     "Kernels": "optihold.runtime.kernels.kernels",
     "LQR": "optihold.runtime.problem.riccati",
     "Law": "optihold.runtime.laws.law",
+    "Lookup": "optihold.codegen.symbols.lookup",
     "Plant": "optihold.codegen.plant.plant",
     "Points": "optihold.runtime.laws.regions",
     "Problem": "optihold.problem",
