@@ -9,6 +9,7 @@ from optihold.runtime.laws.chebyshev import Series
 from optihold.runtime.laws.data import Feasibility
 from optihold.runtime.laws.families.fit_data import Frame
 from optihold.runtime.laws.families.mls import MovingLeastSquares
+from optihold.runtime.laws.families.network import Network
 from optihold.runtime.laws.families.polynomial import Polynomial, term_count
 from optihold.runtime.laws.families.rbf import Radial
 from optihold.runtime.laws.regions import Box
@@ -26,6 +27,10 @@ def example_correction(family, n, outputs, random, degree=5):
     values = random.normal(size=(40, outputs))
     if family == "rbf":
         return Radial(frame, places, random.uniform(0.5, 20, 40), values)
+    if family == "network":  # Its first input is an angle.
+        shapes = [(6, n + 3), (6, 7), (6, 7), (outputs, n + 9)]
+        layers = tuple(random.normal(size=shape) / 2 for shape in shapes)
+        return Network(frame, layers, random.uniform(1, 9, n), 0.8 * np.eye(n)[0])
     assert family == "mls", f"Add an example of the family {family}."
     gradients = random.normal(size=(40, outputs, n))
     places[0], values[0], gradients[0] = 0, 0, 0

@@ -1,6 +1,6 @@
 """The kinds of correction that a law can add to LQR. correction.py has their protocol."""
 
-from optihold.runtime.laws.families import mls, polynomial, rbf
+from optihold.runtime.laws.families import mls, network, polynomial, rbf
 from optihold.runtime.laws.families.correction import Family
 
 # A design tries them in this order, and stops at the first law that is good enough.
@@ -10,5 +10,6 @@ FAMILIES: dict[str, Family] = {
         polynomial.Polynomial,
         rbf.Radial,
         mls.MovingLeastSquares,
+        network.Network,
     )
 }

@@ -1,0 +1,66 @@
+"""The network's arithmetic, and what the other families' tests do not ask of it."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from law_examples import example_correction
+
+from optihold.runtime.laws.families.fit_data import Frame
+from optihold.runtime.laws.families.network import Network
+from optihold.runtime.laws.families.perceptron import Perceptron
+from optihold.runtime.laws.families.regression import Examples, regress
+
+
+def example(n=3, outputs=2):
+    found = example_correction("network", n, outputs, np.random.default_rng(0))
+    return replace(found, frame=Frame(np.eye(n), np.full(n, -2), np.full(n, 2)))
+
+
+def test_the_backward_pass_matches_differences():
+    it, random = example(), np.random.default_rng(1)
+    net = Perceptron(it.layers, it.sharpness, it.turn)
+    y, pull, way = (random.uniform(-0.6, 0.6, (rows, 50)) for rows in (3, 2, 3))
+    ways = [random.normal(size=layer.shape) for layer in net.layers]
+    of_y = net.backward(net.forward(y)[1], pull, gradients := net.zero_gradients())
+
+    def total(step):
+        layers = [layer + step * each for layer, each in zip(net.layers, ways, strict=True)]
+        return (pull * replace(net, layers=layers).forward(y + step * way)[0]).sum()
+
+    slope = np.vdot(of_y, way) + sum(map(np.vdot, gradients, ways))
+    assert slope == pytest.approx((total(1e-7) - total(-1e-7)) / 2e-7, rel=1e-6)
+
+
+def test_it_vanishes_with_its_slope_for_every_scheduled_value():
+    it = replace(example(), sharpness=np.array([4.0, 9.0, 0.0]))
+    at_rest = np.outer(np.linspace(-1, 1, 9), [0, 0, 1])
+    assert not it(at_rest).any()
+    assert abs(it(at_rest + np.array([1e-8, -1e-8, 0]))).max() < 1e-13
+    assert np.ptp(it(at_rest + np.array([0.3, 0.3, 0])), axis=0).min() > 0.01
+
+
+def test_an_angles_features_are_nearly_its_sine_and_cosine():
+    net = Perceptron.new(np.ones(1), np.array([1 / np.pi]), (2, 2, 1), np.random.default_rng(0))
+    angle = np.linspace(-np.pi, np.pi, 41)
+    features = net.forward(angle[None])[1].inputs[0]
+    np.testing.assert_allclose(features[1:3], [1.17 * np.sin(angle), np.cos(angle)], atol=0.13)
+    np.testing.assert_allclose(features[1:3, 0], features[1:3, -1], atol=1e-6)
+
+
+def test_regression_learns_a_function_and_widening_keeps_it():
+    random = np.random.default_rng(0)
+    y, fresh = random.uniform(-1, 1, (2, 2000, 2)).astype(np.float32)
+    ones, net = np.ones(len(y)), Perceptron.new(np.full(2, 9.0), np.zeros(2), (12, 3, 1), random)
+    regress(net, Examples(y, y[:, :1] ** 2 * y[:, 1:], 0 * y[:, :1], ones, ones, np.eye(1)), 200, random)
+    found = net.forward(fresh.T)[0][0]
+    assert abs(found - fresh[:, 0] ** 2 * fresh[:, 1]).mean() < 0.02
+    np.testing.assert_allclose(net.widened(20, random).forward(fresh.T)[0][0], found, atol=1e-5)
+
+
+@pytest.mark.parametrize("key", ["first", "hidden", "last", "sharpness", "turn"])
+def test_tables_that_do_not_fit_together_are_refused(key):
+    it = example()
+    stored = it.encode()
+    with pytest.raises(ValueError, match="shape"):
+        Network.decode(stored | {key: stored[key][..., :-1]}, it.frame, 3, 2)
