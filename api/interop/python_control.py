@@ -45,10 +45,7 @@ def plant_system(source: Plant | Problem, *, name: str = "plant") -> Any:
     waiting = []
     if isinstance(source, Problem):
         _warn_of_limits(source)
-        plain = [
-            [label.replace("[", "").replace("]", "") for label in each] for each in (states, inputs)
-        ]
-        waiting = earlier_names(plain[0], plain[1], _waiting(source.sampled))
+        waiting = _earlier_signals(states, inputs, _waiting(source.sampled))
     return control.nlsys(
         _rate(source) if isinstance(source, Plant) else _period(source),
         (lambda t, x, u, params: x[: plant.n]) if waiting else None,
@@ -62,14 +59,41 @@ def plant_system(source: Plant | Problem, *, name: str = "plant") -> Any:
 
 
 def law_system(law: Law, *, name: str = "law") -> Any:
-    """A static discrete-time `control.NonlinearIOSystem` from the states to the inputs."""
+    """A discrete-time `control.NonlinearIOSystem` from the states to the inputs.
+
+    Its own states are the earlier inputs that it needs, oldest first, and its `params` are the
+    scheduled parameters.
+    """
     if not isinstance(law, Law):
         raise InputError(f"Pass a law from problem.design or load_law; got {law!r:.80}.")
     states, inputs = _signals(law.state_names, law.input_names)
-    name = _unlike(name, [*states, *inputs])
-    return _control().nlsys(
-        None, lambda t, _, x, params: law(x), inputs=states, outputs=inputs, dt=law.h, name=name
+    schedule = law.schedule
+    defaults = (
+        dict(zip(schedule.names, schedule.defaults.tolist(), strict=True)) if schedule else {}
     )
+
+    def output(t: float, earlier: Array, x: Array, params: Mapping[str, float]) -> Array:
+        values = {name: params[name] for name in defaults}
+        return law(x, earlier.reshape(-1, law.m) if law.memory else None, values or None)
+
+    def update(t: float, earlier: Array, x: Array, params: Mapping[str, float]) -> Array:
+        return np.append(earlier[law.m :], output(t, earlier, x, params))
+
+    return _control().nlsys(
+        update if law.memory else None,
+        output,
+        states=_earlier_signals(states, inputs, law.memory) or None,
+        inputs=states,
+        outputs=inputs,
+        params=defaults,
+        dt=law.h,
+        name=_unlike(name, [*states, *inputs]),
+    )
+
+
+def _earlier_signals(states: Sequence[str], inputs: Sequence[str], count: int) -> list[str]:
+    plain = ([it.replace("[", "").replace("]", "") for it in each] for each in (states, inputs))
+    return earlier_names(next(plain), next(plain), count)
 
 
 def _rate(plant: Plant) -> Callable[..., Array]:

@@ -1,5 +1,6 @@
 """Numbers, tables, names and comments as C text that no value or user's word can break."""
 
+import copy
 import json
 import re
 import textwrap
@@ -39,6 +40,12 @@ class Printer:
                 f"name {self.name!r} is taken in C or C++. Choose another, such as "
                 f"'{self.name}_law'."
             )
+
+    def part(self, suffix: str, n: int, m: int) -> "Printer":
+        """For a function of n arguments and m outputs within the law, with names of its own."""
+        part = copy.copy(self)  # Only the user's own name has to pass the checks.
+        vars(part).update(name=self.name + suffix, n=n, m=m)
+        return part
 
     def fill(self, template: Path, **values: object) -> str:
         """A template with `values` filled in, and $name, $real, $n, $m and the literals' $f."""

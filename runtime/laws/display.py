@@ -1,8 +1,10 @@
 """How a law shows itself in a terminal and in a notebook."""
 
 import html
+import math
 import textwrap
 
+from optihold.base.arrays import Array
 from optihold.runtime.laws.data import LawData
 from optihold.runtime.laws.validation import Performance, modulus, percent
 
@@ -36,6 +38,22 @@ def _verdict(law: LawData) -> str:
 def _facts(law: LawData) -> list[tuple[str, str]]:
     signals = f"({', '.join(law.state_names)}) -> ({', '.join(law.input_names)})"
     facts = [("maps", f"{signals}, held for h = {law.h:g}")]
+    if law.memory:
+        facts.append(
+            ("memory", f"the last {law.memory} inputs" if law.memory > 1 else "the last input")
+        )
+    if law.rate_lower is not None and law.rate_upper is not None:
+        facts.append(
+            ("rates", _ranges(law.input_names, law.rate_lower, law.rate_upper) + " a period")
+        )
+    if law.state_lower is not None and law.state_upper is not None:
+        facts.append(("states", _ranges(law.state_names, law.state_lower, law.state_upper)))
+    if law.feasibility:
+        facts.append(("feasible", f"learnt: {law.feasibility.function.summary}"))
+    if law.schedule:
+        facts.append(
+            ("schedule", _ranges(law.schedule.names, law.schedule.lower, law.schedule.upper))
+        )
     if law.region:
         facts.append(("region", repr(law.region)))
     if law.training:
@@ -48,6 +66,14 @@ def _facts(law: LawData) -> list[tuple[str, str]]:
             ("eigenvalues", f"largest modulus {modulus(radius)} at the equilibrium"),
         ]
     return facts
+
+
+def _ranges(names: tuple[str, ...], lower: Array, upper: Array) -> str:
+    return ", ".join(
+        f"{name} in [{low:g}, {high:g}]"
+        for name, low, high in zip(names, lower, upper, strict=True)
+        if math.isfinite(low) or math.isfinite(high)
+    )
 
 
 def _performance(performance: Performance) -> str:

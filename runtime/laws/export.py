@@ -7,12 +7,10 @@ from pathlib import Path
 import numpy as np
 
 from optihold.base.atomic import write_atomically
+from optihold.runtime.laws import c_parts, flash
+from optihold.runtime.laws.c_full_law import full_source
 from optihold.runtime.laws.c_text import TEMPLATES, Printer, quoted
 from optihold.runtime.laws.data import LawData
-
-# The integer that counts a periodic state's turns, and the most that it is given. A processor
-# with a single-precision FPU converts between float and long long in double arithmetic.
-_TURNS = {"double": ("long long", 1e18), "float": ("long", 2e9)}
 
 
 def export_c(
@@ -20,13 +18,25 @@ def export_c(
 ) -> tuple[Path, Path]:
     """Write the header and the source, and return their paths."""
     printer = Printer(name, precision, law.n, law.m)
-    about, period = _about(law, precision), printer.number(law.h)
-    header = printer.fill(TEMPLATES / "law.h", NAME=name.upper(), about=about, h=period)
-    source = _source(law, printer)
+    header, source = _header(law, printer), _source(law, printer)
     return (
         write_atomically(Path(folder) / f"{name}.h", header),
         write_atomically(Path(folder) / f"{name}.c", source),
     )
+
+
+def flash_bytes(law: LawData, precision: str) -> int:
+    """An upper estimate of the compiled source's size."""
+    return flash.flash_bytes(_source(law, Printer("law", precision, law.n, law.m)), precision)
+
+
+def _header(law: LawData, printer: Printer) -> str:
+    macro, more = printer.name.upper(), ""
+    if not law.is_plain:
+        count = law.argument_size - law.start_size
+        more = printer.fill(TEMPLATES / "full_law.h", NAME=macro, memory=law.memory, count=count)
+    about, period = _about(law, printer.real), printer.number(law.h)
+    return printer.fill(TEMPLATES / "law.h", NAME=macro, about=about, h=period, more=more)
 
 
 def _about(law: LawData, precision: str) -> str:
@@ -38,7 +48,19 @@ def _about(law: LawData, precision: str) -> str:
     for i, name in enumerate(law.input_names):
         bounded = np.isfinite([law.lower[i], law.upper[i]]).any()
         kept = f", kept in {_range(law.lower[i], law.upper[i])}" if bounded else ""
+        if law.rate_lower is not None and law.rate_upper is not None:
+            rates = law.rate_lower[i], law.rate_upper[i]
+            kept += f", changing by {_range(*rates)} a period" if np.isfinite(rates).any() else ""
         lines.append(f"u[{i}]: {quoted(name)}{kept}")
+    if law.schedule:
+        for i, (name, ends) in enumerate(law.schedule.ranges.items()):
+            default = f"{law.schedule.defaults[i]:.12g} by default"
+            lines.append(f"parameters[{i}]: {quoted(name)}, in {_range(*ends)}, {default}")
+    if law.memory:
+        lines += [
+            "",
+            "This law needs its earlier inputs: in a loop, call the function that takes them.",
+        ]
     if law.validation:
         lines += ["", *textwrap.wrap(f"Region: {law.region}. {law.validation.verdict}", 96)]
         if precision == "float":
@@ -51,30 +73,13 @@ def _range(low: float, high: float) -> str:
 
 
 def _source(law: LawData, printer: Printer) -> str:
-    frame = law.correction.frame
-    tables = {"x_eq": law.x_eq, "u_eq": law.u_eq, "gain": law.K}
-    tables |= {"transform": frame.transform, "low": frame.low, "high": frame.high}
-    wrapping = "".join(
-        f"    z[{i}] = {printer.name}_wrap(z[{i}], {printer.number(law.periods[i])});\n"
-        for i in np.flatnonzero(law.periods)
-    )
-    integer, most = _TURNS[printer.real]
-    wrap = printer.fill(TEMPLATES / "wrap.c", integer=integer, most=printer.number(most))
+    if not law.is_plain:
+        return full_source(law, printer)
     return printer.fill(
         TEMPLATES / "law.c",
-        tables="".join(printer.tables(**tables)),
-        helpers=wrap if wrapping else "",
-        correction=law.correction.c_source(printer),
-        wrapping=wrapping,
-        saturation=_saturation(law, printer),
+        tables="".join(printer.tables(x_eq=law.x_eq, u_eq=law.u_eq, gain=law.K)),
+        helpers=c_parts.wrap_function(law, printer),
+        correction=c_parts.framed_correction(law.correction, printer),
+        wrapping=c_parts.wrapping(law, printer),
+        saturation=c_parts.saturation(law, printer),
     )
-
-
-def _saturation(law: LawData, printer: Printer) -> str:
-    lines = []
-    for i in range(law.m):
-        for bound, beyond, inwards in ((law.lower[i], "<", 1), (law.upper[i], ">", -1)):
-            if np.isfinite(bound):
-                literal = printer.number(bound, towards=inwards)
-                lines.append(f"    if (u[{i}] {beyond} {literal}) u[{i}] = {literal};\n")
-    return "".join(lines)

@@ -26,7 +26,7 @@ def plain(value: Any) -> Any:
 def read_array(data: Data, key: str, *shape: int, null: float | None = None) -> Array:
     """An array of this shape: finite, unless `null` says what a null stands for."""
     array = np.array(data[key], dtype=np.float64)
-    if array.shape != shape and not (array.shape == (0,) and shape[0] == 0):
+    if array.shape != shape and not (array.shape == (0,) and shape[:1] == (0,)):
         raise ValueError(f"{key} has shape {array.shape}, not {shape}")
     if null is not None:
         array[np.isnan(array)] = null

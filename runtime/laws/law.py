@@ -21,7 +21,7 @@ from optihold.runtime.laws.arguments import (
     scaled_parameters,
 )
 from optihold.runtime.laws.data import LawData
-from optihold.runtime.laws.export import export_c
+from optihold.runtime.laws.export import export_c, flash_bytes
 from optihold.runtime.laws.families.polynomial import Polynomial
 from optihold.runtime.laws.law_file import read_law, save_law
 from optihold.runtime.laws.regions import Mask
@@ -97,12 +97,10 @@ class Law(LawData):
             starts, z, batched = self._read(x, previous, parameters)
             kept = self.feasibility(z) >= 0 if self.feasibility else np.ones(len(z), dtype=bool)
         if self.state_lower is not None and self.state_upper is not None:
-            states = starts[:, : self.n]
-            if self.periods.any():
-                wrapped = self.equilibrium_at(z[:, self.start_size :])[0] + z[:, : self.n]
-                whole = np.round((states - wrapped) / np.where(self.periods, self.periods, np.inf))
-                states = states - whole * self.periods
-            kept &= ((self.state_lower <= states) & (states <= self.state_upper)).all(axis=1)
+            wrapped = self.equilibrium_at(z[:, self.start_size :])[0] + z[:, : self.n]
+            turns = np.array([starts[:, : self.n], np.where(self.periods, wrapped, np.nan)])
+            within = (self.state_lower <= turns) & (turns <= self.state_upper)
+            kept &= within.any(axis=0).all(axis=1)
         return kept if batched else bool(kept[0])
 
     def contains(
@@ -161,15 +159,28 @@ class Law(LawData):
         """Write `name`.h and `name`.c, in "double" or "float", and return their paths."""
         return export_c(self, folder, name=name, precision=precision)
 
-    def to_sympy(self, states: Any = None, *, clamp: bool = False) -> Any:
+    def flash_bytes(self, precision: str = "float") -> int:
+        """A close upper estimate of the export's code and constants on a Cortex-M4F, at -Os."""
+        return flash_bytes(self, precision)
+
+    def to_sympy(
+        self,
+        states: Any = None,
+        previous: Any = None,
+        parameters: Any = None,
+        *,
+        clamp: bool = False,
+    ) -> Any:
         """A polynomial law as a SymPy column of inputs, in `states` or in symbols of their names.
 
         The expression equals the law over its region and wherever the design saw the loop go.
         Beyond that the law holds its correction constant; `clamp=True` writes that out too.
+        `previous` has symbols for the earlier inputs, oldest first, and `parameters` maps scheduled
+        names to symbols or numbers.
         """
         from optihold.interop.symbolic_law import law_to_sympy  # Loads SymPy.
 
-        return law_to_sympy(self, states, clamp=clamp)
+        return law_to_sympy(self, states, previous, parameters, clamp=clamp)
 
     def __repr__(self) -> str:
         return display.as_text(self)

@@ -19,7 +19,9 @@ _SMALLER = "Design a smaller law, or check that this is the right file."
 def save_law(law: LawData, path: str | os.PathLike[str]) -> Path:
     """Write `law` to `path`, atomically."""
     body = schema.encode_law(law)
-    head = json.dumps({"format": FORMAT, "version": schema.VERSION, "sha256": _checksum(body)})
+    head = json.dumps(
+        {"format": FORMAT, "version": schema.version_for(law), "sha256": _checksum(body)}
+    )
     fields = ",\n".join(f' "{key}": {json.dumps(value)}' for key, value in body.items())
     text = f'{head[:-1]}, "law": {{\n{fields}\n}}}}'
     limits.check_limit("The law file's size in bytes", len(text), limits.MAX_FILE_BYTES, _SMALLER)
@@ -40,8 +42,13 @@ def read_law(path: str | os.PathLike[str]) -> LawData:
             raise ValueError(f"its version is {version!r:.20}")
         if document["sha256"] != _checksum(document["law"]):
             raise ValueError("its checksum does not match its content")
+        if unknown := schema.unknown_families(document["law"]):
+            raise FileFormatError(
+                f"{path} uses the law family {min(unknown)!r:.40}, which needs a newer release. "
+                "Upgrade Optihold."
+            )
         return schema.decode_law(document["law"], int(version))
-    except LimitError:
+    except (LimitError, FileFormatError):
         raise
     except KeyError as error:
         raise _damaged(path, f"{error} is missing or unknown") from None

@@ -40,10 +40,16 @@ class Schedule:
         centre, radius = (self.lower + self.upper) / 2, (self.upper - self.lower) / 2
         return np.asarray(np.minimum(np.maximum((values - centre) / radius, -1), 1))
 
+    @property
+    def accepted(self) -> tuple[Array, Array]:
+        """The ends of the ranges, widened by rounding."""
+        slack = _ROUNDING * np.maximum(abs(self.lower), abs(self.upper))
+        return self.lower - slack, self.upper + slack
+
     def covers(self, values: Array) -> Mask:
         """Whether each value lies in its range."""
-        slack = _ROUNDING * np.maximum(abs(self.lower), abs(self.upper))
-        return np.asarray((self.lower - slack <= values) & (values <= self.upper + slack))
+        lowest, highest = self.accepted
+        return np.asarray((lowest <= values) & (values <= highest))
 
     def __repr__(self) -> str:
         ranges = (f"{name} in [{low:g}, {high:g}]" for name, (low, high) in self.ranges.items())

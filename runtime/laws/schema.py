@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 
 from optihold import limits
-from optihold.base.arrays import as_count, as_positive
-from optihold.runtime.laws.data import LawData
+from optihold.base.arrays import Array, as_count, as_positive
+from optihold.runtime.laws.chebyshev import MAX_DEGREE, Series
+from optihold.runtime.laws.data import Feasibility, LawData
 from optihold.runtime.laws.families import FAMILIES
 from optihold.runtime.laws.families.correction import Correction
 from optihold.runtime.laws.families.fit_data import Frame
@@ -21,19 +22,42 @@ from optihold.runtime.laws.json_values import (
     read_texts,
 )
 from optihold.runtime.laws.regions import region_from
+from optihold.runtime.laws.schedule import Schedule
 from optihold.runtime.laws.validation import Candidate, Performance, Training, Validation
 
-VERSION = 1
+VERSION = 2
+# What version 2 added, with the values that a version 1 file implies.
+_ADDED_IN_2: Data = {"memory": 0} | dict.fromkeys(
+    ("rate_lower", "rate_upper", "state_lower", "state_upper", "feasibility", "schedule")
+)
+_FAMILIES_IN_1 = {"polynomial", "rbf", "mls"}
 # For each earlier version, what turns its content into that of the next.
-MIGRATIONS: dict[int, Callable[[Data], Data]] = {}
+MIGRATIONS: dict[int, Callable[[Data], Data]] = {1: lambda data: {**data, **_ADDED_IN_2}}
 
 
 class UnlistedParameters(dict[str, float]):
     """Parameters from a file without `parameter_names`. Nothing vouches for their order."""
 
 
+def version_for(law: LawData) -> int:
+    """The earliest that can hold the law, so that as many releases as possible read it."""
+    is_old = law.is_plain and {law.family, law.value_correction.family} <= _FAMILIES_IN_1
+    return 1 if is_old else VERSION
+
+
+def unknown_families(data: Any) -> set[str]:
+    """The families that stored corrections name, at any depth, and this release lacks."""
+    if isinstance(data, list) and data and isinstance(data[0], dict):
+        return set().union(*map(unknown_families, data))
+    if not isinstance(data, dict):
+        return set()
+    found = set().union(*(unknown_families(data[key]) for key in data if key != "description"))
+    family = data.get("family")
+    return found | {family} if isinstance(family, str) and family not in FAMILIES else found
+
+
 def encode_law(law: LawData) -> Data:
-    """The law as JSON values."""
+    """The law as JSON values, in the version that `version_for` gives."""
     data: dict[str, Any] = {
         "name": law.name,
         "state_names": law.state_names,
@@ -53,6 +77,16 @@ def encode_law(law: LawData) -> Data:
         "validation": law.validation and _encode_validation(law.validation),
         "training": law.training and _encode_training(law.training),
     }
+    if version_for(law) > 1:
+        data |= {
+            "memory": law.memory,
+            "rate_lower": law.rate_lower,
+            "rate_upper": law.rate_upper,
+            "state_lower": law.state_lower,
+            "state_upper": law.state_upper,
+            "feasibility": law.feasibility and _encode_feasibility(law.feasibility),
+            "schedule": law.schedule and _encode_schedule(law.schedule),
+        }
     parameters = law.description.get("plant", {}).get("parameters")
     if parameters and not isinstance(parameters, UnlistedParameters):
         data["parameter_names"] = list(parameters)  # JSON's keys have no order.
@@ -80,6 +114,12 @@ def decode_law(data: Data, version: int) -> LawData:
     n, m = as_count(len(states), "the state count"), as_count(len(inputs), "the input count")
     limits.check_limit("The number of states", n, limits.MAX_STATES, WRONG_FILE)
     limits.check_limit("The number of inputs", m, limits.MAX_INPUTS, WRONG_FILE)
+    memory = as_count(data["memory"], "memory", least=0)
+    size = n + memory * m
+    schedule = None if data["schedule"] is None else _decode_schedule(data["schedule"], n, m, size)
+    width = size + (len(schedule.names) if schedule else 0)
+    rate_lower, rate_upper = _decode_bounds(data, "rate", m)
+    state_lower, state_upper = _decode_bounds(data, "state", n)
     law = LawData(
         name=read_texts([data["name"]])[0],
         state_names=states,
@@ -87,25 +127,94 @@ def decode_law(data: Data, version: int) -> LawData:
         h=as_positive(data["h"], "h"),
         x_eq=read_array(data, "x_eq", n),
         u_eq=read_array(data, "u_eq", m),
-        K=read_array(data, "K", m, n),
-        S=read_array(data, "S", n, n),
+        K=read_array(data, "K", m, size),
+        S=read_array(data, "S", size, size),
         lower=read_array(data, "lower", m, null=-math.inf),
         upper=read_array(data, "upper", m, null=math.inf),
         periods=read_array(data, "periods", n),
-        correction=_decode_correction(data["correction"], n, m),
-        value_correction=_decode_correction(data["value_correction"], n, 1),
+        correction=_decode_correction(data["correction"], width, m),
+        value_correction=_decode_correction(data["value_correction"], width, 1),
         description=_decode_description(data),
         region=None if data["region"] is None else region_from(data["region"]),
         validation=None
         if data["validation"] is None
-        else _decode_validation(data["validation"], n),
-        training=None if data["training"] is None else _decode_training(data["training"], n),
+        else _decode_validation(data["validation"], (n, size, width)),
+        training=None
+        if data["training"] is None
+        else _decode_training(data["training"], (n, size, width)),
+        memory=memory,
+        rate_lower=rate_lower,
+        rate_upper=rate_upper,
+        state_lower=state_lower,
+        state_upper=state_upper,
+        feasibility=None
+        if data["feasibility"] is None
+        else _decode_feasibility(data["feasibility"], width),
+        schedule=schedule,
     )
+    if rate_lower is not None and not memory:
+        raise ValueError("it has rate bounds and no memory")
     if (law.lower > law.upper).any() or (law.periods < 0).any():
         raise ValueError("its bounds are crossed or a period is negative")
     if law.region and law.region.n != n:
         raise ValueError(f"its region has {law.region.n} states, not {n}")
     return law
+
+
+def _decode_bounds(data: Data, kind: str, size: int) -> tuple[Array, Array] | tuple[None, None]:
+    if data[f"{kind}_lower"] is None and data[f"{kind}_upper"] is None:
+        return None, None
+    lower = read_array(data, f"{kind}_lower", size, null=-math.inf)
+    upper = read_array(data, f"{kind}_upper", size, null=math.inf)
+    if (lower > upper).any():
+        raise ValueError(f"its {kind} bounds are crossed")
+    return lower, upper
+
+
+def _encode_feasibility(feasibility: Feasibility) -> Data:
+    return {"offset": feasibility.offset, "function": _encode_correction(feasibility.function)}
+
+
+def _decode_feasibility(data: Data, n: int) -> Feasibility:
+    offset = float(read_array(data, "offset"))
+    return Feasibility(offset, _decode_correction(data["function"], n, 1))
+
+
+def _encode_schedule(schedule: Schedule) -> Data:
+    series = {"equilibrium": schedule.equilibrium, "K": schedule.K, "S": schedule.S}
+    return {
+        "names": schedule.names,
+        "lower": schedule.lower,
+        "upper": schedule.upper,
+        "defaults": schedule.defaults,
+        **{k: {"degrees": it.degrees, "coefficients": it.coefficients} for k, it in series.items()},
+    }
+
+
+def _decode_schedule(data: Data, n: int, m: int, size: int) -> Schedule:
+    names = read_texts(data["names"])
+    count = as_count(len(names), "the number of scheduled parameters")
+    lower, upper, defaults = (read_array(data, k, count) for k in ("lower", "upper", "defaults"))
+    outputs = {"equilibrium": n + m, "K": m * size, "S": size * size}
+    series = (_decode_series(data[key], count, each) for key, each in outputs.items())
+    schedule = Schedule(names, lower, upper, defaults, *series)
+    if len(set(names)) < count or not ((lower < upper) & schedule.covers(defaults)).all():
+        raise ValueError("its schedule repeats a name, or a range is empty or lacks its default")
+    return schedule
+
+
+def _decode_series(data: Data, parameters: int, outputs: int) -> Series:
+    terms = as_count(len(data["degrees"]), "the number of terms in a series")
+    degrees = read_array(data, "degrees", terms, parameters)
+    if not np.isin(degrees, range(MAX_DEGREE + 1)).all():
+        raise ValueError(f"a degree of its schedule is not a whole number up to {MAX_DEGREE}")
+    return Series(degrees.astype(np.intp), read_array(data, "coefficients", terms, outputs))
+
+
+def _read_starts(data: Data, key: str, count: int, widths: tuple[int, ...]) -> Array:
+    """Rows of states, each perhaps followed by earlier inputs and by scheduled values."""
+    width = len(data[key][0]) if data[key] else widths[-1]
+    return read_array(data, key, count, width if width in widths else widths[-1])
 
 
 def _encode_correction(correction: Correction) -> Data:
@@ -141,16 +250,18 @@ def _encode_validation(validation: Validation) -> Data:
     }
 
 
-def _decode_validation(data: Data, n: int) -> Validation:
-    count = len(data["starts"])
+def _decode_validation(data: Data, widths: tuple[int, ...]) -> Validation:
+    count, modes = len(data["starts"]), as_count(len(data["eigenvalues"]), "the eigenvalue count")
+    starts = _read_starts(data, "starts", count, widths)
+    eigenvalues = read_array(data, "eigenvalues", modes, 2)
     return Validation(
         tolerance=as_positive(data["tolerance"], "tolerance"),
-        starts=read_array(data, "starts", count, n),
+        starts=starts,
         optimal_cost=read_array(data, "optimal_cost", count),
         law=Performance(read_array(data["law"], "excess", count, null=math.inf)),
         lqr=Performance(read_array(data["lqr"], "excess", count, null=math.inf)),
-        unsolved=read_array(data, "unsolved", len(data["unsolved"]), n),
-        eigenvalues=read_array(data, "eigenvalues", n, 2).view(np.complex128)[:, 0],
+        unsolved=_read_starts(data, "unsolved", len(data["unsolved"]), starts.shape[1:]),
+        eigenvalues=eigenvalues.view(np.complex128)[:, 0],
         value_error=read_number(data["value_error"]),
     )
 
@@ -170,7 +281,7 @@ def _encode_training(training: Training) -> Data:
     }
 
 
-def _decode_training(data: Data, n: int) -> Training:
+def _decode_training(data: Data, widths: tuple[int, ...]) -> Training:
     reasons = read_texts(data["reasons"])
     seed, solved, resolved = (as_count(data[k], k, least=0) for k in ("seed", "solved", "resolved"))
     candidates = tuple(
@@ -181,5 +292,5 @@ def _decode_training(data: Data, n: int) -> Training:
         )
         for item in data["candidates"]
     )
-    failed = read_array(data, "failed_starts", len(reasons), n)
+    failed = _read_starts(data, "failed_starts", len(reasons), widths)
     return Training(seed, solved, resolved, failed, reasons, candidates)

@@ -10,6 +10,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from optihold.base.arrays import Array, as_vector
+from optihold.errors import InputError
+from optihold.runtime.laws.law import Law
 from optihold.runtime.problem.data import ProblemData
 
 AnyLaw = Callable[..., ArrayLike]
@@ -20,9 +22,12 @@ class Actuator:
 
     Attributes:
         of_state: the law as a function of the state, for a problem with no memory.
+        is_stateless: whether the law is known to answer alike whenever it is asked.
     """
 
     def __init__(self, problem: ProblemData, law: AnyLaw) -> None:
+        self.is_stateless = isinstance(law, Law)
+        law = _fitted_to(problem, law) if isinstance(law, Law) else law
         self._problem, told = problem, _with_previous(law, needed=bool(problem.memory))
         self._law = told or (lambda x, _: law(x))
         self.of_state: AnyLaw = (lambda x: told(x, np.empty((0, problem.m)))) if told else law
@@ -121,6 +126,21 @@ def as_input(wanted: ArrayLike, m: int, period: int) -> ArrayLike:
     except ValueError:
         pass
     return as_vector(wanted, m, f"The law's input in period {period}")
+
+
+def _fitted_to(problem: ProblemData, law: Law) -> AnyLaw:
+    """A designed law, told the problem's values of the parameters that it is scheduled on."""
+    if law.memory > problem.memory:
+        raise InputError(
+            f"The law needs the last {law.memory} inputs, and this problem's rates and delay keep "
+            f"{problem.memory}. Simulate the law's own problem, or pass a function that keeps "
+            "those inputs itself and calls law(x, previous)."
+        )
+    if law.schedule is None:
+        return law
+    known = problem.kernels.parameters
+    values = {name: known[name] for name in law.schedule.names if name in known}
+    return lambda x, previous=None: law(x, previous, values)
 
 
 def _with_previous(law: AnyLaw, *, needed: bool) -> AnyLaw | None:

@@ -212,19 +212,20 @@ class Polynomial(LinearCorrection):
         return cls(frame, degree, read_array(stored, "coefficients", size, outputs))
 
     def c_source(self, printer: Printer) -> str:
-        if self.size == 0:
+        used = self.coefficients.any(axis=1)
+        if not used.any():
             return printer.fill(_FOLDER / "polynomial_empty.c")
-        tables, exponents, coefficients = [], self.basis.exponents, self.coefficients
+        tables, exponents, coefficients = [], self.basis.exponents[used], self.coefficients[used]
         if coefficients.size <= _MOST_UNROLLED_COEFFICIENTS:
             sums = "\n".join(
                 f"    u[{i}] =\n" + "\n".join(_nested(exponents, column, printer, 0, 8)) + ";"
                 for i, column in enumerate(coefficients.T)
             )
         else:
-            axes, powers = self.basis.sparse_exponents
+            axes, powers = (each[used] for each in self.basis.sparse_exponents)
             tables = printer.tables(coordinates=axes, powers=powers, coefficients=coefficients)
             loop = _FOLDER / "polynomial_loop.c"
-            sums = printer.fill(loop, size=self.size, factors=powers.shape[1]).rstrip()
+            sums = printer.fill(loop, size=len(powers), factors=powers.shape[1]).rstrip()
         code = printer.fill(_FOLDER / "polynomial.c", degree=self.degree, sums=sums)
         return "\n".join([*tables, code])
 

@@ -11,14 +11,7 @@ void $name(const $real *x, $real *u)
 
     for (i = 0; i < $n; ++i) z[i] = x[i] - ${name}_x_eq[i];
 $wrapping
-    /* Scale, and hold the correction constant beyond the data that it was fitted to. */
-    for (i = 0; i < $n; ++i) {
-        $real sum = 0;
-        for (j = 0; j < $n; ++j) sum += ${name}_transform[i][j] * z[j];
-        if (sum < ${name}_low[i]) sum = ${name}_low[i];
-        if (sum > ${name}_high[i]) sum = ${name}_high[i];
-        y[i] = sum;
-    }
+    ${name}_frame(z, y);
     ${name}_correction(y, u);
 
     for (i = 0; i < $m; ++i) {

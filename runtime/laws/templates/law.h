@@ -16,7 +16,7 @@ extern "C" {
 /* From the measured state x, write the input u to hold for the next period.
  * Reentrant, with no heap, no library calls and no unbounded loop. A NaN in x gives NaN in u. */
 void $name(const $real *x, $real *u);
-
+$more
 #ifdef __cplusplus
 }
 #endif

@@ -115,6 +115,28 @@ def test_an_angle_takes_the_turn_that_its_bounds_allow():
     np.testing.assert_allclose(LIMITED(x - np.array([0, 0, 2 * np.pi])), unwrapped(x))
 
 
+@pytest.mark.parametrize("scheduled", [False, True])
+def test_the_law_in_sympy_equals_the_law(scheduled):
+    law = limited_law(n=1, m=1, scheduled=True) if scheduled else limited_law(n=1)
+    law = law if scheduled else replace(law, state_upper=law.x_eq + 5)
+    x, previous, named = arguments_about(law, 20, 1.5)
+    x *= 4
+    symbols = sp.symbols(["x0", f"u:{law.m}_prev2", f"u:{law.m}_prev1", *named])
+    function = sp.lambdify([sp.flatten(symbols)], list(law.to_sympy(clamp=True)), "math", cse=True)
+    rows = np.column_stack([x, previous.reshape(20, -1), *named.values()])
+    np.testing.assert_allclose([*map(function, rows.tolist())], law(x, previous, named), atol=1e-10)
+
+
+def test_sympy_takes_the_callers_own_symbols_and_numbers():
+    law = replace(limited_law(n=1, m=1, memory=1, scheduled=True), periods=np.zeros(1))
+    q, r, s = sp.symbols("q r s")
+    assert law.to_sympy([q], [r], {"a": s, "b": -0.2}).free_symbols == {q, r, s}
+    with pytest.raises(InputError, match="outside the range"):
+        law.to_sympy(parameters={"b": 1})
+    with pytest.raises(InputError, match=r"previous has 2 entries.*u0_prev1"):
+        law.to_sympy(previous=[q, r])
+
+
 def test_a_series_interpolates_and_drops_what_an_affine_function_lacks():
     p = np.random.default_rng(0).uniform(-1, 1, (50, 2))
     series = interpolate(lambda at: np.array([np.exp(at[0]) * at[1] ** 2]), [16, 2])

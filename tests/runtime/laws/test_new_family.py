@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import pytest
-from law_examples import example_law
+from law_examples import example_law, limited_law
 
 import optihold as oh
 from optihold import plants
@@ -115,7 +115,7 @@ def test_a_new_family_is_designed_stored_and_exported(tmp_path, monkeypatch):
         law.to_sympy()
 
     monkeypatch.delitem(FAMILIES, "cubes")
-    with pytest.raises(oh.FileFormatError, match="'cubes' is missing or unknown"):
+    with pytest.raises(oh.FileFormatError, match="'cubes', which needs a newer release"):
         oh.load_law(path)
     with pytest.raises(oh.InputError, match="family must be"):
         bundled.problem.design(bundled.region, family="cubes")
@@ -125,10 +125,13 @@ def test_an_earlier_file_passes_through_each_migration_in_turn(tmp_path, monkeyp
     path = example_law("rbf").save(tmp_path / "law.json")
     monkeypatch.setattr(schema, "VERSION", 3)
     for version in (1, 2):
-        monkeypatch.setitem(
-            schema.MIGRATIONS, version, lambda law, v=version: law | {"name": f"{law['name']} {v}"}
-        )
+        migrate = schema.MIGRATIONS.get(version, dict)
+
+        def marked(law, version=version, migrate=migrate):
+            return migrate(law) | {"name": f"{law['name']} {version}"}
+
+        monkeypatch.setitem(schema.MIGRATIONS, version, marked)
     law = oh.load_law(path)
     assert law.name == "example 1 2"
-    assert json.loads(law.save(path).read_text())["version"] == 3
-    assert oh.load_law(path).name == law.name
+    assert json.loads(limited_law().save(path).read_text())["version"] == 3
+    assert oh.load_law(path).name == "example"
