@@ -9,7 +9,18 @@ from benchmarks.timing import Disagreement
 from tests.support.combined_plants import PLANTS as COMBINED
 
 # Each is a module. "cold" comes before "solves", which then finds Fatrop compiled.
-_SECTIONS = ("kernels", "flops", "taylor", "cold", "solves", "scale", "waits", "laws", "sweep")
+_SECTIONS = (
+    "kernels",
+    "flops",
+    "taylor",
+    "cold",
+    "solves",
+    "scale",
+    "waits",
+    "laws",
+    "sweep",
+    "tables",
+)
 _PLANTS = ("robot", "cart_pole", "reactor", "pvtol", "quadrotor")
 _LIMITED = ("ball_on_plate", "cartpole_rail", "crane_2d", "cstr_rate", "pmsm", "cart_pole_delayed")
 # These sections have plants of their own, and take a number of starts.
@@ -34,6 +45,7 @@ def main(sections: tuple[str, ...], plants: tuple[str, ...], starts: int | None)
     waits    a warm cache, Ctrl-C and the main job
     laws     the laws' quality and speed
     sweep    loops to rest, units, periods and extra modes, by counts of work
+    tables   the build and the kernels of a plant with small and large lookup tables
     constrained         solves with limits, rates or a delay, against Fatrop
     constrained-starts  the share of random starts that are solved, against IPOPT
 

@@ -4,6 +4,7 @@ import re
 import sys
 from collections import Counter
 from collections.abc import Sequence
+from functools import cmp_to_key
 from typing import Any
 
 import numpy as np
@@ -117,10 +118,10 @@ def _names(system: Any, kind: str, letter: str, count: int) -> list[str]:
 
 
 def _sum(row: Sequence[float], z: Sequence[sp.Symbol]) -> sp.Expr:
-    """A Float holds a double exactly. The products need no simplifying, which would be slow."""
+    """A Float holds a double exactly. SymPy would be slow to find nothing to simplify here."""
     terms = (
         int(a) * v if abs(a) == 1 else sp.Mul(sp.Float(a), v, evaluate=False)
         for a, v in zip(row, z, strict=True)
         if a
     )
-    return sp.Add(*terms)
+    return sp.Add(*sorted(terms, key=cmp_to_key(sp.Basic.compare)), evaluate=False)

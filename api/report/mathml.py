@@ -17,6 +17,7 @@ from optihold.codegen.symbols.expressions import (
     replace,
     variables_in,
 )
+from optihold.codegen.symbols.lookup import TableCall
 from optihold.codegen.symbols.variables import name_of
 
 # SymPy's text nodes mix entities with raw text. So that no name is read as an entity, the
@@ -38,6 +39,15 @@ class _Printer(MathMLPresentationPrinter):  # type: ignore[misc]
         # A brace stretches only with a mathematics font, so the style sheet draws brackets.
         table.setAttribute("class", "cases")
         return table
+
+    def _print_Function(self, call: sp.Function) -> Element:
+        element: Element = super()._print_Function(call)
+        if isinstance(call, TableCall):
+            name = self._print(_display_symbol(sp.Symbol(call.lookup.name)))
+            if marks := call.marks.removeprefix("^").replace("'", "′"):
+                name = self._element("msup", name, self._element("mtext", marks))
+            element.replaceChild(name, element.childNodes[0])
+        return element
 
     def _print_Float(self, number: sp.Float) -> Element:
         digits, _, exponent = f"{float(number):.10g}".partition("e")

@@ -7,11 +7,11 @@ from optihold.codegen.symbols.spline import Axis, Rows
 
 # How far, in steps, a knot may lie from an even grid. Below a half, rounding finds its interval.
 _EVEN = 0.125
-_PER_LINE = 4
+_PER_LINE = 3
 _LEGENDS = {
     1: "The knots of a grid, with two more at each end for its continuation.",
-    2: "At each knot: f, f_xx/6.",
-    4: "At each pair of knots, y changing fastest: f, f_yy/6, f_xx/6, f_xxyy/36.",
+    3: "At each knot, the Taylor coefficients of 1, x and x^2.",
+    9: "At each pair of knots, y fastest, the Taylor coefficients of (1, x, x^2) (1, y, y^2).",
 }
 
 

@@ -6,6 +6,7 @@ import sympy as sp
 
 from optihold.codegen.plant.plant import Plant
 from optihold.codegen.symbols.expressions import as_text, walk
+from optihold.codegen.symbols.lookup import TableCall
 
 _JUMPS = (sp.sign, sp.Heaviside, sp.floor, sp.ceiling, sp.frac, sp.Mod)
 _KINKS = (sp.Abs, sp.Max, sp.Min)
@@ -27,12 +28,16 @@ def find_kinks(
     places.append(("a constraint", list(constraints)))
     for place, expressions in places:
         for term in walk(expressions):
-            if isinstance(term, (*_JUMPS, *_KINKS, sp.Piecewise)):
+            if kind := _kind(term):
                 parts = set(walk([term]))
                 in_input = not parts.isdisjoint(plant.inputs)
                 if in_input or not parts.isdisjoint(plant.states):
-                    yield place, as_text(term, _LONGEST_TERM), _kind(term), in_input
+                    yield place, as_text(term, _LONGEST_TERM), kind, in_input
 
 
-def _kind(term: sp.Basic) -> str:
-    return "jump" if isinstance(term, _JUMPS) else "kink" if isinstance(term, _KINKS) else "switch"
+def _kind(term: sp.Basic) -> str | None:
+    if isinstance(term, TableCall):  # A cubic spline's higher derivatives break at its knots.
+        return {2: "kink", 3: "jump"}.get(max(term.orders))
+    if isinstance(term, sp.Piecewise):
+        return "switch"
+    return "jump" if isinstance(term, _JUMPS) else "kink" if isinstance(term, _KINKS) else None

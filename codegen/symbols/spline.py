@@ -1,4 +1,4 @@
-"""The cubic spline through a table, as data: its value and curvature at every knot.
+"""The cubic spline through a table, as data: its value, slope and curvature at every knot.
 
 Inside the grid it is SciPy's not-a-knot spline. Two more knots at each end continue it with two
 derivatives: its curvature fades to zero up to the first, and from there on it is straight.
@@ -14,6 +14,13 @@ import numpy as np
 from optihold.base.arrays import Array
 
 DEGREE = 3
+_STORED = 3  # The Taylor terms kept at a knot. The last one follows from the next knot's.
+# Where in an interval one knot takes over from the other, with a step of a rounding. Off the
+# middle, where an equilibrium may well lie and have its two sides compared.
+_BORDER = 0.5 + 1 / (10 * np.pi)
+# A slope is zero if its rise over an interval is below both these shares: of the largest value,
+# and of that interval's own rise. More would forgive rougher data, and bend the spline.
+_ROUNDING, _LEVEL = 16 * np.finfo(float).eps, 1e-9
 
 
 def digest_of(*arrays: Array) -> str:
@@ -45,11 +52,11 @@ class Axis(Rows):
         before = grid[0] - (grid[1] - grid[0]) * np.array([2.0, 1.0])
         after = grid[-1] + (grid[-1] - grid[-2]) * np.array([1.0, 2.0])
         self.knots: Array = np.concatenate([before, grid, after])
-        self._borders = 0.5 * self.knots[1:-2] + 0.5 * self.knots[2:-1]
+        self._borders = self.knots[1:-2] + _BORDER * np.diff(self.knots[1:-1])
         super().__init__(self.knots[:, None], digest_of(grid))
 
     def nearest(self, x: Any) -> Any:
-        """The number of the nearest knot that has two neighbours; NaN for NaN."""
+        """The number of about the nearest knot that has two neighbours; NaN for NaN."""
         return np.where(np.isnan(x), np.nan, 1.0 + np.searchsorted(self._borders, x))
 
 
@@ -72,15 +79,15 @@ NUMBERS = Reader(Axis.nearest, neighbour, Rows.entry)
 class Spline(Rows):
     """A row for each point of the grid, the last variable changing fastest.
 
-    A row is (f, f_xx/6) in one variable, and (f, f_yy/6, f_xx/6, f_xxyy/36) in two.
+    A row holds the Taylor coefficients of 1, x and x², in two variables each times 1, y and y².
     """
 
     def __init__(self, grid: Sequence[Array], values: Array) -> None:
         self.axes = tuple(map(Axis, grid))
         data = values
         for k, axis in enumerate(self.axes):
-            data = np.moveaxis(_with_curvature(axis.knots, np.moveaxis(data, k, 0)), 0, k)
-        super().__init__(data.reshape(-1, 2 ** len(grid)), digest_of(*grid, values))
+            data = np.moveaxis(_taylor_terms(axis.knots, np.moveaxis(data, k, 0)), 0, k)
+        super().__init__(data.reshape(-1, _STORED ** len(grid)), digest_of(*grid, values))
 
     def at(self, point: Sequence[Any], orders: Sequence[int], read: Reader = NUMBERS) -> Any:
         """The derivative of these orders.
@@ -98,42 +105,45 @@ class Spline(Rows):
         for choice in product(range(DEGREE + 1), repeat=len(ends)):
             row, column = 0.0, 0
             for axis, end, k in zip(self.axes, ends, choice, strict=True):
-                row, column = row * axis.count + end[k // 2], 2 * column + k % 2
+                row = row * axis.count + end[k == DEGREE]
+                column = column * _STORED + min(k, _STORED - 1)
             terms.append(read.entry(self, column, row))
         # All coefficients come before any offset, which leaves the least to differentiate.
         for width in reversed(widths):
-            cubics = [_coefficients(*four, width) for four in _in_fours(terms)]
+            cubics = [(a, b, c, (far - c) / (3 * width)) for a, b, c, far in _in_fours(terms)]
             terms = [cubic[power] for power in range(DEGREE + 1) for cubic in cubics]
         for offset, order in zip(reversed(offsets), reversed(orders), strict=True):
             terms = [_horner(cubic, offset, order) for cubic in _in_fours(terms)]
         return terms[0]
 
 
-def _with_curvature(knots: Array, values: Array) -> Array:
-    """Values along the first axis, continued, with a sixth of their curvature on a new last one."""
+def _taylor_terms(knots: Array, values: Array) -> Array:
+    """Values along the first axis, continued, as (f, f', f''/2) along a new last one."""
     from scipy.interpolate import CubicSpline  # Slow to import, and most plants have no table.
 
     grid = knots[2:-2]
     spline = CubicSpline(grid, values)
-    continued = np.zeros((len(knots), *values.shape[1:], 2))
-    continued[2:-2, ..., 0], continued[2:-2, ..., 1] = values, spline(grid, 2) / 6
+    terms = np.zeros((len(knots), *values.shape[1:], _STORED))
+    slopes = _without_noise(spline(grid, 1), grid, values)
+    terms[2:-2] = np.stack([values, slopes, spline(grid, 2) / 2], axis=-1)
     for end, faded, last in ((2, 1, 0), (-3, -2, -1)):
-        width, slope = knots[faded] - knots[end], spline(knots[end], 1)
-        value, sixth = continued[end, ..., 0], continued[end, ..., 1]
-        continued[faded, ..., 0] = value + width * (slope + 2 * sixth * width)
-        rise = (knots[last] - knots[faded]) * (slope + 3 * sixth * width)
-        continued[last, ..., 0] = continued[faded, ..., 0] + rise
-    return continued
+        width, (value, slope, half) = knots[faded] - knots[end], np.moveaxis(terms[end], -1, 0)
+        value, slope = value + width * (slope + width * half * 2 / 3), slope + width * half
+        for k in (faded, last):
+            terms[k, ..., 0], terms[k, ..., 1] = value + (knots[k] - knots[faded]) * slope, slope
+    return terms
+
+
+def _without_noise(slopes: Array, grid: Array, values: Array) -> Array:
+    """Symmetric data is level at its centre, so that f(|x|) is smooth and a cost is least there."""
+    widths = np.diff(grid).reshape(-1, *[1] * (values.ndim - 1))
+    rounding = _ROUNDING * np.abs(values).max(axis=0)
+    noise = np.minimum(rounding, _LEVEL * np.abs(np.diff(values, axis=0))) / widths
+    return np.where(np.abs(slopes) <= np.concatenate([noise, noise[-1:]]), 0.0, slopes)
 
 
 def _in_fours(terms: Sequence[Any]) -> list[Sequence[Any]]:
     return [terms[k : k + DEGREE + 1] for k in range(0, len(terms), DEGREE + 1)]
-
-
-def _coefficients(value: Any, sixth: Any, far_value: Any, far_sixth: Any, width: Any) -> list[Any]:
-    """The cubic in powers of the offset from the near end of an interval."""
-    slope = (far_value - value) / width - width * (2 * sixth + far_sixth)
-    return [value, slope, 3 * sixth, (far_sixth - sixth) / width]
 
 
 def _horner(coefficients: Sequence[Any], offset: Any, order: int) -> Any:

@@ -12,7 +12,7 @@ from optihold.errors import PlantError
 from optihold.limits import check_limit
 
 # More allow finer tables, and let a slip or a file cost more memory and compiling.
-MOST_VALUES = 1_000_000
+MOST_VALUES = 500_000
 # Within these, the cube of a spacing and a value divided by it stay inside double precision.
 _LEAST_SPACING, _LARGEST_KNOT, _LARGEST_VALUE = 1e-50, 1e50, 1e100
 
@@ -20,7 +20,7 @@ _LEAST_SPACING, _LARGEST_KNOT, _LARGEST_VALUE = 1e-50, 1e50, 1e100
 def read_table(grid: Any, values: Any) -> tuple[tuple[Array, ...], Array]:
     """Read-only copies of the knots in each variable, and of the values."""
     is_list = isinstance(grid, list | tuple) or (isinstance(grid, np.ndarray) and grid.ndim > 1)
-    is_nested = is_list and len(grid) > 0 and hasattr(grid[0], "__len__")
+    is_nested = is_list and any(map(_is_row, grid[:1]))
     given = list(grid) if is_nested else [grid]
     if len(given) > 2:
         raise PlantError(
@@ -41,6 +41,11 @@ def read_table(grid: Any, values: Any) -> tuple[tuple[Array, ...], Array]:
             f"The Lookup's values has shape {table.shape}, and its grid needs {shape}. {remedy}"
         )
     return axes, table
+
+
+def _is_row(entry: Any) -> bool:
+    is_single = isinstance(entry, str | bytes) or getattr(entry, "ndim", None) == 0
+    return hasattr(entry, "__len__") and not is_single
 
 
 def _knots(given: Any, what: str) -> Array:
