@@ -42,6 +42,7 @@ if TYPE_CHECKING:
     from optihold.runtime.laws.validation import Validation as Validation
     from optihold.runtime.parallel.campaign import WorkerError as WorkerError
     from optihold.runtime.problem.riccati import LQR as LQR
+    from optihold.runtime.sensitivity.sensitivity import Sensitivity as Sensitivity
     from optihold.runtime.simulation.simulation import Cost as Cost
     from optihold.runtime.simulation.simulation import Simulation as Simulation
     from optihold.runtime.solvers.backward import HamiltonianTrajectory as HamiltonianTrajectory
@@ -63,6 +64,7 @@ _HOMES = {
     "Points": "optihold.runtime.laws.regions",
     "Problem": "optihold.problem",
     "Region": "optihold.runtime.laws.regions",
+    "Sensitivity": "optihold.runtime.sensitivity.sensitivity",
     "Simulation": "optihold.runtime.simulation.simulation",
     "Soft": "optihold.posing.constraints",
     "Solution": "optihold.runtime.solvers.results",

@@ -39,6 +39,7 @@ from optihold.runtime.solvers.results import BatchSolution, Solution
 if TYPE_CHECKING:
     from optihold.runtime.laws.law import Law
     from optihold.runtime.laws.regions import Region
+    from optihold.runtime.sensitivity.sensitivity import Sensitivity
 
 Folder = str | os.PathLike[str]
 
@@ -328,6 +329,19 @@ class Problem:
         )
         raise_warnings(batch.warnings)
         return batch
+
+    def sensitivity(self, solution: Solution, parameters: Any = None) -> Sensitivity:
+        """The total derivatives of a solution's cost and first input, with no further solve.
+
+        They are in the start, in the earlier inputs, and in the listed `parameters`, by symbol or
+        name: all of them by default. Each new list builds kernels once.
+        """
+        from optihold.posing.sensitivities import differentiate  # Solving should not pay for it.
+
+        posed = self._plant, self._running_cost, self._restrictions
+        found = differentiate(self.sampled, *posed, solution, parameters)
+        raise_warnings(found.warnings)
+        return found
 
     def step_backward(
         self, x_end: ArrayLike, periods: int, p_end: ArrayLike | None = None

@@ -25,9 +25,11 @@ class SolverVariant(NamedTuple):
 
     constrained: bool = False
     remembers_input: bool = False
+    is_needed: bool = True
 
 
 PLAIN = SolverVariant()
+WITHOUT_SOLVER = SolverVariant(is_needed=False)
 
 
 def generate(
@@ -36,7 +38,9 @@ def generate(
     """All the sources of a plant's module."""
     header = PlantHeader(model, integrator)
     solver, wrapper = c_sources("solver"), c_sources("interface")
-    solver["solver_variant.h"] = variant_header(model, *variant)
+    solver["solver_variant.h"] = variant_header(model, variant.constrained, variant.remembers_input)
+    if not variant.is_needed:
+        solver = {"solver.c": c_sources("without_solver")["without_solver.c"]}
     sizes, shared = {"sizes.h": sizes_header(model)}, c_sources("simd") | wrapper
     period = c_sources("period") | {
         integrator.passes: c_sources("integrators")[integrator.passes],

@@ -21,7 +21,16 @@ FOLDERS = {
 SHARED = ("errors", "limits", "moved", "base")
 # Each part may import the shared ones, itself, and those before it in its own line.
 GENERATOR = ("symbols", "ir", "plant", "integrators", "emit", "compilation", "generator")
-RUNTIME = ("kernels", "problem", "solvers", "parallel", "laws", "simulation", "design")
+RUNTIME = (
+    "kernels",
+    "problem",
+    "solvers",
+    "sensitivity",
+    "parallel",
+    "laws",
+    "simulation",
+    "design",
+)
 PUBLIC = ("posing", "problem", "io", "interop", "plots", "report", "plants", "cli", "__main__")
 LINES = (
     [f"codegen.{part}" for part in GENERATOR],

@@ -20,7 +20,7 @@ _PREDICTED = 1e-9
 # inputs kept it only so well.
 _KEPT = 1e-6
 # A kink keeps a prediction from converging, so its steps double no more often than this.
-_MOST_DOUBLINGS = 8
+MOST_DOUBLINGS = 8
 
 
 class Periods(NamedTuple):
@@ -104,7 +104,7 @@ class Pending:
     def _refine(self, found: Prediction, x0: Array, previous: Array) -> None:
         """Double the steps for each row until its prediction has converged."""
         problem, steps, rows = self._problem, self._problem.steps, np.arange(len(x0))
-        most = min(steps * 2**_MOST_DOUBLINGS, most_steps(problem.kernels.module))
+        most = min(steps * 2**MOST_DOUBLINGS, most_steps(problem.kernels.module))
         while len(rows) and (steps := 2 * steps) <= most:
             finer = self._predict(steps, x0[rows], previous[rows])
             change = np.abs(finer.x - found.x[rows]) - steps * np.spacing(np.abs(finer.x))

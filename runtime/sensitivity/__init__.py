@@ -1,0 +1,1 @@
+"""The derivatives of an optimum in its start and in the parameters."""
