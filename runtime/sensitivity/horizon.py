@@ -151,7 +151,8 @@ class KKT:
         links = _blocks(arrivals, (stages - 1).clip(0), count) - _blocks(
             model.starts[..., :width], stages, count
         )
-        rows = _blocks(slopes[self._kept][:, None], np.nonzero(self._kept)[0], count)
+        owners = np.nonzero(self._kept)[0]
+        rows = _blocks(slopes[self._kept][:, None], owners, count)
         tied, loose = sparse.vstack([links, rows]), np.zeros(links.shape[0])
         corner = sparse.diags_array(-np.append(loose, yields + _LEAST_COMPLIANCE))
         self._matrix = sparse.block_array(
@@ -159,8 +160,11 @@ class KKT:
         )
         self._matrix.eliminate_zeros()
         self._cuts = count * width, count * width + len(loose)
+        # Stage by stage the matrix is banded, and no ordering that SuperLU finds fills less.
+        places = stages.repeat(width) + 1 / 3, stages.repeat(len(model.defects[0])), owners + 2 / 3
+        self._order = order = np.argsort(np.concatenate(places), kind="stable")
         try:
-            self._factors = splu(self._matrix)
+            self._factors = splu(self._matrix[order][:, order], permc_spec="NATURAL")
         except RuntimeError:
             raise NumericalError(
                 "The optimality conditions are singular at this solution, so it has no derivatives."
@@ -173,11 +177,12 @@ class KKT:
         wanted = -np.vstack(
             [folded.reshape(-1, cases), defects.reshape(-1, cases), sides[self._kept]]
         )
-        found = self._factors.solve(wanted)
+        found, order = np.empty_like(wanted), self._order
+        found[order] = self._factors.solve(wanted[order])
         for _ in range(refinements):
             residual = wanted - self._matrix @ found
             residual[cuts[1] :] -= _LEAST_COMPLIANCE * found[cuts[1] :]
-            found += self._factors.solve(residual)
+            found[order] += self._factors.solve(residual[order])
         z, p, forces = np.split(found, cuts)
         z = z.reshape(gradient.shape)
         multipliers = self._stiffness * (sides + self._slopes @ z)

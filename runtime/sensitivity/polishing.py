@@ -75,7 +75,7 @@ def _direction(model: Model, width: int, gaps: Array, duals: Array) -> tuple[Ste
     def towards(products: Array) -> tuple[Step, Array, Array]:
         central = products / duals
         residuals = model.gradient[:, :width], model.defects, model.sides + central[0] - central[1]
-        step = system.solve(*(part[..., None] for part in residuals), refinements=0)
+        step = system.solve(*(part[..., None] for part in residuals))
         of_duals = np.array([step.multipliers[..., 0], -step.multipliers[..., 0]])
         return step, central - gaps - gaps / duals * of_duals, of_duals
 

@@ -1,7 +1,7 @@
 """The derivatives of a solution's cost and first input, in the user's terms."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,7 +11,7 @@ from optihold.errors import InputError
 from optihold.runtime.problem.sampled import SampledProblem
 from optihold.runtime.sensitivity.delay import prelude
 from optihold.runtime.sensitivity.lifted_stage import Lifted, LiftedStage
-from optihold.runtime.sensitivity.stage_derivatives import stage_derivatives
+from optihold.runtime.sensitivity.stage_derivatives import StageDerivatives, stage_derivatives
 from optihold.runtime.solvers.results import Solution
 
 # A trajectory counts as at least this many times the plant's rounding, so that Newton settles.
@@ -78,27 +78,37 @@ def sensitivity(problem: SampledProblem, lifted: Lifted, solution: Solution) -> 
 
     slopes = found.slopes @ before.jacobian
     slopes[0] += before.gradient
-    is_kinked = found.is_kinked @ (before.jacobian != 0)
-    is_kinked[0] |= before.is_kinked
+    is_kinked = before.jacobian[found.is_kinked].any(axis=0)
     is_undefined = np.pad(lifted.is_undefined, (problem.start_size, 0))
-    slopes[is_kinked | is_undefined] = np.nan
-    warnings = list(lifted.warnings)
-    if (kinked := is_kinked.any(axis=0) & ~is_undefined).any():
-        names = np.array(["x0"] * n + ["previous"] * previous.size + [*lifted.names])[kinked]
-        warnings.append(
-            f"The active set is degenerate at {', '.join(sorted(found.limits | before.limits))}: "
-            "a limit is only just active, or several hold the optimum where fewer would. The "
-            f"derivatives in {', '.join(dict.fromkeys(names.tolist()))} that may differ between "
-            "the two sides are NaN. Move the start or the limit a little to get those of one side."
+    slopes[0, before.is_kinked] = slopes[:, is_kinked | is_undefined] = np.nan
+    names = np.array(["x0"] * n + ["previous"] * previous.size + [*lifted.names])
+    kinked = names[(is_kinked | before.is_kinked) & ~is_undefined].tolist()
+    warnings = (*lifted.warnings, *_doubts(problem, found, kinked, found.limits | before.limits))
+    parts = (_derivatives(problem, lifted, rows) for rows in (slopes[0], slopes[1:]))
+    return Sensitivity(next(parts), next(parts), warnings)
+
+
+def _doubts(
+    problem: SampledProblem, found: StageDerivatives, kinked: list[str], limits: frozenset[str]
+) -> Iterator[str]:
+    if kinked:
+        yield (
+            f"The active set is degenerate at {', '.join(sorted(limits))}, and changes with any "
+            f"change of {', '.join(dict.fromkeys(kinked))}. The derivatives that may differ "
+            "between the sides are NaN. Move the start or a limit a little to get one side's."
+        )
+    if found.spread > _WARNED_ERROR:
+        yield (
+            f"The solution touches {', '.join(sorted(found.weak_limits))} with next to no force. "
+            "The derivatives of u0 are for the side on which it lets go there. On the other they "
+            f"may differ by about {found.spread:.1g}, relative to the whole trajectory's."
         )
     # A mode that hardly moves in a period is known only to the rounding of the flow's Jacobian.
     if (error := found.error + math.ulp(1.0) * problem.time_scales.slowest) > _WARNED_ERROR:
-        warnings.append(
+        yield (
             f"The solution's tail is long, and leaves an error of about {error:.1g} in the "
             "derivatives, relative to the whole trajectory's."
         )
-    parts = (_derivatives(problem, lifted, rows) for rows in (slopes[0], slopes[1:]))
-    return Sensitivity(next(parts), next(parts), tuple(warnings))
 
 
 def _check_path(

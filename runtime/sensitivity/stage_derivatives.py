@@ -17,14 +17,14 @@ _PLAIN_TAIL = 1000
 # The gradings of a longer one, tried in turn until extrapolation is this accurate.
 _GROWTHS, _EXTRAPOLATED = (0.1, 0.05, 0.025, 0.0125), 1e-7
 # The first grading will do for a tail with less than this share of the cost.
-_SMALL_TAIL = 1e-6
+_SMALL_TAIL = 1e-8
 # How much slower than LQR a tail is taken to be, in turn, until this share of the cost is left.
 _STRETCHES, _LEFT = (1, 4, 16, 64), 1e-9
 # A gap and its dual that are both below this belong to an inequality that is only just active.
 _WEAK = 1e-6
 # A share of a response that counts as a real difference: less warns of rounding.
 _DIFFERENT = 1e-6
-_HELD, _REFINEMENTS = 1e-20, 4
+_HELD, _REFINEMENTS = 1e-20, 3
 
 
 class StageDerivatives(NamedTuple):
@@ -33,8 +33,10 @@ class StageDerivatives(NamedTuple):
     Attributes:
         slopes: a row for the cost, and one for each entry of the first input.
         sizes: what an error in each of them is measured against.
-        is_kinked: the slopes that may differ between the sides.
-        limits: the names of the limits that make it so.
+        is_kinked, limits: the columns in which the active limits cannot all stay active, and their
+            names.
+        spread, weak_limits: the relative change of the input's slopes if the limits that are only
+            just active were held, and their names.
         error: an estimate of what the tail adds, relative to `sizes`.
     """
 
@@ -43,6 +45,8 @@ class StageDerivatives(NamedTuple):
     sizes: Array
     is_kinked: NDArray[np.bool_]
     limits: frozenset[str]
+    spread: float
+    weak_limits: frozenset[str]
     error: float
 
 
@@ -72,7 +76,9 @@ def stage_derivatives(
     for growth in _GROWTHS[1:] if end_cost > _SMALL_TAIL * size**2 else ():
         fine = on(tail.graded_lengths(lqr, growth, stretch))
         slopes = (4 * fine.slopes - coarse.slopes) / 3
-        change = float((np.abs(slopes - best.slopes) / fine.sizes)[~fine.is_kinked].max(initial=0))
+        change = float(
+            (np.abs(slopes - best.slopes) / fine.sizes)[:, ~fine.is_kinked].max(initial=0)
+        )
         cost = (4 * fine.cost - coarse.cost) / 3
         best, coarse = fine._replace(cost=cost, slopes=slopes, error=fine.error + change), fine
         if change <= _EXTRAPOLATED:
@@ -91,13 +97,10 @@ def _differentiate(stage: LiftedStage, horizon: Horizon, optimum: Optimum) -> St
     # Limits that hold together may not be able to move together.
     torn = misses > _DIFFERENT * reach
     torn |= (horizon.is_hard & (optimum.duals[0] > HARD_PRICE / 4))[..., None]
-    is_kinked = np.tile(torn.any(axis=(0, 1)), (1 + width - states, 1))
-    is_cause = torn.any(axis=(0, 2))
+    spread = 0.0
     if is_weak.any():  # With no multiplier, these leave the cost's slope alone.
         other = _response(horizon, optimum, is_held | is_weak)[0]
-        differs = np.abs(other - z)[0, states:] > _DIFFERENT * reach
-        is_kinked[1:] |= differs
-        is_cause |= is_weak.any(axis=0) & differs.any()
+        spread = float((np.abs(other - z)[0, states:] / reach).max())
     columns = np.append(horizon.scale[:states], np.ones(len(in_cost) - states))
     units = np.append(horizon.cost_scale, horizon.scale[states:])[:, None] / columns
     # What a limit holds moves by no more than the rounding of a rounding error.
@@ -106,8 +109,10 @@ def _differentiate(stage: LiftedStage, horizon: Horizon, optimum: Optimum) -> St
         float(model.costs.sum()) * horizon.cost_scale,
         units * slopes,
         (units * (np.abs(slopes) + reach)).clip(np.finfo(float).tiny),
-        is_kinked,
-        stage.names(is_cause),
+        torn.any(axis=(0, 1)),
+        stage.names(torn.any(axis=(0, 2))),
+        spread,
+        stage.names(is_weak.any(axis=0)),
         float(model.costs[-1]),
     )
 
@@ -125,5 +130,6 @@ def _response(
     defects[1:] += in_columns(model.ends)
     defects[0, :, :states] = np.eye(states)
     system = KKT(model, width, np.where(is_held, 0, np.inf))
-    z = system.solve(in_columns(model.hessian[:, :width]), defects, sides, _REFINEMENTS).z
+    refinements = _REFINEMENTS if is_held.any() else 1
+    z = system.solve(in_columns(model.hessian[:, :width]), defects, sides, refinements).z
     return z, np.abs(sides + model.of_sides[..., :width] @ z) * is_held[..., None]
