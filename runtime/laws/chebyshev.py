@@ -1,7 +1,5 @@
 """Functions of a few parameters in [-1, 1], as sparse tensor Chebyshev series."""
 
-import itertools
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -40,20 +38,3 @@ def products(degrees: Indices, p: Array) -> Array:
     """The terms (..., terms) at points p (..., P)."""
     factors = chebvander(p, int(degrees.max()))
     return np.asarray(factors[..., np.arange(degrees.shape[1]), degrees].prod(axis=-1))
-
-
-def lobatto_points(degree: int) -> Array:
-    """The extrema of T(degree), rising. Those of a degree are among those of twice that."""
-    return np.sin(np.pi * (np.arange(degree + 1) / degree - 0.5))
-
-
-def interpolate(function: Callable[[tuple[float, ...]], Array], degrees: list[int]) -> Series:
-    """The series of these degrees through a function's values on the grid of Lobatto points."""
-    axes = [lobatto_points(degree) for degree in degrees]
-    values = np.array([function(point) for point in itertools.product(*map(list, axes))])
-    table = values.reshape(*map(len, axes), -1)
-    for i, points in enumerate(axes):
-        inverse = np.linalg.inv(chebvander(points, len(points) - 1))
-        table = np.moveaxis(np.tensordot(inverse, table, (1, i)), 0, i)
-    every = np.array(list(np.ndindex(*table.shape[:-1])), dtype=np.intp)
-    return Series(every, table.reshape(values.shape))

@@ -8,7 +8,6 @@ import sympy as sp
 from law_examples import arguments_about, example_law, limited_law
 
 from optihold.errors import InputError
-from optihold.runtime.laws.chebyshev import interpolate
 
 LIMITED, SCHEDULED = limited_law(), limited_law(scheduled=True)
 
@@ -135,14 +134,3 @@ def test_sympy_takes_the_callers_own_symbols_and_numbers():
         law.to_sympy(parameters={"b": 1})
     with pytest.raises(InputError, match=r"previous has 2 entries.*u0_prev1"):
         law.to_sympy(previous=[q, r])
-
-
-def test_a_series_interpolates_and_drops_what_an_affine_function_lacks():
-    p = np.random.default_rng(0).uniform(-1, 1, (50, 2))
-    series = interpolate(lambda at: np.array([np.exp(at[0]) * at[1] ** 2]), [16, 2])
-    np.testing.assert_allclose(series(p)[:, 0], np.exp(p[:, 0]) * p[:, 1] ** 2, atol=1e-14)
-    affine = interpolate(lambda at: np.array([2 + 3 * at[1], 0]), [8, 8]).truncated(
-        np.full(2, 1e-13)
-    )
-    assert affine.degrees.tolist() == [[0, 0], [0, 1]]
-    np.testing.assert_allclose(affine.coefficients, [[2, 0], [3, 0]])
