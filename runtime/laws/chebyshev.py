@@ -23,7 +23,7 @@ class Series:
         """The outputs at one point (P,), or at rows of them."""
         return np.asarray(products(self.degrees, p) @ self.coefficients)
 
-    def truncated(self, allowed: Array) -> "Series":
+    def truncated(self, allowed: Array | float) -> "Series":
         """Without the smallest coefficients, whose sum is within `allowed` for each output."""
         sizes = abs(self.coefficients)
         order = np.argsort(sizes, axis=0, kind="stable")

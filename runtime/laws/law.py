@@ -23,6 +23,7 @@ from optihold.runtime.laws.arguments import (
 from optihold.runtime.laws.data import LawData
 from optihold.runtime.laws.export import export_c, flash_bytes
 from optihold.runtime.laws.families.polynomial import Polynomial
+from optihold.runtime.laws.fixing import fixed_at
 from optihold.runtime.laws.law_file import read_law, save_law
 from optihold.runtime.laws.regions import Mask
 
@@ -129,6 +130,11 @@ class Law(LawData):
         scaled = scaled_parameters(self, parameters, None)
         x_eq, u_eq = self.equilibrium_at(None if scaled is None else scaled[0])
         return x_eq.copy(), u_eq.copy()
+
+    def at(self, parameters: Parameters = None) -> "Law":
+        """This law at fixed parameters, as one with no schedule and no evidence of its own."""
+        scaled_parameters(self, parameters, None)  # Checks the ranges.
+        return fixed_at(self, read_parameters(self, parameters, None)[0])
 
     @cached_property
     def _takes_state_alone(self) -> bool:

@@ -15,6 +15,7 @@ import numpy as np
 
 from optihold import limits
 from optihold.base.arrays import Array, as_count
+from optihold.errors import InputError
 from optihold.runtime.laws.c_text import Printer
 from optihold.runtime.laws.families.fit_data import FitData, Frame, Indices
 from optihold.runtime.laws.families.least_squares import Basis, LinearCorrection, fit_coefficients
@@ -134,6 +135,16 @@ def polynomial_basis(n: int, degree: int) -> PolynomialBasis:
     return PolynomialBasis(n, degree)
 
 
+@lru_cache(maxsize=8)
+def _places_of_first(n: int, first: int, degree: int) -> Indices:
+    """For each term, where its factor in the `first` coordinates is in their basis; else -1."""
+    place = {
+        tuple(row): j for j, row in enumerate(polynomial_basis(first, degree).exponents.tolist())
+    }
+    rows = polynomial_basis(n, degree).exponents[:, :first].tolist()
+    return np.array([place.get(tuple(row), -1) for row in rows], dtype=np.intp)
+
+
 @dataclass(frozen=True, eq=False)
 class Polynomial(LinearCorrection):
     """Σ coefficients[j] · term j of the basis. Degree 1 has no terms: the LQR law itself."""
@@ -201,6 +212,18 @@ class Polynomial(LinearCorrection):
 
     def _evaluate(self, y: Array) -> Array:
         return self.basis.values(y).T @ self.coefficients
+
+    def with_last_fixed(self, frame: Frame, y: Array) -> Self:
+        """The polynomial in the coordinates of `frame`, where those that follow them are y."""
+        n, exponents = len(frame.low), self.basis.exponents
+        psi = np.array([np.ones(len(y)), *_psi(y, self.degree)])
+        parts = self.coefficients * psi[exponents[:, n:], np.arange(len(y))].prod(axis=1)[:, None]
+        places = _places_of_first(len(self.frame.low), n, self.degree)
+        if parts[places < 0].any():
+            raise InputError("The correction does not vanish at z = 0, so it needs its parameters.")
+        coefficients = np.zeros((term_count(n, self.degree), parts.shape[1]))
+        np.add.at(coefficients, places[places >= 0], parts[places >= 0])
+        return type(self)(frame, self.degree, coefficients)
 
     def encode(self) -> dict[str, Any]:
         return {"degree": self.degree, "coefficients": self.coefficients}

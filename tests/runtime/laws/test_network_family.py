@@ -52,7 +52,9 @@ def test_regression_learns_a_function_and_widening_keeps_it():
     random = np.random.default_rng(0)
     y, fresh = random.uniform(-1, 1, (2, 2000, 2)).astype(np.float32)
     ones, net = np.ones(len(y)), Perceptron.new(np.full(2, 9.0), np.zeros(2), (12, 3, 1), random)
-    regress(net, Examples(y, y[:, :1] ** 2 * y[:, 1:], 0 * y[:, :1], ones, ones, np.eye(1)), 200, random)
+    regress(
+        net, Examples(y, y[:, :1] ** 2 * y[:, 1:], 0 * y[:, :1], ones, ones, np.eye(1)), 200, random
+    )
     found = net.forward(fresh.T)[0][0]
     assert abs(found - fresh[:, 0] ** 2 * fresh[:, 1]).mean() < 0.02
     np.testing.assert_allclose(net.widened(20, random).forward(fresh.T)[0][0], found, atol=1e-5)
