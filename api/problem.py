@@ -12,12 +12,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sympy import Expr
 
-from optihold.base.arrays import Array, as_positive, as_rows, as_vector
-from optihold.codegen.integrators.registry import find_integrator
+from optihold.base.arrays import Array, as_count, as_positive, as_rows, as_vector
 from optihold.codegen.plant.plant import Plant
 from optihold.errors import InputError
 from optihold.limits import MAX_STEPS, check_limit
 from optihold.posing.building import Equations, as_plant, frozen
+from optihold.posing.discrete import check_discrete, check_period
+from optihold.posing.integrator_choice import Choice, choose_integrator, named_integrator
 from optihold.posing.replacing import Posed, carried_over, defaults_overridden
 from optihold.posing.restrictions import GivenBounds, copied, read_restrictions
 from optihold.posing.running_cost import quadratic_part
@@ -51,6 +52,7 @@ class Problem:
     compiled until it is needed, and a problem never changes.
 
     Args:
+        plant: a Plant, or a StateSpace of python-control or SciPy.
         Q, R: each a number, a diagonal or a matrix.
         steps: integrator steps a period. None chooses the count by an error estimate.
         intersample: integrate the running cost over each period, instead of taking h times its
@@ -60,7 +62,7 @@ class Problem:
         running_cost: a smooth SymPy expression in place of Q, R and N, least and zero at the
             equilibrium.
         parameters: values in place of the plant's own, by symbol or name. No rebuild is needed.
-        integrator: "auto", or a method by name, such as "rk4" or "rk8".
+        integrator: "auto", or a method by name: "rk4", "rk8" or "radau".
         state_bounds: as input_bounds, for the states.
         constraints: SymPy inequalities in states, inputs and parameters, each perhaps `Soft`.
         constraints_at: where state bounds and constraints hold: at the end of all the integrator's
@@ -72,7 +74,7 @@ class Problem:
 
     def __init__(
         self,
-        plant: Plant,
+        plant: Plant | Any,
         *,
         Q: ArrayLike | None = None,
         R: ArrayLike | None = None,
@@ -91,15 +93,18 @@ class Problem:
         rate_bounds: GivenBounds = None,
         delay: float = 0.0,
     ) -> None:
-        given = as_plant(plant)
+        system, given = plant, as_plant(plant)
         self._plant = plant = given.with_parameters(parameters) if parameters else given
         self._overridden = defaults_overridden(given, plant)
         self._h, self._intersample = as_positive(h, "h"), bool(intersample)
-        method, self._integrator = find_integrator(integrator), integrator
-        if steps is not None:
-            steps = as_steps(steps, method, self._intersample)
-            check_limit("steps", steps, MAX_STEPS, "Shorten h, or remove the stiffest mode.")
-        self._steps, self._running_cost = steps, frozen(running_cost)
+        check_period(system, self._h)
+        method, self._integrator = named_integrator(plant, integrator), integrator
+        self._steps = None if steps is None else as_count(steps, "steps")
+        if self._steps is not None:
+            check_limit("steps", self._steps, MAX_STEPS, "Shorten h, or remove the stiffest mode.")
+            if self._steps % method.step_multiple and self._intersample:
+                as_steps(self._steps, self._choice.integrator, intersample=True)
+        self._running_cost = frozen(running_cost)
         self._restrictions = read_restrictions(
             plant,
             self._h,
@@ -111,6 +116,8 @@ class Problem:
             rate_weight=rate_weight,
             delay=delay,
         )
+        if plant.discrete:
+            check_discrete(self._h, self._steps, self._intersample, self.delay)
         W = self._restrictions.rate_weight
         if running_cost is None and Q is not None and R is not None:
             self._weights = quadratic_weights(Q, R, N, plant.n, plant.m, W)
@@ -139,7 +146,16 @@ class Problem:
     @property
     def integrator(self) -> str:
         """The name of the method in use, which is never "auto"."""
-        return find_integrator(self._integrator).name
+        return self._choice.integrator.name
+
+    @property
+    def integrator_reason(self) -> str:
+        """Why it is that one. `Solution.integrator` tells if a solve took another."""
+        return self._choice.reason
+
+    @cached_property
+    def _choice(self) -> Choice:
+        return choose_integrator(self._plant, self._integrator, self._h, self._steps)
 
     @property
     def Q(self) -> Array:
@@ -213,7 +229,9 @@ class Problem:
         plant, cost = self._plant, self._running_cost
         asked = self._restrictions
         variant = asked.variant(self._h)
-        equations = Equations(plant, cost, asked.expressions, self._integrator, variant)
+        equations = Equations(
+            plant, cost, asked.expressions, self._integrator, variant, self.integrator
+        )
         kernels, rate_rounding, cost_rounding = equations.build_at_equilibrium()
         fixed = SampledProblem(
             kernels=kernels,
@@ -237,8 +255,11 @@ class Problem:
             limits_at_steps=asked.constraints_at == "steps",
             rate_weight=asked.rate_weight,
             delay=asked.delay,
+            rebuild=equations.build_with if self._integrator == "auto" else None,
         )
-        return fixed if self._steps else fixed.with_automatic_steps()
+        if self._steps or plant.discrete:
+            return fixed.with_own_steps(fixed.steps, adaptive=False)
+        return fixed.with_automatic_steps()
 
     def replace(self, **changes: Any) -> Problem:
         """A problem like this one, with some of the constructor's arguments changed.
@@ -377,7 +398,9 @@ class Problem:
                 "or design for a problem without them."
             )
         campaign = CampaignSolver(executor, checkpoint, chunk_size, workers)
-        return design(self.sampled, region, seed=seed, solver=campaign, **settings)
+        return design(
+            self.sampled.with_fixed_integrator, region, seed=seed, solver=campaign, **settings
+        )
 
     def simulate(
         self,
@@ -403,7 +426,9 @@ class Problem:
         return replay(self.sampled, solution)
 
     def __getstate__(self) -> dict[str, Any]:
-        state = {name: value for name, value in vars(self).items() if name != "sampled"}
+        state = {
+            name: value for name, value in vars(self).items() if name not in ("sampled", "_choice")
+        }
         return state | {"_running_cost": Equations(self._plant, self._running_cost)}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -421,6 +446,8 @@ class Problem:
             self.delay
         )
         named = "" if self._integrator == "auto" else f", integrator={self._integrator!r}"
+        if not named and "_choice" in vars(self) and self._choice.integrator.implicit:
+            named = f", integrator='auto' ({self.integrator})"
         return (
             f"Problem({self._plant.name!r}, h={self._h:g}, steps={self._steps}, "
             f"intersample={self._intersample}{named}{bounded})"

@@ -43,7 +43,7 @@ def generate(
         solver = {"solver.c": c_sources("without_solver")["without_solver.c"]}
     sizes, shared = {"sizes.h": sizes_header(model)}, c_sources("simd") | wrapper
     period = c_sources("period") | {
-        integrator.passes: c_sources("integrators")[integrator.passes],
+        **c_sources("integrators"),
         "integrator.h": integrator_header(integrator),
         "plant.h": header.text,
     }

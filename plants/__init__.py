@@ -18,12 +18,14 @@ _PLAIN = (
     "cart_pole_bounded",
     "cubic",
     "f8",
+    "geared_arm",
     "lorenz",
     "pendulum",
     "pvtol",
     "quadrotor",
     "reactor",
     "reactor_bounded",
+    "reactor_pde",
     "ring4",
     "robot",
     "satellite",
@@ -35,8 +37,10 @@ _CONSTRAINED = (
     "cart_pole_delayed",
     "cartpole_rail",
     "crane_2d",
+    "cstr_discrete",
     "cstr_rate",
     "pmsm",
+    "rsm_dae",
 )
 
 

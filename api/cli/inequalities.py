@@ -30,8 +30,8 @@ _LARGEST_EXACT_POWER = 128
 
 def read_inequalities(text: str, plant: Plant) -> list[Any]:
     """One inequality in the plant's names, or two for a band such as -1 <= x <= 2."""
-    names = (*plant.state_names, *plant.input_names, *plant.parameter_names)
-    symbols = (*plant.states, *plant.inputs, *plant.parameters)
+    names = (*plant.state_names, *plant.input_names, *plant.parameter_names, *plant.algebraic_names)
+    symbols = (*plant.states, *plant.inputs, *plant.parameters, *plant.algebraic_states)
     # Python's parser normalises names in this way.
     known = {unicodedata.normalize("NFKC", k): v for k, v in zip(names, symbols, strict=True)}
     source = text.strip().replace("^", "**").replace("≤", "<=").replace("≥", ">=")

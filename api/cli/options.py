@@ -141,6 +141,7 @@ problem_options = _together(
     click.option("--Q", "Q", type=_WEIGHTS, help="State weight: 2, or 1,10, or '2,1;1,2'."),
     click.option("--R", "R", type=_WEIGHTS, help="Input weight, written like --Q."),
     click.option("--steps", type=int, help="Integrator steps in a period."),
+    click.option("--integrator", metavar="NAME", help="auto, rk4, rk8 or radau."),
     click.option(
         "--intersample/--sample-instant",
         default=None,

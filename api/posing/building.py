@@ -2,16 +2,18 @@
 
 import os
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from pathlib import Path
 from types import MappingProxyType
 from typing import Any
 
+import numpy as np
 from sympy import Basic, Expr, MatrixBase
 
 from optihold.base.arrays import Array
 from optihold.codegen.generator import PLAIN, SolverVariant, plant_module, support_module
-from optihold.codegen.integrators.registry import DEFAULT, find_integrator
+from optihold.codegen.integrators.registry import DEFAULT
 from optihold.codegen.ir.model import Model
 from optihold.codegen.ir.rounding import rounding_errors
 from optihold.codegen.plant import recipe
@@ -19,13 +21,16 @@ from optihold.codegen.plant.nonsmooth_terms import find_kinks
 from optihold.codegen.plant.plant import Plant
 from optihold.codegen.symbols.expressions import Table, pack, unpack
 from optihold.codegen.symbols.variables import name_of
-from optihold.errors import InputError
+from optihold.errors import InputError, PlantError
+from optihold.posing.integrator_choice import modes_at, named_integrator
+from optihold.posing.state_space import is_state_space, to_plant
+from optihold.runtime.kernels.algebraic import AlgebraicPart
 from optihold.runtime.kernels.assumptions import Assumption, Assumptions
 from optihold.runtime.kernels.kernels import Kernels
 
 
 def build(
-    plant: Plant,
+    plant: Plant | Any,
     *,
     running_cost: Expr | None = None,
     integrator: str = "auto",
@@ -41,8 +46,11 @@ def build(
 
 
 def _kernels(equations: "Equations", model: Model, out: Path | None) -> Kernels:
-    plant, integrator = equations.plant, find_integrator(equations.integrator)
+    plant = equations.plant
+    integrator = named_integrator(plant, equations.chosen or equations.integrator)
+    hints = _hints(plant, integrator.implicit)
     module = plant_module(model, plant.name, out, integrator, equations.variant)
+    count = len(plant.algebraic_states)
     parameters = dict(zip(plant.parameter_names, plant.parameters.values(), strict=True))
     groups = (plant.states, plant.inputs, plant.parameters)
     return Kernels(
@@ -53,18 +61,43 @@ def _kernels(equations: "Equations", model: Model, out: Path | None) -> Kernels:
         equations.build,
         support_module,
         Assumptions(*(tuple(_assumptions(group)) for group in groups)),
+        AlgebraicPart(
+            plant.algebraic_names, tuple(plant.name_equations([k]) for k in range(count))
+        ),
+        hints,
     )
+
+
+def _hints(plant: Plant, implicit: bool) -> tuple[float, ...]:
+    """The ANCHOR of workspace.h, and then the PASS_HINTS of radau.h."""
+    is_dae, hints = bool(plant.algebraic_states), list[float]()
+    point = np.concatenate(plant.equilibrium if is_dae else plant.nominal_point)
+    if is_dae:
+        hints += [*point, *plant.algebraic_equilibrium]
+    if implicit:
+        with suppress(PlantError):  # Kernels for an ODE need no equilibrium.
+            point = np.concatenate(plant.equilibrium)
+        balance = plant.balance()
+        rounding = np.zeros(plant.n)
+        with suppress(np.linalg.LinAlgError):
+            rounding = rounding_errors(balance.model, balance.point(point))[0]
+        hints += [*np.nan_to_num(rounding), np.abs(modes_at(balance, point)).max(), 0]
+    return tuple(map(float, hints))
 
 
 @dataclass(frozen=True, eq=False)
 class Equations:
-    """All that kernels are built from. It pickles as written, where SymPy would simplify anew."""
+    """All that kernels are built from. It pickles as written, where SymPy would simplify anew.
+
+    `integrator` is what the user asked for, and `chosen` what "auto" came to for a problem.
+    """
 
     plant: Plant
     running_cost: Expr | None
     constraints: tuple[Expr, ...] = ()
     integrator: str = "auto"
     variant: SolverVariant = PLAIN
+    chosen: str = ""
 
     def model(self) -> Model:
         return self.plant.model(self.running_cost, self.constraints)
@@ -72,26 +105,31 @@ class Equations:
     def build(self) -> Kernels:
         return _kernels(self, self.model(), None)
 
+    def build_with(self, integrator: str) -> Kernels:
+        return replace(self, chosen=integrator).build()
+
     def build_at_equilibrium(self) -> tuple[Kernels, Array, float]:
         """The kernels, and how much dx/dt and the running cost round near the equilibrium."""
-        plant, model = self.plant, self.model()
-        point = [*plant.equilibrium[0], *plant.equilibrium[1], *plant.parameters.values()]
-        return _kernels(self, model, None), *rounding_errors(model, point)
+        balance = self.plant.balance(self.running_cost, self.constraints)
+        point = balance.point(np.concatenate(self.plant.equilibrium))
+        return _kernels(self, balance.model, None), *rounding_errors(balance.model, point)
 
     def kinks(self) -> Iterator[tuple[str, str, str, bool]]:
         return find_kinks(self.plant, self.running_cost, self.constraints)
 
     def describe(self) -> dict[str, Any]:
-        plant, cost, integrator = self.plant, self.running_cost, find_integrator(self.integrator)
+        """What "auto" chose is left out: stored results outlive that choice."""
+        plant, cost = self.plant, self.running_cost
+        is_named = self.integrator not in ("auto", DEFAULT.name) and not plant.discrete
         return {
             "plant": plant.describe(cost),
             "recipe": recipe.encode(plant, cost),
             "running_cost": None if cost is None else str(cost),
-            "integrator": None if integrator is DEFAULT else integrator.name,
+            "integrator": self.integrator if is_named else None,
         }
 
     def __reduce__(self) -> tuple[Any, ...]:
-        rest = pack(list(self.constraints)), self.integrator, self.variant
+        rest = pack(list(self.constraints)), self.integrator, self.variant, self.chosen
         if isinstance(self.running_cost, Basic):
             return _restore, (self.plant, *pack([self.running_cost]), *rest)
         return _restore_with, (self.plant, self.running_cost, *rest)
@@ -139,9 +177,11 @@ def _assumptions(variables: Iterable[Expr]) -> Iterator[Assumption]:
 
 
 def as_plant(plant: object) -> Plant:
+    if is_state_space(plant):
+        return to_plant(plant)
     if not isinstance(plant, Plant):
         raise InputError(
             f"Expected a Plant, not {type(plant).__name__}. Make one with optihold.Plant(states, "
-            "inputs, dynamics), or take optihold.plants.load(name).plant."
+            "inputs, dynamics), pass a StateSpace, or take optihold.plants.load(name).plant."
         )
     return plant

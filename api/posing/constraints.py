@@ -11,6 +11,7 @@ from sympy.core.relational import Relational
 from sympy.logic.boolalg import BooleanAtom
 
 from optihold.base.arrays import as_positive
+from optihold.codegen.ir.graph import ancestors
 from optihold.codegen.plant.plant import Plant
 from optihold.codegen.symbols.expressions import as_text, walk
 from optihold.errors import InputError, OptiholdWarning
@@ -124,6 +125,12 @@ def _constraint(plant: Plant, name: str, low: sp.Expr, high: sp.Expr, price: flo
     number = sp.Add(*(term for term in terms if term.is_number))
     parts = set(walk([expression]))
     has_state, has_input = (not parts.isdisjoint(group) for group in (plant.states, plant.inputs))
+    if not parts.isdisjoint(plant.algebraic_states):  # It has whatever those depend on.
+        model = plant.model(None, [expression])
+        read = set(ancestors(model.constraints))
+        has_state, has_input = (
+            not read.isdisjoint(group) for group in (model.states, model.inputs)
+        )
     if not (has_state or has_input) and parts.isdisjoint(
         expression.free_symbols - set(plant.parameters)
     ):

@@ -70,11 +70,8 @@ def _constraints(plant: Plant, constraints: Sequence[Constraint]) -> Iterator[Li
     if not constraints:
         return
     expressions = expressions_of(constraints)
-    model = plant.model(None, expressions)
-    leaves = (*model.states, *model.inputs, *model.parameters)
-    point = dict(
-        zip(leaves, [*np.concatenate(plant.equilibrium), *plant.parameters.values()], strict=True)
-    )
+    balance = plant.balance(None, expressions)
+    model, point = balance.model, balance.point(np.concatenate(plant.equilibrium))
     values, errors = evaluate(model.constraints, point), errors_of(model.constraints, point)
     for it in constraints:
         column = expressions.index(it.expression)

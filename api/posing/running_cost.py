@@ -38,7 +38,7 @@ class _Expansion:
 
 def quadratic_part(plant: Plant, running_cost: Expr, rate_weight: Array | None = None) -> Array:
     """Half the cost's Hessian at the equilibrium, which must be its minimum, of value zero."""
-    balance = Balance(plant.model(running_cost), list(plant.parameters.values()))
+    balance = plant.balance(running_cost)
     centre = np.concatenate(plant.equilibrium)
     found = _Expansion(balance, balance.completed, centre)
     weights, n = found.weights, plant.n

@@ -3,6 +3,8 @@
 import textwrap
 from collections.abc import Iterable
 
+import numpy as np
+
 from optihold.codegen.emit.c_printer import comment_text, literal
 from optihold.codegen.integrators.integrator import Integrator
 
@@ -22,9 +24,11 @@ def integrator_header(integrator: Integrator) -> str:
         *(f"{_row(row)}," for row in integrator.a),
         "};",
         f"static const double TABLEAU_B[STAGES] =\n{_row(integrator.b)};",
-        "",
-        "#endif",
     ]
+    if integrator.implicit:
+        inverse = (f"{_row(row)}," for row in np.linalg.inv(np.array(integrator.a)))
+        lines += ["static const double TABLEAU_INVERSE[STAGES][STAGES] = {", *inverse, "};"]
+    lines += ["", "#endif"]
     return "\n".join(lines) + "\n"
 
 

@@ -13,6 +13,7 @@ from optihold.codegen.emit.c_printer import (
     sparsity,
     table,
 )
+from optihold.codegen.emit.envelope import envelope_tables
 from optihold.codegen.emit.stage import Stage, assign
 from optihold.codegen.integrators.integrator import Integrator
 from optihold.codegen.ir.completion import complete
@@ -23,7 +24,7 @@ from optihold.codegen.ir.model import Model
 _SMALL_PLANT = 330
 _KINKS = ("select", "abs", "sign", "floor", "mod")
 
-_COST = "const lane *coefficient, const lane *x, const lane *u"
+_COST = "const constants *c, const lane *x, const lane *u"
 _AT_STAGE = "const constants *c, const lane *staged, const lane *saved"
 
 
@@ -47,10 +48,12 @@ class PlantHeader:
 
     def __init__(self, model: Model, integrator: Integrator) -> None:
         self._model = model
-        self._stage = stage = Stage(complete(model), rotates_angles=integrator.rotates_angles)
+        self._stage = stage = Stage(complete(model), integrator)
+        self._implicit = integrator.implicit
         self._inline = "OUTLINE" if stage.looped else "INLINE"
         slots = stage.coefficients | stage.held
         self._constants = {node: f"c->{name}" for node, name in slots.items()}
+        self._coefficients = {node: self._constants[node] for node in stage.coefficients}
         self._kept = self._constants | stage.staged | stage.saved
         self._turning = {
             model.graph.apply(op, angle): f"turns[{k}].{field}"
@@ -63,22 +66,27 @@ class PlantHeader:
         small = self.operations <= _SMALL_PLANT and not stage.looped
         parts = [
             self._legend(),
+            "#ifndef OPTIHOLD_PLANT_H\n#define OPTIHOLD_PLANT_H",
             self._macros(small),
             '#include "stage.h"',
             *self._outside_the_loop(),
             *each_stage,
             *self._running_cost(),
             *self._constraints(),
+            *self._algebraic(),
+            "#endif",
         ]
         self.text = "\n\n".join(parts) + "\n"
 
     def _legend(self) -> str:
         model = self._model
         names = zip((*model.states, *model.inputs, *model.parameters), model.names, strict=True)
+        roots = zip(it.roots, it.names, strict=True) if (it := model.algebraic) else ()
+        left = "x+" if model.discrete else "dx/dt"
         lines = [
-            "/* The plant dx/dt = f(x, u) and its derivatives in z = (x, u). Written by Optihold.",
+            f"/* The plant {left} = f(x, u) and derivatives in z = (x, u). Written by Optihold.",
             " *",
-            *(f" *   {leaf.name:<14} {comment_text(name)}" for leaf, name in names),
+            *(f" *   {leaf.name:<14} {comment_text(name)}" for leaf, name in (*names, *roots)),
             " *",
             " * S[e] is the entry of dx/dz at row * WIDTH + column = SENSITIVITY_PLACE(e);",
             " * the others keep their starting value (I 0). H is indexed by row * WIDTH + column.",
@@ -90,6 +98,8 @@ class PlantHeader:
         model, stage = self._model, self._stage
         macros = {
             "PARAMETERS": len(model.parameters),
+            "DISCRETE": int(model.discrete),
+            "ALGEBRAIC": len(model.algebraic.roots) if model.algebraic else 0,
             "HAS_RUNNING_COST": int(model.running_cost is not None),
             "CONSTRAINTS": len(stage.constraints),
             "CONSTRAINT_SLOPES": sum(len(g.slopes) for g in stage.constraints),
@@ -170,11 +180,13 @@ class PlantHeader:
             sparsity("JACOBIAN", list(stage.jacobian)),
             self._function(
                 "The nonzeros of span f_z, in the order of JACOBIAN_PATTERN.",
-                f"INLINE void plant_jacobian({_AT_STAGE}, lane *restrict J)",
+                f"{self._inline} void plant_jacobian({_AT_STAGE}, lane *restrict J)",
                 stage.jacobian_entries,
                 self._kept,
             ),
         ]
+        if self._implicit:
+            return [*parts, envelope_tables(len(self._model.states), list(stage.jacobian))]
         if stage.looped:
             lines = [
                 f"lane J[{max(1, len(stage.jacobian))}];",
@@ -241,19 +253,19 @@ class PlantHeader:
                 "The user's running cost, if there is one, and its gradient in z.",
                 f"OUTLINE void plant_cost({_COST}, lane *restrict value, lane *restrict slope)",
                 stage.cost,
-                stage.coefficients,
+                self._coefficients,
             ),
             sparsity("COST", list(stage.cost_hessian)),
             self._function(
                 "Its Hessian, in the order of COST_PATTERN.",
                 f"OUTLINE void plant_cost_hessian({_COST}, lane *restrict entry)",
                 assign("entry", stage.cost_hessian.values()),
-                stage.coefficients,
+                self._coefficients,
             ),
         ]
 
     def _constraints(self) -> list[str]:
-        constraints, known = self._stage.constraints, self._stage.coefficients
+        constraints, known = self._stage.constraints, self._coefficients
         slopes, hessians = [g.slopes for g in constraints], [g.hessian for g in constraints]
         pattern = {place: e for e, place in enumerate(sorted({p for h in hessians for p in h}))}
         tables = [
@@ -285,6 +297,18 @@ class PlantHeader:
             ),
         ]
 
+    def _algebraic(self) -> list[str]:
+        if not (assignments := self._stage.algebraic):
+            return []
+        signature = (
+            f"OUTLINE void plant_algebraic({_COST}, const lane *root, lane *restrict g, "
+            "lane *restrict size, lane *restrict g_z)"
+        )
+        purpose = (
+            "The algebraic equations, the sizes of their terms, and their slopes in the roots."
+        )
+        return [function(purpose, signature, Body(assignments, self._coefficients).lines)]
+
     def _function(
         self,
         purpose: str,
@@ -297,6 +321,11 @@ class PlantHeader:
         operations = operation_count(assignments, known)
         self.operations += operations
         lines = Body(assignments, known).lines
+        if algebraic := self._model.algebraic:
+            read = ancestors((node for _, node in assignments), known.__contains__)
+            if algebraic.leaves.intersection(read).difference(known):
+                held = "u" if _COST in signature else "c->input"
+                lines.insert(0, f"const lane *root = find_roots(c, x, {held});")
         if handed_to_loop:
             array, call = handed_to_loop
             lines = [f"lane {array}[{max(1, len(assignments))}];", *lines, call]

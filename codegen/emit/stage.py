@@ -9,9 +9,11 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 from optihold.codegen.emit.c_printer import FENCE, Assignment
+from optihold.codegen.integrators.integrator import Integrator
 from optihold.codegen.ir.differentiation import Sparse, gradient, upper_hessian
 from optihold.codegen.ir.graph import Level, Node, ancestors
 from optihold.codegen.ir.model import Model
+from optihold.codegen.ir.rounding import term_sizes
 from optihold.codegen.ir.sensitivity import (
     both_triangles,
     changing_entries,
@@ -52,7 +54,7 @@ class Stage:
     only the nonzeros of f_z and f_zz, for the loops of dense.h.
     """
 
-    def __init__(self, model: Model, *, rotates_angles: bool) -> None:
+    def __init__(self, model: Model, integrator: Integrator) -> None:
         self._graph = graph = model.graph
         n = len(model.states)
         self._size = n + len(model.inputs)
@@ -67,7 +69,11 @@ class Stage:
         self.curvature = both_triangles(derivatives.curvature)
 
         entries = changing_entries(self.jacobian) or [(0, 0)]
-        self.looped = self._straight_line_products(entries) > _LONGEST_STRAIGHT_LINE
+        if model.discrete:  # Its derivative starts from nothing, and not from (I 0).
+            entries = sorted({*entries, *((i, i) for i in range(n))})
+        self.looped = (
+            integrator.implicit or self._straight_line_products(entries) > _LONGEST_STRAIGHT_LINE
+        )
         self.columns = [] if self.looped else self._columns(entries)
         places = [(i, column.index) for column in self.columns for i in column.rows]
         self.places = [i * self._width + j for i, j in places]
@@ -79,13 +85,14 @@ class Stage:
 
         earlier = self._argument("earlier", n)
         for (i, j), entry in self.jacobian.items():
-            if j < n:
+            if j < n and not integrator.implicit:
                 earlier[j] = earlier[j] + entry * costate[i]
         self.pull_back = [(f"earlier[{j}]", e) for j, e in enumerate(earlier) if e.args]
         self.cost, self.cost_hessian = _running_cost(model)
         z = (*model.states, *model.inputs)
         self.constraints = [_expansion(g, z) for g in model.constraints]
-        self._schedule(model, rotates_angles)
+        self.algebraic = _algebraic(model)
+        self._schedule(model, integrator.rotates_angles and not model.algebraic)
 
     def _argument(self, name: str, count: int) -> list[Node]:
         """Leaves for an array that changes faster than anything that is kept."""
@@ -145,6 +152,7 @@ class Stage:
         outputs = [*first, *later, *self.turns.values()]
         self.staged = _frontier(outputs, _at_level(Level.STAGE, outputs), "staged")
         self.held = _frontier(outputs, _at_level(Level.INPUT, outputs), "held")
+        outputs += _nodes(self.algebraic)
         outputs += _nodes([*self.cost, *assign("entry", self.cost_hessian.values())])
         for g in self.constraints:
             outputs += [g.value, *g.slopes.values(), *g.hessian.values()]
@@ -172,6 +180,14 @@ def _running_cost(model: Model) -> tuple[list[Assignment], Sparse]:
     cost = _expansion(model.running_cost, z)
     slopes = (cost.slopes.get(j, model.graph.zero) for j in range(len(z)))
     return [("*value", cost.value), *assign("slope", slopes)], cost.hessian
+
+
+def _algebraic(model: Model) -> list[Assignment]:
+    if not (algebraic := model.algebraic):
+        return []
+    g, count = algebraic.residuals, len(algebraic.roots)
+    slopes = [(f"g_z[{i * count + j}]", slope) for (i, j), slope in algebraic.slopes.items()]
+    return [*assign("g", g), *assign("size", term_sizes(g)), *slopes]
 
 
 def _at_level(level: Level, outputs: Sequence[Node]) -> set[Node]:

@@ -9,6 +9,7 @@ from optihold.errors import InputError
 _MODULES = (
     "rk4",
     "rk8",
+    "radau",
 )
 
 INTEGRATORS: dict[str, Integrator] = {

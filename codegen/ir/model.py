@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+from optihold.codegen.ir.algebraic import Algebraic
 from optihold.codegen.ir.graph import Graph, Node, fingerprint
 
 
@@ -11,7 +12,8 @@ class Model:
 
     The leaves are `x[i]`, `u[i]` and `parameter[i]`. `mass` is None for the identity. `names`
     holds the user's names of the states, inputs and parameters, in that order, for comments.
-    `constraints` are functions g(x, u); their bounds are no part of the model.
+    `constraints` are functions g(x, u); their bounds are no part of the model. If it is
+    `discrete`, the forcing is the next state. `algebraic` has a DAE's further leaves.
     """
 
     graph: Graph
@@ -23,6 +25,8 @@ class Model:
     running_cost: Node | None
     names: tuple[str, ...]
     constraints: tuple[Node, ...] = ()
+    discrete: bool = False
+    algebraic: Algebraic | None = None
 
     @property
     def outputs(self) -> list[Node]:
@@ -37,4 +41,8 @@ def model_fingerprint(model: Model) -> str:
     leaves = [*model.states, *model.inputs, *model.parameters]
     shape = f"{int(model.mass is not None)}{int(model.running_cost is not None)}"
     shape += f"c{len(model.constraints)}" if model.constraints else ""
+    shape += "d" * model.discrete
+    if model.algebraic:
+        leaves += model.algebraic.residuals
+        shape += f"a{len(model.algebraic.roots)}"
     return fingerprint([*leaves, *model.outputs]) + shape

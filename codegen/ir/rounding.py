@@ -9,6 +9,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 from numpy.typing import NDArray
 
+from optihold.codegen.ir.differentiation import gradient
 from optihold.codegen.ir.graph import OPERATIONS, Level, Node, ancestors, evaluate
 from optihold.codegen.ir.model import Model
 
@@ -22,11 +23,8 @@ _EXACT = frozenset(
 _BRANCHES = ("select", "exchange")
 
 
-def rounding_errors(model: Model, values: Sequence[float]) -> tuple[NDArray[np.float64], float]:
-    """The absolute errors of dx/dt and of the running cost, near the states, inputs and
-    parameters in `values`."""
-    leaves = (*model.states, *model.inputs, *model.parameters)
-    point = dict(zip(leaves, values, strict=True))
+def rounding_errors(model: Model, point: Mapping[Node, float]) -> tuple[NDArray[np.float64], float]:
+    """The absolute errors of dx/dt and of the running cost, near these values of the leaves."""
     cost = [] if model.running_cost is None else [model.running_cost]
     errors = errors_of([*model.forcing, *cost], point)
     of_rates = np.array(errors[: len(model.forcing)])
@@ -34,6 +32,18 @@ def rounding_errors(model: Model, values: Sequence[float]) -> tuple[NDArray[np.f
         mass = evaluate([entry for row in model.mass for entry in row], point)
         of_rates = np.abs(np.linalg.inv(np.reshape(mass, (len(of_rates), -1)))) @ of_rates
     return of_rates, errors[-1] if cost else 0.0
+
+
+def term_sizes(outputs: Sequence[Node]) -> list[Node]:
+    """For each output, a node for the size of its terms: its rounding is about ε times that."""
+    sizes = []
+    for output in outputs:
+        graph = output.graph
+        parts = [n for n in ancestors([output]) if n.level > Level.PARAMETER and n.op not in _EXACT]
+        slopes = gradient([(output, graph.one)], parts) if parts else []
+        effects = (part * slope for part, slope in zip(parts, slopes, strict=True))
+        sizes.append(graph.sum(graph.apply("abs", effect) for effect in effects))
+    return sizes
 
 
 def errors_of(outputs: Sequence[Node], point: Mapping[Node, float]) -> list[float]:

@@ -1,13 +1,15 @@
 """What a user passes to Plant, checked and brought to one form."""
 
 import math
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
 import sympy as sp
 
-from optihold.codegen.ir.graph import Graph, Level
+from optihold.codegen.ir.algebraic import Algebraic, HigherIndex, eliminate
+from optihold.codegen.ir.graph import Graph, Level, Node
 from optihold.codegen.ir.lowering import lower
 from optihold.codegen.ir.model import Model
 from optihold.codegen.plant import mechanics
@@ -19,7 +21,7 @@ from optihold.codegen.plant.dynamics import (
     read_dynamics,
     read_mass,
 )
-from optihold.codegen.symbols.expressions import Table, pack, unpack, variables_in
+from optihold.codegen.symbols.expressions import Table, as_text, pack, unpack, variables_in
 from optihold.codegen.symbols.variables import (
     as_list,
     as_number,
@@ -33,6 +35,8 @@ from optihold.errors import PlantError
 from optihold.limits import MAX_INPUTS, MAX_STATES, check_limit
 
 Expressions = tuple[sp.Expr, ...]
+
+_NAMED_WIDTH = 100  # Characters of an equation in a message: enough to know it by.
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -49,11 +53,15 @@ class Definition:
     forcing: Expressions
     mass: Expressions
     point: Expressions
+    algebraic_states: Expressions = ()
+    algebraic_equations: Expressions = ()
+    algebraic_guess: Expressions = ()
+    discrete: bool = False
 
     def __reduce__(self) -> tuple[Any, ...]:
-        groups = list(vars(self).values())
+        groups = [group for group in vars(self).values() if isinstance(group, tuple)]
         table, rows = pack([expression for group in groups for expression in group])
-        return _restore, (table, rows, [len(group) for group in groups])
+        return _restore, (table, rows, [len(group) for group in groups], self.discrete)
 
     def model(self, running_cost: Any = None, constraints: Sequence[Any] = ()) -> Model:
         graph = Graph()
@@ -67,6 +75,11 @@ class Definition:
         )
         variables = (*self.states, *self.inputs, *self.parameters)
         names, n = tuple(map(name_of, variables)), len(x)
+        leaves = dict(zip(variables, (*x, *u, *parameters), strict=True))
+        algebraic = self._eliminated(graph, leaves) if self.algebraic_states else None
+        leaves.update(
+            zip(self.algebraic_states, algebraic.states if algebraic else (), strict=True)
+        )
         labelled = [(f"the equation for {names[i]}", f) for i, f in enumerate(self.forcing)]
         labelled += [(f"mass_matrix[{k // n}, {k % n}]", m) for k, m in enumerate(self.mass)]
         if running_cost is not None:
@@ -74,22 +87,84 @@ class Definition:
         end = len(labelled)
         for i, g in enumerate(constraints):
             labelled.append((f"constraint {i}", as_expression(g, f"constraint {i}")))
-        nodes = lower(graph, dict(zip(variables, (*x, *u, *parameters), strict=True)), labelled)
+        nodes = lower(graph, leaves, labelled)
         nodes, limited = nodes[:end], tuple(nodes[end:])
         cost = None if running_cost is None else nodes.pop()
-        mass = tuple(tuple(nodes[k : k + n]) for k in range(n, len(nodes), n))
-        return Model(graph, x, u, parameters, tuple(nodes[:n]), mass or None, cost, names, limited)
+        mass = tuple(tuple(nodes[k : k + n]) for k in range(n, len(nodes), n)) or None
+        f = tuple(nodes[:n])
+        return Model(
+            graph, x, u, parameters, f, mass, cost, names, limited, self.discrete, algebraic
+        )
+
+    def steady_model(self) -> Model:
+        """The ODE with the same equilibria. Its states end with the algebraic ones."""
+        n, more = len(self.states), len(self.algebraic_states)
+        mass = self.mass
+        if mass and more:
+            mass = tuple(sp.diag(sp.Matrix(n, n, mass), sp.eye(more)))
+        states, forcing = (
+            self.states + self.algebraic_states,
+            self.forcing + self.algebraic_equations,
+        )
+        model = Definition(states, self.inputs, self.parameters, forcing, mass, ()).model()
+        if not self.discrete:
+            return model
+        changes = (f - x for f, x in zip(model.forcing[:n], model.states, strict=False))
+        return replace(model, forcing=(*changes, *model.forcing[n:]))
+
+    def name_equations(self, which: Iterable[int]) -> str:
+        """Some of the algebraic equations, for a message."""
+        return " and ".join(
+            f"algebraic_equations[{k}] (0 = {as_text(self.algebraic_equations[k], _NAMED_WIDTH)})"
+            for k in which
+        )
+
+    def _eliminated(self, graph: Graph, leaves: Mapping[sp.Expr, Node]) -> Algebraic:
+        labelled = [
+            (f"algebraic_equations[{k}]", g) for k, g in enumerate(self.algebraic_equations)
+        ]
+        names = [*map(name_of, self.algebraic_states)]
+
+        def equations(z: Sequence[Node]) -> list[Node]:
+            return lower(
+                graph, {**leaves, **dict(zip(self.algebraic_states, z, strict=True))}, labelled
+            )
+
+        try:
+            return eliminate(graph, names, equations)
+        except HigherIndex as fault:
+            raise PlantError(
+                f"The DAE's index is above 1: too few of the algebraic states {', '.join(names)} "
+                f"appear in {self.name_equations(fault.args)}. Differentiate a constraint on the "
+                "states until an algebraic state appears in it, or use it to eliminate a state."
+            ) from None
 
 
-def _restore(table: Table, rows: list[int], sizes: list[int]) -> Definition:
+def _restore(table: Table, rows: list[int], sizes: list[int], discrete: bool = False) -> Definition:
     expressions = iter(unpack(table, rows))
-    return Definition(*(tuple(next(expressions) for _ in range(size)) for size in sizes))
+    groups: list[Any] = [tuple(next(expressions) for _ in range(size)) for size in sizes]
+    return replace(Definition(*groups), discrete=discrete)
 
 
 def define(
-    states: Any, inputs: Any, dynamics: Any, parameters: Any, equilibrium: Any, mass_matrix: Any
+    states: Any,
+    inputs: Any,
+    dynamics: Any,
+    parameters: Any,
+    equilibrium: Any,
+    mass_matrix: Any,
+    algebraic: tuple[Any, Any, Any] = (None, None, None),
+    discrete: bool = False,
 ) -> Definition:
-    """Check the arguments of Plant, all but the expressions' contents."""
+    """Check the arguments of Plant, all but the expressions' contents.
+
+    `algebraic` holds its algebraic states, their equations and their guess.
+    """
+    if not isinstance(discrete, bool | np.bool_):
+        raise PlantError(
+            f"discrete must be True or False; got {discrete!r:.60}. The period is Problem's h."
+        )
+    unknowns, equations = _read_algebraic(*algebraic)
     own = None
     if mechanics.is_method(dynamics):
         if mass_matrix is not None:
@@ -100,13 +175,18 @@ def define(
     inputs = _counted(inputs, "inputs", MAX_INPUTS)
     entries = read_dynamics(dynamics)
     mass = [] if mass_matrix is None else read_mass(mass_matrix)
-    in_use = variables_in([*(own or ()), *entries, *(entry for row in mass for entry in row)])
-    groups = {
-        what: declare(given, what, in_use)
-        for what, given in (("states", states), ("inputs", inputs), ("parameters", parameters))
-    }
+    if discrete and (mass or any(isinstance(entry, sp.Equality) for entry in entries)):
+        raise PlantError(
+            "With discrete=True, dynamics lists the next state: a mass matrix, Eq(...) and a "
+            "mechanics method all give rates. Write one expression for each state."
+        )
+    of_mass = (entry for row in mass for entry in row)
+    in_use = variables_in([*(own or ()), *entries, *of_mass, *equations])
+    given = {"states": states, "inputs": inputs, "parameters": parameters}
+    given["algebraic_states"] = unknowns
+    groups = {what: declare(variables, what, in_use) for what, variables in given.items()}
     check_distinct(groups)
-    states, inputs, parameters = groups.values()
+    states, inputs, parameters, z = groups.values()
     if own is not None:
         entries, mass = mechanics.reorder(states, own, entries, mass)
     elif isinstance(dynamics, Mapping):
@@ -117,7 +197,25 @@ def define(
         entries, mass = from_equations(entries, states)
     _check_shapes(len(states), entries, None if mass_matrix is None else mass)
     point = read_point(equilibrium, states, inputs, parameters)
-    return Definition(states, inputs, parameters, tuple(entries), _unless_identity(mass), point)
+    guess = read_entries({} if algebraic[2] is None else algebraic[2], z, "algebraic_guess")
+    _check_constant(guess, parameters, "algebraic_guess")
+    ode = states, inputs, parameters, tuple(entries), _unless_identity(mass), point
+    return Definition(*ode, z, equations, tuple(guess), bool(discrete))
+
+
+def _read_algebraic(states: Any, equations: Any, guess: Any) -> tuple[list[Any], Expressions]:
+    unknowns = [] if states is None else stacked(states, "algebraic_states")
+    given = [] if equations is None else stacked(equations, "algebraic_equations")
+    if len(unknowns) != len(given) or (guess is not None and not unknowns):
+        raise PlantError(
+            f"There are {len(unknowns)} algebraic_states and {len(given)} algebraic_equations. "
+            "Give both, with one equation 0 = g for each state."
+        )
+    check_limit("The number of algebraic states", len(given), MAX_STATES, "Reduce the model first.")
+    sides = (g.lhs - g.rhs if isinstance(g, sp.Equality) else g for g in given)
+    return unknowns, tuple(
+        as_expression(g, f"algebraic_equations[{k}]") for k, g in enumerate(sides)
+    )
 
 
 def _counted(given: Any, what: str, limit: int) -> list[Any]:
@@ -180,12 +278,16 @@ def read_point(
         entries = read_entries(pair[0], states, "The equilibrium state x_e")
         if pair[1] is not None:
             entries += read_entries(pair[1], inputs, "The equilibrium input u_e")
+    _check_constant(entries, parameters, "The equilibrium")
+    return tuple(entries)
+
+
+def _check_constant(entries: Sequence[sp.Expr], parameters: Expressions, what: str) -> None:
     for variable in variables_in(entries):
         if variable not in parameters:
             raise PlantError(
-                f"The equilibrium uses {name_of(variable)}. Write it with numbers and parameters."
+                f"{what} uses {name_of(variable)}. Write it with numbers and parameters."
             )
-    return tuple(entries)
 
 
 def read_angle_periods(periodic: Any, states: Expressions) -> list[float]:

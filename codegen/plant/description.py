@@ -24,9 +24,10 @@ def as_terminal_text(
     states, inputs = ([*map(name_of, group)] for group in (plant.states, plant.inputs))
     lines = [
         f"Plant {name!r} with states {', '.join(states)} and inputs {', '.join(inputs)}",
-        *_first_few(text_equations(plant, _SHOWN_WIDTH), len(states), "... and {} more equations"),
+        *_first_few(text_equations(plant, _SHOWN_WIDTH), plant, "... and {} more equations"),
     ]
     facts = {
+        "algebraic states": ", ".join(map(name_of, plant.algebraic_states)),
         "parameters": _assignments(map(name_of, plant.parameters), values),
         "equilibrium": _assignments(states + inputs, point, zeros=False) or "0",
         "periods": _assignments(states, angle_periods, zeros=False),
@@ -36,7 +37,7 @@ def as_terminal_text(
 
 def as_notebook_latex(plant: Definition, values: Iterable[float]) -> str:
     more = r"&\text{{... and {} more equations}}"
-    lines = _first_few(latex_equations(plant, "&="), len(plant.states), more)
+    lines = _first_few(latex_equations(plant, "&="), plant, more)
     if plant.parameters:
         pairs = zip(plant.parameters, values, strict=True)
         shown = (f"{as_latex(p)} = {as_latex(sp.Float(v, 6))}" for p, v in pairs)
@@ -44,7 +45,8 @@ def as_notebook_latex(plant: Definition, values: Iterable[float]) -> str:
     return r"$$\begin{aligned}" + r" \\ ".join(lines) + r"\end{aligned}$$"
 
 
-def _first_few(lines: Iterator[str], count: int, more: str) -> list[str]:
+def _first_few(lines: Iterator[str], plant: Definition, more: str) -> list[str]:
+    count = len(plant.states) + len(plant.algebraic_states)
     shown = [next(lines) for _ in range(min(count, _SHOWN_EQUATIONS))]
     return shown + [more.format(count - len(shown))] * (count > len(shown))
 
@@ -80,12 +82,20 @@ def equation_lines(
 
 
 def text_equations(plant: Definition, width: int | None = None) -> Iterator[str]:
-    return equation_lines([*map(name_of, plant.states)], plant.forcing, _mass_rows(plant), width)
+    names = [*map(name_of, plant.states)]
+    if plant.discrete:
+        pairs = zip(names, plant.forcing, strict=True)
+        yield from (f"next {name} = {as_text(right, width)}" for name, right in pairs)
+    else:
+        yield from equation_lines(names, plant.forcing, _mass_rows(plant), width)
+    yield from (f"0 = {as_text(g, width)}" for g in plant.algebraic_equations)
 
 
 def latex_equations(plant: Definition, equals: str) -> Iterator[str]:
-    rates = [rf"\frac{{d}}{{dt}} {as_latex(state)}" for state in plant.states]
+    form = "{{{}}}^+" if plant.discrete else r"\frac{{d}}{{dt}} {}"
+    rates = [form.format(as_latex(state)) for state in plant.states]
     mass = _mass_rows(plant)
     lefts = _left_sides(mass, rates, lambda m, rate: rf"\left({as_latex(m)}\right) {rate}")
     for left, right in zip(lefts, plant.forcing, strict=True):
         yield f"{left} {equals} {as_latex(right)}"
+    yield from (f"0 {equals} {as_latex(g)}" for g in plant.algebraic_equations)

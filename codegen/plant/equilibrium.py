@@ -38,17 +38,30 @@ _PIECEWISE = ("select", "abs", "sign", "floor", "mod")
 
 
 class Balance:
-    """The forcing and mass matrix as numerical functions of z = (x, u)."""
+    """The forcing and mass matrix as numerical functions of z = (x, u).
 
-    def __init__(self, model: Model, parameters: Sequence[float]) -> None:
-        self.model = model
+    A DAE's algebraic states are found from `algebraic_guess`.
+    """
+
+    def __init__(
+        self, model: Model, parameters: Sequence[float], algebraic_guess: Sequence[float] = ()
+    ) -> None:
+        self.model, self._guess = model, np.array(algebraic_guess)
         self.n = len(model.states)
         self._variables = (*model.states, *model.inputs)
         self._parameters = dict(zip(model.parameters, parameters, strict=True))
 
+    def given(self, z: Array) -> dict[Node, float]:
+        """The values of the states, inputs and parameters."""
+        return dict(zip(self._variables, z.tolist(), strict=True)) | self._parameters
+
+    def point(self, z: Array) -> dict[Node, float]:
+        """The values of all the model's leaves."""
+        given, algebraic = self.given(z), self.model.algebraic
+        return given | algebraic.leaf_values(given, self._guess) if algebraic else given
+
     def values(self, nodes: Sequence[Node], z: Array) -> Array:
-        point = dict(zip(self._variables, z.tolist(), strict=True))
-        return np.array(evaluate(nodes, point | self._parameters))
+        return np.array(evaluate(nodes, self.point(z)))
 
     @cached_property
     def completed(self) -> Model:
@@ -129,7 +142,7 @@ class Balance:
         return float(_ROUNDING * effects[np.isfinite(effects)].sum())
 
     def mass_is_singular(self, z: Array) -> bool:
-        return self.model.mass is not None and _is_singular(self.mass(z))
+        return self.model.mass is not None and is_singular(self.mass(z))
 
     def mass_is_always_singular(self, z: Array) -> bool:
         """Whether it is singular at `z` and at scattered points where it is defined.
@@ -144,7 +157,7 @@ class Balance:
         tails = [node for node in ancestors(entries) if node.op in ("exp", "erfc")]
         masses = [self.mass(point) for point in points if self.values(tails, point).all()]
         defined = [mass for mass in masses if np.isfinite(mass).all()]
-        return bool(defined) and all(map(_is_singular, defined))
+        return bool(defined) and all(map(is_singular, defined))
 
     def mass(self, z: Array) -> Array:
         """The mass matrix, with 0 for an entry such as cos(π/2)."""
@@ -164,7 +177,7 @@ def _is_piecewise(outputs: Sequence[Node]) -> bool:
     )
 
 
-def _is_singular(matrix: Array) -> bool:
+def is_singular(matrix: Array) -> bool:
     """Whether no scaling of its rows and columns makes the matrix invertible."""
     try:
         with np.errstate(all="ignore"):
@@ -222,7 +235,7 @@ def _implied_sizes(balance: Balance, z: Array) -> Array:
     A velocity at rest so gets the size of its position times that rate, in any units.
     """
     n, slopes, mass = balance.n, np.abs(balance.jacobian(z)), balance.mass(z)
-    if not np.isfinite(mass).all() or _is_singular(mass):
+    if not np.isfinite(mass).all() or is_singular(mass):
         return np.abs(z)
     rate = np.abs(np.linalg.eigvals(np.abs(np.linalg.inv(mass)) @ slopes[:, :n])).max()
     terms = np.array([balance.rounding(f, z) for f in balance.model.forcing]) / _ROUNDING

@@ -17,6 +17,7 @@ from optihold.codegen.ir.lowering import lower
 from optihold.codegen.ir.model import Model, model_fingerprint
 from optihold.codegen.ir.one_sided import Fault
 from optihold.codegen.plant import description
+from optihold.codegen.plant.algebraic import check_regular, root_near
 from optihold.codegen.plant.definition import (
     Definition,
     define,
@@ -44,6 +45,11 @@ class Plant:
         mass_matrix: An n by n matrix or its diagonal; the identity by default.
         name: A label for reports and generated files.
         periodic: The states that are angles, or a mapping from states to their periods.
+        discrete: Whether `dynamics` is the next state, in place of a rate.
+        algebraic_states, algebraic_equations: Further unknowns z, and an equation 0 = g(x, u, z)
+            for each. The DAE must have index 1.
+        algebraic_guess: Values near theirs at the equilibrium, which pick the branch; zeros by
+            default.
     """
 
     _definition: Definition
@@ -63,11 +69,18 @@ class Plant:
         mass_matrix: Any = None,
         name: str | None = None,
         periodic: Any = None,
+        discrete: bool = False,
+        algebraic_states: Any = None,
+        algebraic_equations: Any = None,
+        algebraic_guess: Any = None,
     ) -> None:
         if name is not None and not isinstance(name, str):
             raise PlantError(f"name must be a string; got {name!r:.60}.")
         given = _as_mapping({} if parameters is None else parameters)
-        definition = define(states, inputs, dynamics, given, equilibrium, mass_matrix)
+        algebraic = algebraic_states, algebraic_equations, algebraic_guess
+        definition = define(
+            states, inputs, dynamics, given, equilibrium, mass_matrix, algebraic, discrete
+        )
         pairs = zip(definition.parameters, given.values(), strict=True)
         vars(self).update(
             _definition=definition,
@@ -143,6 +156,28 @@ class Plant:
         return sp.ImmutableMatrix(self.n, self.n, mass) if mass else None
 
     @property
+    def discrete(self) -> bool:
+        return self._definition.discrete
+
+    @property
+    def algebraic_states(self) -> tuple[sp.Expr, ...]:
+        return self._definition.algebraic_states
+
+    @property
+    def algebraic_names(self) -> tuple[str, ...]:
+        return tuple(map(name_of, self.algebraic_states))
+
+    @property
+    def algebraic_equations(self) -> tuple[sp.Expr, ...]:
+        """Each g of 0 = g."""
+        return self._definition.algebraic_equations
+
+    @property
+    def algebraic_equilibrium(self) -> Array:
+        """The algebraic states at the checked equilibrium."""
+        return _frozen(self._steady_state()[self.n : -self.m])
+
+    @property
     def periods(self) -> Array:
         """Each state's period, or 0 where it has none."""
         return _frozen(self._periods)
@@ -155,9 +190,7 @@ class Plant:
     @property
     def equilibrium(self) -> tuple[Array, Array]:
         """The checked (x_e, u_e). A rounded one is refined with a warning; others are refused."""
-        if self._checked is None:
-            vars(self)["_checked"] = tuple(self._find_equilibrium().tolist())
-        return self._split(np.array(self._checked))
+        return self._split(self._steady_state())
 
     def with_parameters(self, values: Mapping[Any, Any]) -> Plant:
         """The same plant with new values for some parameters, given by symbol or by name."""
@@ -178,23 +211,38 @@ class Plant:
         if guess is not None:
             u = as_vector(guess, self.m, "guess")
         moving = [position(state, self.states, "states") for state in as_list(free, "free")]
-        z = trim(self._balance(), np.r_[x, u], [*moving, *range(self.n, self.n + self.m)])
-        point = tuple(read_entries(z, (*self.states, *self.inputs), "equilibrium"))
-        return self._with(_definition=dataclasses.replace(self._definition, point=point))
+        start = np.r_[x, self._numbers(self._definition.algebraic_guess), u]
+        found = trim(self._balance(), start, [*moving, *range(self.n, len(start))])
+        variables = (*self.states, *self.algebraic_states, *self.inputs)
+        entries = tuple(read_entries(found, variables, "equilibrium"))
+        point, z = entries[: self.n] + entries[-self.m :], entries[self.n : -self.m]
+        trimmed = dataclasses.replace(self._definition, point=point, algebraic_guess=z)
+        return self._with(_definition=trimmed)
 
     def variational_equations(self) -> SensitivityEquations:
         """The ODEs of x(t) and of its derivatives in the initial state and the held input."""
-        return sensitivity_equations(self._definition, order=1)
+        return self._sensitivity_equations(order=1)
 
     def second_order_equations(self) -> SensitivityEquations:
         """The variational equations, followed by the ODEs of the second derivatives."""
-        return sensitivity_equations(self._definition, order=2)
+        return self._sensitivity_equations(order=2)
 
     def model(
         self, running_cost: sp.Expr | None = None, constraints: Sequence[sp.Expr] = ()
     ) -> Model:
         """The equations on a fresh graph, for the generator."""
         return self._definition.model(running_cost, constraints)
+
+    def balance(
+        self, running_cost: sp.Expr | None = None, constraints: Sequence[sp.Expr] = ()
+    ) -> Balance:
+        """That model, to be evaluated without a compiler on the equilibrium's branch."""
+        roots = self.algebraic_equilibrium.tolist() if self.algebraic_states else []
+        return Balance(self.model(running_cost, constraints), self._values, roots)
+
+    def name_equations(self, which: Iterable[int]) -> str:
+        """Some of the algebraic equations, for a message."""
+        return self._definition.name_equations(which)
 
     def describe(self, running_cost: sp.Expr | None = None) -> dict[str, Any]:
         """Names, equations, parameters and equilibrium, as JSON can hold them.
@@ -206,6 +254,10 @@ class Plant:
             equilibrium = {"x": x.tolist(), "u": u.tolist()}
         except PlantError:
             equilibrium = None
+        kind: dict[str, Any] = {"discrete": True} if self.discrete else {}
+        if self.algebraic_states:
+            z = self.algebraic_equilibrium.tolist() if equilibrium else None
+            kind["algebraic"] = {"states": list(self.algebraic_names), "equilibrium": z}
         return {
             "name": self.name,
             "states": list(self.state_names),
@@ -216,6 +268,7 @@ class Plant:
             "equilibrium": equilibrium,
             "periods": self.periods.tolist(),
             "fingerprint": model_fingerprint(self.model(running_cost)),
+            **kind,
         }
 
     def __repr__(self) -> str:
@@ -237,17 +290,37 @@ class Plant:
 
     def _check(self) -> None:
         """Refuse what no use of the plant could get round."""
-        balance, z = self._balance(), self._nominal()
+        if self.algebraic_states:
+            self.model()  # It refuses a higher index.
+        balance, z = self._balance(), self._with_guess(self._nominal())
         if not np.isfinite(z).all():
             raise PlantError(f"The equilibrium {describe_point(balance, z)} is not finite.")
         if balance.mass_is_always_singular(z):
             raise PlantError(
                 "The mass matrix is singular, so the equations do not fix every rate. Look for a "
-                "zero mass or inertia, or eliminate the algebraic equation and its state."
+                "zero mass or inertia, or pass that equation and its state as "
+                "algebraic_equations and algebraic_states."
             )
 
+    def _sensitivity_equations(self, order: int) -> SensitivityEquations:
+        if self.discrete or self.algebraic_states:
+            raise PlantError(
+                f"A {'discrete plant' if self.discrete else 'DAE'} has no sensitivity ODEs. "
+                "build(plant).flow gives the derivatives of its period as numbers."
+            )
+        return sensitivity_equations(self._definition, order)
+
     def _balance(self) -> Balance:
-        return Balance(self.model(), self._values)
+        """Its points hold the states, the algebraic states and the inputs."""
+        return Balance(self._definition.steady_model(), self._values)
+
+    def _with_guess(self, z: Array) -> Array:
+        return np.insert(z, self.n, self._numbers(self._definition.algebraic_guess))
+
+    def _steady_state(self) -> Array:
+        if self._checked is None:
+            vars(self)["_checked"] = tuple(self._find_equilibrium().tolist())
+        return np.array(self._checked)
 
     def _numbers(self, expressions: Iterable[sp.Expr]) -> Array:
         """Expressions in the parameters, evaluated."""
@@ -261,13 +334,22 @@ class Plant:
         return np.pad(given, (0, self.n + self.m - len(given)))
 
     def _split(self, z: Array) -> tuple[Array, Array]:
-        return _frozen(z[: self.n]), _frozen(z[self.n :])
+        return _frozen(z[: self.n]), _frozen(z[-self.m :])
 
     def _find_equilibrium(self) -> Array:
-        balance, given = self._balance(), self._nominal()
+        balance, given = self._balance(), self._with_guess(self._nominal())
+        roots = slice(self.n, -self.m)
+        guess = given[roots].copy()
         if len(self._definition.point) == self.n:
-            given = trim(balance, given, range(self.n, self.n + self.m))
+            given = trim(balance, given, range(self.n, len(given)))
+        if self.algebraic_states:
+            reduced = Balance(self.model(), self._values)
+            given[roots] = root_near(
+                self._definition, reduced, np.delete(given, roots), given[roots]
+            )
         z, noticeable = refine(balance, given)
+        if self.algebraic_states:
+            check_regular(self._definition, reduced, np.delete(z, roots), z[roots], guess)
         if balance.mass_is_singular(z):
             raise PlantError(
                 f"The mass matrix is singular at the equilibrium {describe_point(balance, z)}. "
@@ -277,7 +359,7 @@ class Plant:
             moves = zip(balance.model.names, given, z, strict=False)
             listed = ", ".join(f"{s} from {a:.12g} to {b:.12g}" for s, a, b in moves if a != b)
             message = f"The equilibrium of {self.name} was not exact. It was refined: {listed}."
-            warnings.warn(message, OptiholdWarning, stacklevel=3)
+            warnings.warn(message, OptiholdWarning, stacklevel=4)
         _warn_of_kinks(balance, z)
         return z
 
@@ -295,7 +377,7 @@ def _warn_of_kinks(balance: Balance, z: Array) -> None:
             f"The slope in {names[j]} of the equation for {names[i]} {findings[fault]}, so the "
             "linearisation and LQR do not describe the plant near it. Smooth that term.",
             OptiholdWarning,
-            stacklevel=4,
+            stacklevel=5,
         )
 
 

@@ -4,6 +4,9 @@ A recipe is a table of operations. A row is `["variable", i]` for the i-th of th
 and parameters, `["number", value]`, `["ratio", p, q]`, or the name of a supported SymPy operation
 followed by the rows of its arguments. `["lookup", t, *orders, *rows]` is a derivative of the t-th
 of the recipe's "tables", with an order and a row for each variable.
+
+Version 2 is for a discrete plant or a DAE, which a reader of version 1 would take for an ODE. It
+adds "discrete" and "algebraic_equations", and the algebraic states follow the parameters.
 """
 
 import contextlib
@@ -21,7 +24,7 @@ from optihold.codegen.symbols.expressions import is_variable, unpack, walk
 from optihold.codegen.symbols.lookup import Lookup, TableCall, TableHead
 from optihold.errors import FileFormatError
 
-_VERSION = 1
+_VERSIONS = (1, 2)
 # More store larger plants with their laws, and let a file take longer to read.
 _MOST_ROWS = 50_000
 _OPERATIONS = {
@@ -40,12 +43,16 @@ _CONSTANTS = {"true": sp.true, "false": sp.false, "oo": sp.oo, "-oo": -sp.oo, "n
 
 def encode(plant: Plant, running_cost: sp.Expr | None = None) -> dict[str, Any] | None:
     """The recipe, or None for equations that are too long or hold something it cannot express."""
-    variables = (*plant.states, *plant.inputs, *plant.parameters)
+    variables = (*plant.states, *plant.inputs, *plant.parameters, *plant.algebraic_states)
     groups = {
         "dynamics": list(plant.dynamics),
         "mass_matrix": [] if plant.mass_matrix is None else list(plant.mass_matrix),
         "running_cost": [] if running_cost is None else [sp.sympify(running_cost, strict=True)],
     }
+    kind: dict[str, Any] = {"version": 1}
+    if plant.discrete or plant.algebraic_states:
+        kind = {"version": 2, "discrete": plant.discrete}
+        groups["algebraic_equations"] = list(plant.algebraic_equations)
     # Equal parts share a row, whether or not SymPy happened to make them one object.
     rows: dict[tuple[Any, ...], int] = {}
     place: dict[int, int] = {}
@@ -57,7 +64,7 @@ def encode(plant: Plant, running_cost: sp.Expr | None = None) -> dict[str, Any] 
         place[id(part)] = rows.setdefault(row, len(rows))
     roots = {name: [place[id(root)] for root in group] for name, group in groups.items()}
     data = {"tables": list(map(_stored, tables))} if tables else {}
-    return {"version": _VERSION, "rows": [list(row) for row in rows], **roots, **data}
+    return {**kind, "rows": [list(row) for row in rows], **roots, **data}
 
 
 def decode(recipe: Any, description: Mapping[str, Any]) -> tuple[Plant, sp.Expr | None]:
@@ -67,7 +74,10 @@ def decode(recipe: Any, description: Mapping[str, Any]) -> tuple[Plant, sp.Expr 
             [sp.Symbol(name) for name in description[group]]
             for group in ("states", "inputs", "parameters")
         )
-        dynamics, mass, cost = expressions(recipe, [*states, *inputs, *parameters])
+        algebraic = description.get("algebraic", {"states": [], "equilibrium": None})
+        z = [sp.Symbol(name) for name in algebraic["states"]]
+        built = _built(recipe, [*states, *inputs, *parameters, *z])
+        dynamics, mass, cost = _ordinary(recipe, built)
         point = description["equilibrium"]
         plant = Plant(
             states,
@@ -78,6 +88,10 @@ def decode(recipe: Any, description: Mapping[str, Any]) -> tuple[Plant, sp.Expr 
             mass_matrix=mass or None,
             name=description["name"],
             periodic={x: p for x, p in zip(states, description["periods"], strict=True) if p},
+            discrete=recipe.get("discrete", False),
+            algebraic_states=z,
+            algebraic_equations=[built[row] for row in recipe.get("algebraic_equations", ())],
+            algebraic_guess=[*map(float, algebraic["equilibrium"])] if z else None,
         )
     return plant, cost[0] if cost else None
 
@@ -87,12 +101,19 @@ def expressions(
 ) -> tuple[list[sp.Expr], Rows, list[sp.Expr]]:
     """The dynamics, the rows of the mass matrix and the running cost, in these variables."""
     with _reading():
-        tables = _tables(recipe)
-        table = [_entry(row, variables, tables) for row in _rows(recipe)]
-        built = unpack(table, range(len(table)))
-        dynamics, mass, cost = ([built[row] for row in recipe[group]] for group in _GROUPS)
-        n = len(dynamics)
-        return dynamics, [mass[k : k + n] for k in range(0, len(mass), n)], cost
+        return _ordinary(recipe, _built(recipe, variables))
+
+
+def _built(recipe: Any, variables: Sequence[sp.Expr]) -> Sequence[sp.Expr]:
+    tables = _tables(recipe)
+    table = [_entry(row, variables, tables) for row in _rows(recipe)]
+    return unpack(table, range(len(table)))
+
+
+def _ordinary(recipe: Any, built: Sequence[sp.Expr]) -> tuple[list[sp.Expr], Rows, list[sp.Expr]]:
+    dynamics, mass, cost = ([built[row] for row in recipe[group]] for group in _GROUPS)
+    n = len(dynamics)
+    return dynamics, [mass[k : k + n] for k in range(0, len(mass), n)], cost
 
 
 def meaning(recipe: Any) -> list[list[str]]:
@@ -111,11 +132,13 @@ def meaning(recipe: Any) -> list[list[str]]:
                 arguments = [digests[row] for row in arguments]
                 arguments = sorted(arguments) if name in _COMMUTATIVE else arguments
             digests.append(hashlib.sha256(repr((name, arguments)).encode()).hexdigest())
-        return [[digests[row] for row in recipe[group]] for group in _GROUPS]
+        groups = [*(recipe[group] for group in _GROUPS), recipe.get("algebraic_equations", ())]
+        kind = ["discrete"] if recipe.get("discrete") else []
+        return [*([digests[row] for row in group] for group in groups), kind]
 
 
 def _rows(recipe: Any) -> Any:
-    if recipe["version"] != _VERSION or len(recipe["rows"]) > _MOST_ROWS + 1:
+    if recipe["version"] not in _VERSIONS or len(recipe["rows"]) > _MOST_ROWS + 1:
         raise ValueError("unknown version or size")
     return recipe["rows"]
 

@@ -15,6 +15,7 @@ from numpy.typing import ArrayLike
 
 from optihold.base.arrays import Array, as_count, as_positive, as_real, as_rows, as_vector
 from optihold.errors import InputError, NumericalError, OptiholdWarning
+from optihold.runtime.kernels.algebraic import AlgebraicPart
 from optihold.runtime.kernels.assumptions import ROUNDING, Assumptions, broken, warning
 from optihold.runtime.kernels.integrator import Integrator, as_steps
 from optihold.runtime.kernels.native import Period, as_buffer
@@ -80,6 +81,8 @@ class Kernels:
     rebuild: Callable[[], Kernels]
     support_module: Callable[[str], ModuleType]
     assumptions: Assumptions = field(default_factory=Assumptions)
+    algebraic: AlgebraicPart = field(default_factory=AlgebraicPart)
+    hints: tuple[float, ...] = ()  # What a DAE or an implicit method has after the parameters.
 
     @cached_property
     def n(self) -> int:
@@ -94,13 +97,18 @@ class Kernels:
         found: Integrator = self.module.INTEGRATOR
         return found
 
+    @cached_property
+    def discrete(self) -> bool:
+        """Whether the plant gives its next state. Then `steps` is 1, and h scales a cost."""
+        return self.integrator.name == "discrete"
+
     def flow(
         self,
         x: ArrayLike,
         u: ArrayLike,
         *,
-        h: float,
-        steps: int,
+        h: float | None = None,
+        steps: int | None = None,
         order: int = 1,
         workers: int | None = None,
         parameters: Parameters = None,
@@ -122,8 +130,8 @@ class Kernels:
         u: ArrayLike,
         p: ArrayLike,
         *,
-        h: float,
-        steps: int,
+        h: float | None = None,
+        steps: int | None = None,
         workers: int | None = None,
         parameters: Parameters = None,
         check_finite: bool = True,
@@ -139,8 +147,8 @@ class Kernels:
         x: ArrayLike,
         u: ArrayLike,
         *,
-        h: float,
-        steps: int,
+        h: float | None = None,
+        steps: int | None = None,
         workers: int | None = None,
         parameters: Parameters = None,
         check_finite: bool = True,
@@ -154,8 +162,8 @@ class Kernels:
         x: ArrayLike,
         u: ArrayLike,
         *,
-        h: float,
-        steps: int,
+        h: float | None = None,
+        steps: int | None = None,
         Q: ArrayLike | None = None,
         about: ArrayLike | None = None,
         order: int = 2,
@@ -169,6 +177,9 @@ class Kernels:
         integrand is the running cost that the kernels were built with.
         """
         n, size = self.n, self.n + self.m
+        if self.discrete:
+            raise InputError("A discrete plant has no cost between its samples. Use Problem's.")
+        h, steps = self._timing(h, steps)
         if Q is None and not self.module.HAS_RUNNING_COST:
             raise InputError("Pass Q, or build the kernels with running_cost=.")
         weights, centre = np.zeros((size, size)), np.concatenate(self.nominal_point)
@@ -178,9 +189,9 @@ class Kernels:
             centre[:n] = as_vector(about, n, "about")
         period = Period(
             self.module,
-            as_positive(h, "h"),
+            h,
             as_steps(steps, self.integrator, intersample=True),
-            self.parameter_values(parameters),
+            self.constants(parameters),
             "GENERATED_COST" if Q is None else "QUADRATIC_COST",
             intersample=True,
             centre=centre,
@@ -192,10 +203,25 @@ class Kernels:
         )
         return PeriodCost(costs.T[0], *rest[:1], *([rest[1] + rest[2]] if order == 2 else []))
 
+    def algebraic_states(
+        self, x: ArrayLike, u: ArrayLike, *, parameters: Parameters = None
+    ) -> Array:
+        """A DAE's algebraic states at (x, u), on the equilibrium's branch; NaN beyond its end."""
+        (xs, batched), (us, too) = as_rows(x, self.n, "x"), as_rows(u, self.m, "u")
+        if batched and too and len(xs) != len(us):
+            raise InputError(f"x has {len(xs)} rows and u has {len(us)}. Pass as many of each.")
+        count = len(xs if batched else us)
+        xs, us = (as_buffer(np.broadcast_to(rows, (count, rows.shape[1]))) for rows in (xs, us))
+        values = np.empty((count, len(self.algebraic.names)))
+        setup = self._period(1.0, 1, parameters).setup if parameters else self._pointwise
+        setup.algebraic_states(count, xs, us, values)
+        return values if batched or too else values[0]
+
     def rate_jacobian(self, x: Array, u: Array) -> Array:
-        """The Jacobian (n, n+m) of the continuous plant's dx/dt at one point. NaN passes."""
-        jacobian = np.empty((self.n, self.n + self.m))
-        self._pointwise.rate_jacobian(as_buffer(x), as_buffer(u), jacobian)
+        """The Jacobian (n, n+m) of the plant's own equations, at a point or rows. NaN passes."""
+        states = as_buffer(x)
+        jacobian = np.empty((*states.shape, self.n + self.m))
+        self._pointwise.rate_jacobian(states.size // self.n, states, as_buffer(u), jacobian)
         return jacobian
 
     def constraint_values(self, x: ArrayLike, u: ArrayLike) -> Array:
@@ -215,7 +241,7 @@ class Kernels:
     @cached_property
     def _pointwise(self) -> Any:
         """A setup for the kernels that read only its parameters."""
-        return Period(self.module, 1.0, 1, self.parameter_values()).setup
+        return Period(self.module, 1.0, 1, self.constants()).setup
 
     def refined_steps(
         self,
@@ -240,6 +266,11 @@ class Kernels:
                 raise InputError(f"{self.name} has no parameter {name}. It has: {known}.")
             values[name] = as_vector(value, 1, f"parameter {name}")[0]
         return np.array(list(values.values()), dtype=np.float64)
+
+    def constants(self, changes: Parameters = None) -> Array:
+        """Those values as a Period takes them."""
+        values = self.parameter_values(changes)
+        return np.append(values, self.hints) if self.hints else values
 
     def assumption_warnings(
         self, x: Array, u: Array, parameters: Parameters = None
@@ -271,14 +302,25 @@ class Kernels:
         size: Array = np.abs(rows).max(axis=-1, initial=least)
         return ROUNDING * size
 
-    def _period(self, h: float, steps: int, parameters: Parameters) -> Period:
+    def _timing(self, h: float | None, steps: int | None) -> tuple[float, int]:
+        if self.discrete and steps not in (None, 1):
+            raise InputError(
+                f"A discrete plant takes one step a period. Leave out steps={steps!r}."
+            )
+        if self.discrete:
+            return 1.0 if h is None else as_positive(h, "h"), 1
+        if h is None or steps is None:
+            raise InputError("Pass the period h, and the number of integrator steps in it.")
+        return as_positive(h, "h"), as_count(steps, "steps")
+
+    def _period(self, h: float | None, steps: int | None, parameters: Parameters) -> Period:
         """The last one is kept, since a loop of small calls would spend its time remaking it."""
-        key = (as_positive(h, "h"), as_count(steps, "steps"))
+        key = self._timing(h, steps)
         if parameters is not None:
-            return Period(self.module, *key, self.parameter_values(parameters))
+            return Period(self.module, *key, self.constants(parameters))
         last: tuple[tuple[float, int], Period] | None = self.__dict__.get("_last")
         if last is None or last[0] != key:
-            last = self.__dict__["_last"] = key, Period(self.module, *key, self.parameter_values())
+            last = self.__dict__["_last"] = key, Period(self.module, *key, self.constants())
         return last[1]
 
     def _run(
@@ -314,8 +356,27 @@ class Kernels:
             for message in self.assumption_warnings(states, us, parameters):
                 warnings.warn(message, OptiholdWarning, stacklevel=3)
         if check_finite and not finite:
-            _refuse_non_finite(found, xs, us)
+            self._refuse_non_finite(period, found, xs, us)
         return found if counts else [array[0] for array in found]
+
+    def _refuse_non_finite(self, period: Period, outputs: list[Array], x: Array, u: Array) -> None:
+        good = np.all(
+            [np.isfinite(part).reshape(len(x), -1).all(axis=1) for part in outputs], axis=0
+        )
+        if good.all():
+            return
+        row = int(np.argmin(good))
+        cause = "the plant leaves a function's domain, meets a singular mass matrix, or overflows"
+        remedy = "raise steps if the plant is stiff, " * (not self.discrete)
+        if lost := period.setup.lost_equations(as_buffer(x[row]), as_buffer(u[row])):
+            cause = self.algebraic.end_of_branch(lost)
+        elif self.integrator.implicit:
+            cause, remedy = f"an implicit step does not converge, or {cause}", "raise steps, "
+        raise NumericalError(
+            f"The result is not finite for {np.sum(~good)} of {len(x)} points, first in row {row}: "
+            f"x = {x[row]}, u = {u[row]}. Within the period {cause}. Check the point, {remedy}"
+            "or pass check_finite=False to receive NaN in those rows."
+        )
 
     def __reduce__(self) -> tuple[Callable[[], Kernels], tuple[()]]:
         """By description: whoever unpickles them builds or finds a module of their own."""
@@ -331,15 +392,3 @@ def _as_order(order: int) -> int:
     if as_count(order, "order", least=0) > 2:
         raise InputError(f"order must be 0, 1 or 2; got {order}.")
     return order
-
-
-def _refuse_non_finite(outputs: list[Array], x: Array, u: Array) -> None:
-    good = np.all([np.isfinite(array).reshape(len(x), -1).all(axis=1) for array in outputs], axis=0)
-    if not good.all():
-        row = int(np.argmin(good))
-        raise NumericalError(
-            f"The result is not finite for {np.sum(~good)} of {len(x)} points, first in row {row}: "
-            f"x = {x[row]}, u = {u[row]}. Within the period the plant leaves a function's domain, "
-            "meets a singular mass matrix, or overflows. Check the point, raise steps if the plant "
-            "is stiff, or pass check_finite=False to receive NaN in those rows."
-        )

@@ -4,11 +4,13 @@ import dataclasses
 import hashlib
 import json
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
 from optihold.base.arrays import Array
+from optihold.errors import ProblemError
 from optihold.runtime.problem.sampled import SampledProblem
 from optihold.runtime.solvers.options import Options
 
@@ -56,8 +58,11 @@ def campaign_keys_v1(problem: SampledProblem, options: Options, whole: bool) -> 
         return []
     described, counts = problem.description, [problem.steps]
     if problem.adaptive:
-        near = range(2, problem.steps + 2 * _COUNTS_TRIED, 2)
-        counts = sorted(near, key=lambda count: abs(count - problem.steps))[:_COUNTS_TRIED]
+        steps = problem.steps
+        with suppress(ProblemError):  # That release had only RK4.
+            steps = problem.with_integrator("rk4").steps if problem.rebuild else steps
+        near = range(2, steps + 2 * _COUNTS_TRIED, 2)
+        counts = sorted(near, key=lambda count: abs(count - steps))[:_COUNTS_TRIED]
     plant = {name: described["plant"][name] for name in (*_PLANT, *_PLANT_TEXT)}
     posed = {name: described["problem"][name] for name in (*_PROBLEM, *_COST)}
     asked = [{name: getattr(options, name) for name in _OPTIONS}, whole, "0.1.0"]

@@ -40,6 +40,9 @@ class ProblemData:
         limits: every bound and constraint, input bounds included; none if there are only those,
             with the equilibrium strictly inside them.
         limits_at_steps: whether they hold at every integrator step, or only at the samples.
+        graded_below, fastest_rate: an implicit method divides the first of any shorter steps, down
+            to a mode at least that fast. See radau.h.
+        rebuild: gives the kernels with another integrator, if the user left that choice open.
     """
 
     kernels: Kernels
@@ -64,6 +67,9 @@ class ProblemData:
     limits_at_steps: bool = True
     rate_weight: Array | None = None
     delay: float = 0.0
+    graded_below: float = 0.0
+    fastest_rate: float = 0.0
+    rebuild: Callable[[str], Kernels] | None = None
 
     @property
     def n(self) -> int:
@@ -72,6 +78,26 @@ class ProblemData:
     @property
     def m(self) -> int:
         return len(self.u_eq)
+
+    @property
+    def integrator(self) -> str:
+        return self.kernels.integrator.name
+
+    @property
+    def discrete(self) -> bool:
+        return self.kernels.discrete
+
+    @property
+    def may_change_integrator(self) -> bool:
+        return self.adaptive and self.rebuild is not None
+
+    @cached_property
+    def constants(self) -> Array:
+        """The parameters and hints of its periods."""
+        values = self.kernels.constants()
+        if self.kernels.integrator.implicit:
+            values[-2:] = max(values[-2], self.fastest_rate), self.graded_below
+        return values
 
     @cached_property
     def bounded(self) -> bool:
@@ -122,7 +148,20 @@ class ProblemData:
     @cached_property
     def limit_fields(self) -> dict[str, Any]:
         W = np.zeros((self.m, self.m)) if self.rate_weight is None else self.rate_weight
-        return limit_fields(self.limits, self.n, W, at_steps=self.limits_at_steps, lag=self.lag)
+        at_steps = self.limits_at_steps and not self.discrete
+        return limit_fields(self.limits, self.n, W, at_steps=at_steps, lag=self.lag)
+
+    def algebraic_states(self, x: Array, inputs: Array) -> Array | None:
+        """A DAE's at consecutive samples, each under the input then in force.
+
+        `inputs` has the earlier ones and then those computed. The last stays in force at the end.
+        """
+        if not self.kernels.algebraic.names:
+            return None
+        first = self.memory - self.whole_delay - (self.lag > 0)
+        inputs = inputs if len(inputs) else self.u_eq[None]
+        in_force = inputs[np.minimum(first + np.arange(len(x)), len(inputs) - 1)]
+        return self.kernels.algebraic_states(self.wrap(x), in_force)
 
     def without_limits_or_rates(self) -> Self:
         return dataclasses.replace(self, limits=(), rate_weight=None)

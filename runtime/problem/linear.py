@@ -82,8 +82,13 @@ class Linearisation:
     observed: Array
 
 
-def linearise(continuous: LinearPeriod, intersample: bool) -> Linearisation:
-    """`continuous` holds h·A, h·B and h times the running cost's weights."""
+def linearise(
+    continuous: LinearPeriod, intersample: bool, sampled: LinearPeriod | None = None
+) -> Linearisation:
+    """`continuous` holds h·A, h·B and h times the running cost's weights.
+
+    A discrete plant is `sampled` already, and its change in a period stands in for the rate.
+    """
     A, n = continuous.A, len(continuous.A)
     input_scale = np.diag(continuous.weights)[n:] ** -0.5
     driven = _influence(A, np.abs(continuous.B) @ input_scale)
@@ -91,6 +96,8 @@ def linearise(continuous: LinearPeriod, intersample: bool) -> Linearisation:
     with np.errstate(divide="ignore", invalid="ignore"):
         choices = [np.sqrt(driven / observed), driven, 1 / observed]
     scale = np.select([(driven > 0) & (observed > 0), driven > 0, observed > 0], choices, 1.0)
+    if sampled is not None:
+        return Linearisation(continuous, sampled, scale, input_scale, driven, observed)
     sampled = _sample(continuous.scaled(scale, input_scale), intersample)
     if not (np.isfinite(sampled.A).all() and np.isfinite(sampled.weights).all()):
         raise ProblemError("The plant is so unstable that one period overflows. Shorten h.")
@@ -129,7 +136,9 @@ def _sample(continuous: LinearPeriod, intersample: bool) -> LinearPeriod:
     return LinearPeriod(flow[:n, :n], flow[:n, n:], weights, change[:n, :n])
 
 
-def check_structure(linear: Linearisation, names: Sequence[str], h: float) -> None:
+def check_structure(
+    linear: Linearisation, names: Sequence[str], h: float, discrete: bool = False
+) -> None:
     """Refuse a sampled plant that is not stabilisable, or whose cost misses a lasting mode."""
     n, sampled = len(names), linear.sampled
     hidden = _hidden_mode(sampled.change, sampled.B * linear.input_scale, linear.driven)
@@ -138,7 +147,7 @@ def check_structure(linear: Linearisation, names: Sequence[str], h: float) -> No
         by_sampling = not _hidden_mode(linear.continuous.A, pushed, linear.driven, continuous=True)
         remedy = (
             "The continuous plant is stabilisable, but this period hides the mode. Change h."
-            if by_sampling
+            if by_sampling and not discrete
             else "Add an input that acts on it. If it is a conserved quantity, such as a "
             "quaternion's norm, eliminate one state by that constraint."
         )

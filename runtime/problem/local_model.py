@@ -33,16 +33,21 @@ class LocalModel:
     def linearisation(self) -> Linearisation:
         """The continuous plant, sampled exactly."""
         problem, n = self._problem, self._problem.n
-        jacobian = problem.h * problem.kernels.rate_jacobian(problem.x_eq, problem.u_eq)
+        jacobian = problem.kernels.rate_jacobian(problem.x_eq, problem.u_eq)
         if not np.isfinite(jacobian).all():
             name = problem.state_names[int(np.argmin(np.isfinite(jacobian).all(axis=1)))]
             raise ProblemError(
                 f"The equation of {name} has no finite derivative at the equilibrium. "
                 "Smooth the term that is singular there, or choose another equilibrium."
             )
-        continuous = LinearPeriod(jacobian[:, :n], jacobian[:, n:], problem.h * self._weights)
-        linear = linearise(continuous, problem.intersample)
-        check_structure(linear, problem.state_names, problem.h)
+        (A, B), weights = np.hsplit(jacobian, [n]), problem.h * self._weights
+        if problem.discrete:
+            changes = LinearPeriod(A - np.eye(n), B, weights)
+            linear = linearise(changes, False, LinearPeriod(A, B, weights))
+        else:
+            continuous = LinearPeriod(problem.h * A, problem.h * B, weights)
+            linear = linearise(continuous, problem.intersample)
+        check_structure(linear, problem.state_names, problem.h, problem.discrete)
         return linear
 
     def steps_for(self, accuracy: float) -> int:
@@ -53,7 +58,8 @@ class LocalModel:
     def lqr(self) -> LQR:
         """The linear optimum of the integrator's map, in a stage's states."""
         problem, n = self._problem, self._problem.n
-        step_count.check_steps(problem.steps, self._judge())
+        if not problem.discrete:
+            step_count.check_steps(problem.steps, self._judge())
         state_weights = np.zeros_like(problem.weights)
         state_weights[:n, :n] = problem.weights[:n, :n]
         if problem.remembers_input:
@@ -69,7 +75,11 @@ class LocalModel:
     def time_scales(self) -> TimeScales:
         linear = self.linearisation
         balanced = linear.continuous.scaled(linear.state_scale, linear.input_scale)
-        return time_scales(self.lqr.eigenvalues, np.linalg.eigvals(balanced.A).astype(complex))
+        modes = np.linalg.eigvals(balanced.A).astype(complex)
+        if not self._problem.discrete:
+            return time_scales(self.lqr.eigenvalues, modes)
+        modes = np.log(np.where(modes == -1, _TINY, 1 + modes))
+        return time_scales(self.lqr.eigenvalues, modes)._replace(longest_hold=1.0)
 
     @cached_property
     def regulator(self) -> Regulator:
@@ -91,7 +101,9 @@ class LocalModel:
         """What one period may add to each state, an equilibrium's own drift included."""
         problem, x_eq = self._problem, self._problem.x_eq
         drift = np.abs(self._period.advance(x_eq[None], problem.u_eq[None]).x[0] - x_eq)
-        made = np.full(problem.n, problem.h) * problem.rate_rounding
+        made = np.full(problem.n, 1.0 if problem.discrete else problem.h) * problem.rate_rounding
+        if problem.kernels.integrator.implicit:  # A stiff state forgets its rate's rounding.
+            made /= np.maximum(1, -np.diag(self.linearisation.continuous.A))
         spread = np.abs(self.lqr.A[: problem.n, : problem.n]) @ (made + _EPSILON * np.abs(x_eq))
         return np.pad(drift + np.maximum(made, spread), (0, problem.stage_states - problem.n))
 

@@ -42,7 +42,7 @@ class PeriodMap:
             problem.kernels.module,
             problem.h,
             steps,
-            problem.kernels.parameter_values(),
+            problem.constants,
             "GENERATED_COST" if generated else "QUADRATIC_COST",
             intersample=problem.intersample,
             centre=np.concatenate([problem.x_eq, problem.u_eq]),

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import math
 from contextlib import suppress
 from functools import cached_property
 from typing import Any
@@ -24,6 +25,10 @@ from optihold.runtime.problem.time_scales import TimeScales
 
 # The accuracy of a coarse level's step count: it only has to rank optima, and to give a guess.
 _COARSE_ACCURACY = 1e-3
+# A step is shorter than the problem's own from this share down, which rounding never explains.
+_SHORTER = 0.999
+# Time constants a period that are allowed for, where the equilibrium does not show the stiffness.
+_STIFFEST = 1e9
 
 
 class SampledProblem(ProblemData):
@@ -55,7 +60,35 @@ class SampledProblem(ProblemData):
 
     def with_automatic_steps(self, accuracy: float = step_count.AUTOMATIC) -> SampledProblem:
         """The same problem with the count that its equilibrium needs, free to rise."""
-        return dataclasses.replace(self, steps=self.local.steps_for(accuracy), adaptive=True)
+        return self.with_own_steps(self.local.steps_for(accuracy), adaptive=True)
+
+    def with_own_steps(self, steps: int, *, adaptive: bool) -> SampledProblem:
+        """The problem with this as its least count. Only finer steps are graded."""
+        shorter = math.inf if self.fastest_rate else _SHORTER * self.h / steps
+        return dataclasses.replace(self, steps=steps, adaptive=adaptive, graded_below=shorter)
+
+    def with_integrator(self, name: str) -> SampledProblem:
+        """The same problem under another method, with that method's automatic count."""
+        if name == self.integrator:
+            return self
+        made: dict[str, SampledProblem] = vars(self).setdefault("_by_integrator", {})
+        if name not in made:
+            assert self.rebuild is not None
+            kernels = self.rebuild(name)
+            other = dataclasses.replace(
+                self,
+                kernels=kernels,
+                steps=kernels.integrator.step_multiple,
+                graded_below=0.0,
+                fastest_rate=_STIFFEST / self.h * kernels.integrator.implicit,
+            )
+            made[name] = other.with_automatic_steps()
+        return made[name]
+
+    @cached_property
+    def with_fixed_integrator(self) -> SampledProblem:
+        """For work that hands step counts from solves on to its own runs."""
+        return dataclasses.replace(self, rebuild=None) if self.rebuild else self
 
     def with_objective(self, intersample: bool) -> SampledProblem:
         """The same plant and weights under the other objective."""
@@ -66,6 +99,8 @@ class SampledProblem(ProblemData):
 
     def coarsened(self, h: float, accuracy: float = step_count.AUTOMATIC) -> SampledProblem | None:
         """A stand-in with the longer period h, unless that period hides a mode."""
+        if self.discrete:
+            return None
         # The integral matches a sum over short periods to second order; one sample does not.
         hold = h / self.h  # An input's change over a period grows with the period.
         coarse = dataclasses.replace(
@@ -78,6 +113,7 @@ class SampledProblem(ProblemData):
             ),
             rate_weight=None if self.rate_weight is None else self.rate_weight / hold**2,
             delay=0.0,
+            graded_below=0.0,
         )
         with suppress(ProblemError):
             coarse = coarse.with_automatic_steps(accuracy)

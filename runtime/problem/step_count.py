@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from optihold.errors import ProblemError
+from optihold.runtime.kernels.integrator import GROSS_ERROR, follows_modes
 from optihold.runtime.kernels.kernels import Kernels
 from optihold.runtime.kernels.native import most_steps
 from optihold.runtime.problem.linear import Linearisation, LinearPeriod
@@ -14,7 +15,7 @@ from optihold.runtime.problem.riccati import policy_cost, solve_riccati
 # Relative errors in the linear optimum's cost: aimed at, recommended, and refused.
 AUTOMATIC = 1e-7
 _RECOMMENDED = 1e-3
-_REFUSED = 0.25
+_REFUSED = GROSS_ERROR
 # The least and the most that a count grows by in a round: fewer rounds, against spare steps. While
 # the error follows no law, the second pair holds.
 _GROWTH, _BLIND_GROWTH = (1.1, 4.0), (1.25, 1.25)
@@ -38,11 +39,9 @@ class Judge:
         self.modes = np.linalg.eigvals(linear.continuous.scaled(states, linear.input_scale).A)
 
     def __call__(self, steps: int) -> float:
-        z, exact = self.modes / steps, np.exp(self.modes)
+        if not follows_modes(self.kernels.integrator, self.modes.astype(complex), steps):
+            return math.inf
         with np.errstate(all="ignore"):
-            stepped = self.kernels.integrator.amplification(z.astype(complex)) ** steps
-            if not np.all(np.abs(stepped - exact) <= _REFUSED * np.maximum(1, np.abs(exact))):
-                return math.inf
             period = self._sample(steps).scaled(self._linear.state_scale, self._linear.input_scale)
             size = np.sqrt(np.maximum(np.diag(self._S), 1e-9 * np.diag(self._S).max() + 1e-300))
             error = np.abs((policy_cost(period, self._K) - self._S) / np.outer(size, size)).max()

@@ -59,6 +59,10 @@ class ContinuousPlant:
         self.most_steps: int = 1 << (most_steps(module).bit_length() - 1)
         # A few long steps can agree with each other and still all miss a kink.
         self.least_steps = 2 if module.SMOOTH else POINTS
+        if problem.kernels.integrator.implicit:  # Or miss a transient, or damp a ringing away.
+            self.least_steps = self.count_from(problem.steps + 1)
+        if problem.discrete:
+            self.least_steps = self.most_steps = 2
         self._variants: dict[tuple[int, bool, bool, float], SampledProblem] = {}
         self._quadratic_range = quadratic_range(problem) if problem.generated_cost else None
         self._peak_cost = 0.0

@@ -77,6 +77,7 @@ class Simulation:
         period_margins: the same for each period, shape (N,).
         violations: by name, the limits that were broken.
         outlines: the limits as pictures draw them.
+        z, algebraic_names: a DAE's algebraic states at the samples, as in `Solution`.
     """
 
     x: Array
@@ -97,6 +98,8 @@ class Simulation:
     period_margins: Mapping[str, Array] = field(default_factory=dict)
     violations: Mapping[str, Violation] = field(default_factory=dict)
     outlines: Outlines | None = None
+    z: Array | None = None
+    algebraic_names: tuple[str, ...] = ()
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """An earlier release's pickle lacks the later fields."""
@@ -195,6 +198,8 @@ class _Record:
             period_margins={name: each[: len(u)] for name, each in margins.items()},
             violations=violations,
             outlines=outlines(problem, x),
+            z=problem.algebraic_states(x, inputs),
+            algebraic_names=problem.kernels.algebraic.names,
         )
 
     def _margins(
@@ -300,6 +305,8 @@ def replay(problem: SampledProblem, solution: Solution) -> Simulation:
             f"The solution belongs to another problem: it has {len(previous)} earlier inputs, and "
             f"this problem's rates and delay need {problem.memory}."
         )
+    if problem.may_change_integrator:
+        problem = problem.with_integrator(solution.integrator)
     plant, count = ContinuousPlant(problem, solution.steps), len(solution.u)
     earlier = histories(np.vstack([previous, solution.u]), problem.memory)
     nodes = problem.wrap(solution.x)

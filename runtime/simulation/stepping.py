@@ -218,7 +218,14 @@ class Stepper:
             "a period (a shorter h makes them finer)"
         )
         if not np.isfinite(self._end).all():
+            problem = self._plant.problem
             self.escape = f"the state does not stay finite, {finest}"
+            if problem.discrete:
+                self.escape = "the next state is not finite"
+            if problem.kernels.algebraic.names:
+                setup = problem.with_steps(most).period_map.setup
+                if lost := setup.lost_equations(self.x, self._u):
+                    self.escape = problem.kernels.algebraic.end_of_branch(lost)
             return
         with np.errstate(invalid="ignore"):
             error = resolution.errors(self._end, self._rough, most)
@@ -248,7 +255,7 @@ class Stepper:
 
     def _segment(self, time: float, steps: int) -> Any:
         problem = self._plant.problem
-        period = Period(problem.kernels.module, time, steps, problem.kernels.parameter_values())
+        period = Period(problem.kernels.module, time, steps, problem.constants)
         if steps <= _KEPT_WORKSPACE_STEPS:  # A call for derivatives leaves it in place.
             period.evaluate(problem.x_eq[None], problem.u_eq[None], None, ("DU",))
         return period.setup.evaluate

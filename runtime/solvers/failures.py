@@ -29,15 +29,19 @@ def reason(
 ) -> str:
     """The message for a compiled solve with these `settings` that ended in `summary`."""
     statuses = problem.kernels.module.STATUSES
+    lost = []
+    if summary["lost_equations"]:
+        clause = problem.kernels.algebraic.end_of_branch(summary["lost_equations"])
+        lost = [f"The search met a point where {clause}. A limit can keep the plant away from it."]
     if (status := statuses[int(summary["status"])]) in _FINAL:
-        return _final(problem, status, summary)
+        return " ".join([_final(problem, status, summary), *lost])
     if status == "INFEASIBLE":
-        return _infeasible(problem, options, summary)
+        return " ".join([_infeasible(problem, options, summary), *lost])
     seen = {name for bit, name in enumerate(statuses) if int(summary["failures"]) >> bit & 1}
     findings = list(_findings(problem, seen, settings, summary))
     kinks = [] if problem.kernels.module.SMOOTH else list(_kinks(problem))
     remedies = _remedies(problem, options, seen)
-    return " ".join(["No optimal trajectory was found.", *kinks, *findings, *remedies])
+    return " ".join(["No optimal trajectory was found.", *lost, *kinks, *findings, *remedies])
 
 
 def _final(problem: SampledProblem, status: str, summary: Mapping[str, float]) -> str:
@@ -54,7 +58,8 @@ def _final(problem: SampledProblem, status: str, summary: Mapping[str, float]) -
         return (
             f"{needs} That is past the limit, optihold.limits.MAX_STEPS or its memory. Shorten h."
         )
-    return f"{needs} Pass that or steps=None, or shorten h."
+    other = ' or integrator="radau",' * (not problem.kernels.integrator.implicit)
+    return f"{needs} Pass that or steps=None,{other} or shorten h."
 
 
 def _infeasible(problem: SampledProblem, options: Options, summary: Mapping[str, float]) -> str:
@@ -109,7 +114,8 @@ def _findings(
         yield "Newton's method stalled: no step lowered the cost and the defects between periods."
     if "NOT_FINITE" in seen:
         always = "every attempt" if seen == {"NOT_FINITE"} else "an attempt"
-        yield f"In {always}, the plant, its cost or a derivative was not finite."
+        step = ", or an implicit step did not converge" * problem.kernels.integrator.implicit
+        yield f"In {always}, the plant, its cost or a derivative was not finite{step}."
 
 
 def _horizon_limit(problem: SampledProblem, periods: int) -> str:

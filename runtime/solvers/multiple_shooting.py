@@ -26,6 +26,13 @@ _COARSE_TOLERANCE = 1e-5
 _LONGEST_FULL_SEARCH = 1000
 
 
+class StiffnessError(ConvergenceError):
+    """The integrator needs more steps than it may take."""
+
+
+_ERRORS = {"INFEASIBLE": InfeasibleError, "TOO_STIFF": StiffnessError}
+
+
 class Rows(NamedTuple):
     """Results for many starts. `summary` has a column for each name of OH_SUMMARY in optihold.h."""
 
@@ -112,8 +119,8 @@ def solution_fields(
         nodes = WarmStart(np.hstack([guess[0], np.vstack([guess[1], problem.u_eq])]), None)
     told, arrays, reason = _solve(problem, x0, options, nodes, cancelled)
     if reason:
-        is_infeasible = problem.kernels.module.STATUSES[int(told["status"])] == "INFEASIBLE"
-        raise (InfeasibleError if is_infeasible else ConvergenceError)(reason, work=told["work"])
+        status = problem.kernels.module.STATUSES[int(told["status"])]
+        raise _ERRORS.get(status, ConvergenceError)(reason, work=told["work"])
     multipliers = arrays["multipliers"].reshape(len(arrays["u"]), -1).T if problem.limits else ()
     return arrays | {
         "cost": told["cost"],
@@ -125,6 +132,7 @@ def solution_fields(
         "integration_error": told["integration_error"],
         "h": problem.h,
         "steps": int(told["steps"]),
+        "integrator": problem.integrator,
         "method": options.method,
         "local_optima": int(told["local_optima"]),
         "work": told["work"],

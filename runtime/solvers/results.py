@@ -38,6 +38,8 @@ class Solution:
             the cost would fall for a unit more room throughout that period.
         margins: by each limit's name, its least margin on a grid four times finer than the
             integrator's. A negative one is a violation.
+        integrator: the name of the method that took those `steps`.
+        z: a DAE's algebraic states at each x[k], under the input then in force; else None.
     """
 
     x: Array
@@ -64,6 +66,8 @@ class Solution:
     previous: Array | None = None
     multipliers: Mapping[str, Array] = field(default_factory=dict)
     margins: Mapping[str, float] = field(default_factory=dict)
+    integrator: str = "rk4"
+    z: Array | None = None
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """An earlier release's pickle lacks the later fields."""

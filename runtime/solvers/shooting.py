@@ -220,6 +220,7 @@ class _Shooting:
         cost, end = float(cost_to_go[0]), path.x[-1] * system.scale
         size = max(abs(cost), self.resolution**2)
         return Solution(
+            integrator=problem.integrator,
             x=x,
             u=u,
             p=p,

@@ -11,7 +11,7 @@ from optihold.errors import ConvergenceError, InputError
 from optihold.limits import check_limit
 from optihold.runtime.kernels.threads import Cancelled, share_rows, thread_count
 from optihold.runtime.problem.sampled import SampledProblem
-from optihold.runtime.solvers import diagnostics, multiple_shooting, staged
+from optihold.runtime.solvers import diagnostics, method_choice, multiple_shooting, staged
 from optihold.runtime.solvers.backward import require_plain
 from optihold.runtime.solvers.options import Options as Options
 from optihold.runtime.solvers.results import BatchSolution, Failure, Solution
@@ -55,39 +55,45 @@ class LocalSolver:
     def many(
         self, problem: SampledProblem, X0: Array, options: Options, progress: Progress = None
     ) -> BatchSolution:
-        count = len(X0)
+        count, problem = len(X0), method_choice.for_tolerance(problem, options.tolerance)
         u0, cost = np.full((count, problem.m), np.nan), np.full(count, np.nan)
         iterations, work = np.zeros(count, dtype=np.int64), np.zeros(count)
         errors, reasons = np.full(count, np.nan), [""] * count
         left: list[tuple[str, ...]] = [()] * count
 
-        def compiled(rows: slice, cancelled: Cancelled) -> None:
-            starts = np.ascontiguousarray(problem.wrap(X0[rows]), dtype=np.float64)
+        def compiled(chunk: slice, cancelled: Cancelled) -> None:
+            starts = np.ascontiguousarray(problem.wrap(X0[chunk]), dtype=np.float64)
+            rows = np.arange(chunk.start, chunk.stop)
+            if stiff := method_choice.stiff_starts(problem, starts):
+                for i in rows[stiff].tolist():
+                    single(i, cancelled)
+                starts, rows = np.delete(starts, stiff, 0), np.delete(rows, stiff)
             newton = multiple_shooting if problem.is_plain else staged
             u0[rows], told, why = newton.solve_rows(problem, starts, options, cancelled)
             if cancelled:
                 return
-            cost[rows], work[rows], iterations[rows] = (
-                told["cost"],
-                told["work"],
-                told["iterations"],
-            )
-            errors[rows] = told["integration_error"]
+            cost[rows], work[rows] = told["cost"], told["work"]
+            iterations[rows], errors[rows] = told["iterations"], told["integration_error"]
             for row, reason in why.items():
-                reasons[rows.start + row] = reason
+                reasons[rows[row]] = reason
+                status = problem.kernels.module.STATUSES[int(told["status"][row])]
+                if status == "TOO_STIFF" and method_choice.can_turn_implicit(problem):
+                    single(rows[row], cancelled)
+
+        def single(i: int, cancelled: Cancelled) -> None:
+            try:
+                posed, found = _by_any_integrator(problem, X0[i], options, None, cancelled)
+            except ConvergenceError as error:
+                reasons[i], work[i] = str(error), error.work
+            else:
+                u0[i], cost[i], work[i] = found.u[0], found.cost, found.work
+                iterations[i], errors[i] = found.iterations, found.integration_error
+                reasons[i], left[i] = "", diagnostics.claims_left(posed, found)
 
         def one_by_one(rows: slice, cancelled: Cancelled) -> None:
             for i in range(rows.start, rows.stop):
-                if cancelled:
-                    return
-                try:
-                    found = _trajectory(problem, X0[i], options, None, cancelled)
-                except ConvergenceError as error:
-                    reasons[i], work[i] = str(error), error.work
-                else:
-                    u0[i], cost[i], work[i] = found.u[0], found.cost, found.work
-                    iterations[i], errors[i] = found.iterations, found.integration_error
-                    left[i] = diagnostics.claims_left(problem, found)
+                if not cancelled:
+                    single(i, cancelled)
 
         chunk = {"multiple-shooting": 128, "auto": 16, "shooting": 1}[options.method]
         # The compiled loop keeps no trajectories, and assumptions are checked along them.
@@ -147,7 +153,34 @@ def solve(
     cancelled: Cancelled | None = None,
 ) -> Solution:
     """The optimal trajectory from x0, with its warnings attached."""
-    return diagnostics.with_warnings(problem, _trajectory(problem, x0, options, guess, cancelled))
+    problem = method_choice.for_tolerance(problem, options.tolerance)
+    problem, found = _by_any_integrator(problem, x0, options, guess, cancelled)
+    if problem.kernels.algebraic.names:
+        inputs = found.u if found.previous is None else np.vstack([found.previous, found.u])
+        found = dataclasses.replace(found, z=problem.algebraic_states(found.x, inputs))
+    return diagnostics.with_warnings(problem, found)
+
+
+def _by_any_integrator(
+    problem: SampledProblem,
+    x0: Array,
+    options: Options,
+    guess: Guess | None,
+    cancelled: Cancelled | None,
+) -> tuple[SampledProblem, Solution]:
+    """The solution, and the problem under the integrator that found it."""
+    implicit_first = bool(method_choice.stiff_starts(problem, x0[None]))
+    first = problem.with_integrator("radau") if implicit_first else problem
+    try:
+        return first, _trajectory(first, x0, options, guess, cancelled)
+    except ConvergenceError as error:
+        too_stiff = isinstance(error, multiple_shooting.StiffnessError)
+        if cancelled or not (
+            implicit_first or (too_stiff and method_choice.can_turn_implicit(problem))
+        ):
+            raise
+    second = problem if implicit_first else problem.with_integrator("radau")
+    return second, _trajectory(second, x0, options, guess, cancelled)
 
 
 def _trajectory(

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from expression_oracle import rates
+from kind_cases import KIND_CASES
 from numpy.testing import assert_allclose
 from reference_cases import BOXES, CASES, CONSTRAINED_CASES
 
@@ -12,9 +13,9 @@ from optihold.plants.families import pendulum_chain_on_cart, van_der_pol_ring
 
 
 def test_every_reference_problem_is_bundled():
-    assert plants.names(constrained=False) == list(CASES)
-    assert plants.names(constrained=True) == list(CONSTRAINED_CASES)
-    assert plants.names() == sorted([*CASES, *CONSTRAINED_CASES])
+    assert plants.names(constrained=False) == sorted([*CASES, "geared_arm", "reactor_pde"])
+    assert set(plants.names(constrained=True)) == {*CONSTRAINED_CASES, "cstr_discrete", "rsm_dae"}
+    assert plants.names() == sorted([*CASES, *CONSTRAINED_CASES, *KIND_CASES])
     with pytest.raises(oh.InputError, match=r"'robot_bounded'.*cart_pole, "):
         plants.load("robot_bounded")
 

@@ -19,6 +19,7 @@ cdef extern from "optihold.h" nogil:
     enum: OH_OUTPUTS, OH_DX, OH_MAX_PROBES, OH_CONVERGED, OH_INTERRUPTED
     ctypedef struct oh_dimensions:
         int states, inputs, parameters, constraints, lanes, has_running_cost, smooth, tape_bytes
+        int algebraic_states
     ctypedef struct oh_setup:
         double h
         int steps, cost_kind, intersample
@@ -48,8 +49,10 @@ cdef extern from "optihold.h" nogil:
     oh_period *oh_period_new(const oh_setup *, int)
     void oh_period_free(oh_period *)
     int oh_evaluate(oh_period *, size_t, const double *, const double *, const double *, double **)
-    void oh_rate_jacobian(oh_period *, const double *, const double *, double *)
+    void oh_rate_jacobian(oh_period *, size_t, const double *, const double *, double *)
     void oh_constraints(oh_period *, size_t, const double *, const double *, double *, double *)
+    void oh_algebraic_states(oh_period *, size_t, const double *, const double *, double *)
+    double oh_period_lost_equations(oh_period *)
     int oh_refined_steps(int, double, double, double, double, double)
     int oh_hamiltonian_at(void *, const double *, const double *, double *, double *, double *,
                           double *, double *)
@@ -223,12 +226,12 @@ cdef class Setup:
         self.give_back(period, with_derivatives)
         return finite
 
-    def rate_jacobian(self, x not None, u not None, jacobian not None):
-        cdef double *state = address(x, n)
-        cdef double *held = address(u, m)
-        cdef double *out = address(jacobian, n * nz, PyBUF_WRITABLE)
+    def rate_jacobian(self, Py_ssize_t count, x not None, u not None, jacobians not None):
+        cdef double *state = address(x, count * n)
+        cdef double *held = address(u, count * m)
+        cdef double *out = address(jacobians, count * n * nz, PyBUF_WRITABLE)
         cdef oh_period *period = self.take(True)
-        oh_rate_jacobian(period, state, held, out)
+        oh_rate_jacobian(period, count, state, held, out)
         self.give_back(period, True)
 
     def constraints(self, Py_ssize_t count, x not None, u not None, values, slopes):
@@ -240,6 +243,31 @@ cdef class Setup:
         with nogil:
             oh_constraints(period, count, states, inputs, g, g_z)
         self.give_back(period, True)
+
+    def algebraic_states(self, Py_ssize_t count, x not None, u not None, values not None):
+        cdef double *states = address(x, count * n)
+        cdef double *inputs = address(u, count * m)
+        cdef double *out = address(values, count * sizes.algebraic_states, PyBUF_WRITABLE)
+        cdef oh_period *period = self.take(True)
+        with nogil:
+            oh_algebraic_states(period, count, states, inputs, out)
+        self.give_back(period, True)
+
+    def lost_equations(self, x not None, u not None):
+        """oh_period_lost_equations, after one period from one point."""
+        cdef double *out[OH_OUTPUTS]
+        cdef double *state = address(x, n)
+        cdef double *held = address(u, m)
+        cdef int kind
+        for kind in range(OH_OUTPUTS):
+            out[kind] = NULL
+        cdef oh_period *period = oh_period_new(&self.c, False)
+        if period == NULL:
+            raise MemoryError
+        oh_evaluate(period, 1, state, held, NULL, out)
+        cdef double lost = oh_period_lost_equations(period)
+        oh_period_free(period)
+        return lost
 
     def capsule(self):
         """A new oh_hamiltonian; see hamiltonian.h."""

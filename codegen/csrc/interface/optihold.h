@@ -9,7 +9,8 @@
 #include <stdint.h>
 
 typedef struct {
-    int states, inputs, parameters, constraints, lanes;
+    int states, inputs, algebraic_states, constraints, lanes;
+    int parameters;    /* with the numbers that a DAE or an implicit method has after them */
     int has_running_cost;
     int smooth;        /* whether the plant, its cost and constraints have no kinks or branches */
     int tape_bytes;    /* what derivatives need of workspace for each integrator step */
@@ -61,13 +62,23 @@ void oh_period_free(oh_period *period);
 int oh_evaluate(oh_period *period, size_t count, const double *x, const double *u, const double *p,
                 double *const output[OH_OUTPUTS]);
 
-/* The Jacobian (n, n+m) of the continuous plant's dx/dt in z, at one point. */
-void oh_rate_jacobian(oh_period *period, const double *x, const double *u, double *jacobian);
+/* The Jacobian (n, n+m) of the continuous plant's dx/dt in z, at each of `count` points. */
+void oh_rate_jacobian(oh_period *period, size_t count, const double *x, const double *u,
+                      double *jacobians);
 
 /* The generated constraints at `count` points: values (count, constraints) and their slopes in z
  * (count, constraints, n+m). Either may be NULL. */
 void oh_constraints(oh_period *period, size_t count, const double *x, const double *u,
                     double *values, double *slopes);
+
+/* A DAE's algebraic states at `count` points. They are NaN beyond the equilibrium's branch. */
+void oh_algebraic_states(oh_period *period, size_t count, const double *x, const double *u,
+                         double *values);
+
+/* A bit for each algebraic equation that ended the branch, the last time that happened since the
+ * call before. The last bit stands for all later equations too. */
+#define OH_LAST_EQUATION_BIT 52
+double oh_period_lost_equations(oh_period *period);
 
 /* The step count that cuts an error by the factor `excess`, if it falls with the power `order`.
  * The count grows by `margin` more than that needs, but by a factor from `least` to `most`. */
@@ -155,6 +166,7 @@ int oh_hamiltonian_at(void *period, const double *z, const double *p, double *ne
     X(cost)                                                                                        \
     X(state_cost) /* left to oh_write_solution */                                                  \
     X(second_order) X(residual) X(tail_error) X(integration_error)                                 \
+    X(lost_equations) /* of a DAE, in any attempt */                                               \
     X(broken_limit) X(broken_time) X(violation) /* with OH_INFEASIBLE: the first one broken */
 
 /* The arrays of a solution over N periods: X(name, shape), with 0 for an axis that is absent. */

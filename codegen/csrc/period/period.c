@@ -6,9 +6,11 @@
 oh_dimensions oh_sizes(void)
 {
     return (oh_dimensions){
-        .states = NX, .inputs = NU, .parameters = PARAMETERS, .constraints = CONSTRAINTS,
+        .states = NX, .inputs = NU, .algebraic_states = ALGEBRAIC,
+        .parameters = PARAMETERS + ANCHOR + PASS_HINTS, .constraints = CONSTRAINTS,
         .lanes = LANES, .has_running_cost = HAS_RUNNING_COST, .smooth = SMOOTH,
-        .tape_bytes = STAGES * sizeof(stage), .order = ORDER, .step_multiple = STEP_MULTIPLE,
+        .tape_bytes = STAGES * sizeof(stage) + STEP_BYTES, .order = ORDER,
+        .step_multiple = STEP_MULTIPLE,
     };
 }
 
@@ -17,6 +19,11 @@ OUTLINE void load_points(const oh_period *w, int rows, const double *x, size_t x
 {
     gather(x, x_stride, rows, NX, w->v->z);
     gather(u, u_stride, rows, NU, w->v->z + NX);
+}
+
+INLINE void end_period(const oh_period *w)
+{
+    if (!DISCRETE) confirm_branch(&w->v->c, w->v->next, w->v->z + NX);
 }
 
 /* Returns zero in the lanes where p is finite. */
@@ -74,6 +81,7 @@ int oh_evaluate(oh_period *w, size_t count, const double *x, const double *u, co
         UNROLL(8) for (int i = 0; i < NZ; i++) fault += w->v->z[i] * 0.0;
         if (with_derivatives) {
             sweep_forward(w, out[OH_GAUSS_NEWTON] != NULL, NULL);
+            end_period(w);
             if (out[OH_CURVATURE]) fault += sweep_backward_from(w, rows, p + k * NX, NULL);
             fault += put(w, w->dx_order, NX * NX, out[OH_DX], k, rows);
             fault += put(w, w->du_order, NX * NU, out[OH_DU], k, rows);
@@ -83,6 +91,7 @@ int oh_evaluate(oh_period *w, size_t count, const double *x, const double *u, co
             if (out[OH_TENSOR]) fault += put_tensor(w, out[OH_TENSOR] + k * NX * NZ * NZ, rows);
         } else {
             integrate(w, w->steps, out[OH_GRID] ? w->grid : NULL);
+            end_period(w);
             if (out[OH_GRID]) fault += put_grid(w, out[OH_GRID] + k * (w->steps + 1) * NX, rows);
         }
         fault += put(w, w->outcome_order, NX, out[OH_NEXT], k, rows);
@@ -99,6 +108,7 @@ OUTLINE void put_outcomes(oh_period *w, int steps, int count, const double *z, o
         const int rows = count - k < LANES ? count - k : LANES;
         load_points(w, rows, z + k * NZ, NZ, z + k * NZ + NX, NZ);
         integrate(w, steps, values ? w->watched->grid : NULL);
+        end_period(w);
         put(w, w->outcome_order, NX + 2, (double *)outcomes, k, rows);
         if (values) put_watched_values(w, values + (size_t)k * w->watched->count, rows);
     }
@@ -134,6 +144,7 @@ void oh_period_watched_expansions(oh_period *w, int count, const double *z, cons
         const int rows = count - k < LANES ? count - k : LANES;
         load_points(w, rows, z + k * NZ, NZ, z + k * NZ + NX, NZ);
         sweep_forward(w, gauss_newton != NULL, watched ? watched->grid : NULL);
+        end_period(w);
         if (watched) {
             const size_t first = (size_t)k * watched->count;
             put_watched_values(w, values + first, rows);
@@ -186,22 +197,27 @@ int oh_hamiltonian_at(void *period, const double *z, const double *p, double *ne
     return finite && lane_sum(fault) == 0;
 }
 
-RARE_EXTERN void oh_rate_jacobian(oh_period *w, const double *x, const double *u, double *jacobian)
+RARE_EXTERN void oh_rate_jacobian(oh_period *w, size_t count, const double *x, const double *u,
+                                  double *to)
 {
     lanes *v = w->v;
     const sparsity *pattern = &JACOBIAN_PATTERN;
     lane rate[NX], *entry = v->cost_entry;
     turn turns[TURNS + 1];
-    load_points(w, 1, x, NX, u, NU);
-    begin_period(v);
-    plant_begin_turns(&v->c, v->z, 0, turns);
-    plant_stage(&v->c, splat(1), v->c.staged[0]);
-    plant_linearise(&v->c, v->c.staged[0], turns, v->z, rate, v->tape->saved);
-    plant_jacobian(&v->c, v->c.staged[0], v->tape->saved, entry);
-    memset(jacobian, 0, NX * NZ * sizeof *jacobian);
-    for (int r = 0; r < pattern->rows; r++)
-        for (int e = pattern->start[r]; e < pattern->start[r + 1]; e++)
-            jacobian[pattern->row[r] * NZ + pattern->column[e]] = LANE(entry[e], 0);
+    memset(to, 0, count * NX * NZ * sizeof *to);
+    for (size_t k = 0; k < count; k += LANES) {
+        const int rows = count - k < LANES ? (int)(count - k) : LANES;
+        load_points(w, rows, x + k * NX, NX, u + k * NU, NU);
+        begin_period(v);
+        plant_begin_turns(&v->c, v->z, 0, turns);
+        plant_stage(&v->c, splat(1), v->c.staged[0]);
+        plant_linearise(&v->c, v->c.staged[0], turns, v->z, rate, v->tape->saved);
+        plant_jacobian(&v->c, v->c.staged[0], v->tape->saved, entry);
+        for (int i = 0; i < rows; i++, to += NX * NZ)
+            for (int r = 0; r < pattern->rows; r++)
+                for (int e = pattern->start[r]; e < pattern->start[r + 1]; e++)
+                    to[pattern->row[r] * NZ + pattern->column[e]] = LANE(entry[e], i);
+    }
 }
 
 void oh_constraints(oh_period *w, size_t count, const double *x, const double *u, double *values,
@@ -213,9 +229,10 @@ void oh_constraints(oh_period *w, size_t count, const double *x, const double *u
     for (size_t k = 0; CONSTRAINTS && k < count; k += LANES) {
         const int rows = count - k < LANES ? (int)(count - k) : LANES;
         load_points(w, rows, x + k * NX, NX, u + k * NU, NU);
-        if (values) plant_constraints(v->c.coefficient, v->z, v->z + NX, g);
+        return_to_equilibrium(&v->c);
+        if (values) plant_constraints(&v->c, v->z, v->z + NX, g);
         if (slopes)
-            plant_constraint_derivatives(v->c.coefficient, v->z, v->z + NX, g_z,
+            plant_constraint_derivatives(&v->c, v->z, v->z + NX, g_z,
                                          g_z + CONSTRAINT_SLOPES);
         for (int i = 0; i < rows; i++)
             for (int c = 0; c < CONSTRAINTS; c++) {
@@ -226,4 +243,24 @@ void oh_constraints(oh_period *w, size_t count, const double *x, const double *u
                     slopes[row * NZ + constraint_slope_column[e]] = LANE(g_z[e], i);
             }
     }
+}
+
+void oh_algebraic_states(oh_period *w, size_t count, const double *x, const double *u, double *to)
+{
+    lanes *v = w->v;
+    for (size_t k = 0; ALGEBRAIC && k < count; k += LANES) {
+        const int rows = count - k < LANES ? (int)(count - k) : LANES;
+        load_points(w, rows, x + k * NX, NX, u + k * NU, NU);
+        return_to_equilibrium(&v->c);
+        const lane *root = find_roots(&v->c, v->z, v->z + NX);
+        for (int i = 0; i < rows; i++)
+            for (int a = 0; a < ALGEBRAIC; a++) to[(k + i) * ALGEBRAIC + a] = LANE(root[a], i);
+    }
+}
+
+double oh_period_lost_equations(oh_period *w)
+{
+    const double lost = w->v->branch.lost;
+    w->v->branch.lost = 0;
+    return lost;
 }

@@ -24,8 +24,8 @@ OUTLINE void add_cost(const oh_period *w, const lane *x, double weight, lane *re
     if (HAS_RUNNING_COST && w->cost_kind == OH_GENERATED_COST) {
         lane resting[NU];
         for (int j = 0; j < NU; j++) resting[j] = splat(w->centre[NX + j]);
-        plant_cost(v->c.coefficient, x, resting, &state_value, slope);
-        plant_cost(v->c.coefficient, x, u, &value, slope);
+        plant_cost(&v->c, x, resting, &state_value, slope);
+        plant_cost(&v->c, x, u, &value, slope);
         for (int i = 0; i < NZ; i++) slope[i] *= weight;
         v->cost += weight * value;
         v->state_cost += weight * state_value;
@@ -64,7 +64,7 @@ OUTLINE void add_cost_derivatives(const oh_period *w, int j, double weight, cons
     if (with_gauss_newton) {
         const int generated = HAS_RUNNING_COST && w->cost_kind == OH_GENERATED_COST;
         const lane *entry = generated ? v->cost_entry : v->weight;
-        if (generated) plant_cost_hessian(v->c.coefficient, x, v->z + NX, v->cost_entry);
+        if (generated) plant_cost_hessian(&v->c, x, v->z + NX, v->cost_entry);
         for (int e = 0; e < pattern->start[pattern->rows]; e++)
             v->cost_entry[e] = weight * entry[e];
     }

@@ -5,13 +5,30 @@
 #include "dense.h"
 #include "integrator.h"
 #include "lane_math.h"
+#include "optihold.h"
 
 #define STATES(i) UNROLL(16) for (int i = 0; i < NX; i++)
+
+typedef struct branch branch;
 
 /* What stays the same through a period. */
 typedef struct {
     lane coefficient[COEFFICIENTS], held[HELD], staged[STAGES][STAGED];
+    const lane *input;
+    branch *branch; /* of a DAE */
 } constants;
+
+#if ALGEBRAIC
+#include "branch.h"
+#else
+struct branch {
+    double lost;
+};
+INLINE const lane *find_roots(const constants *c, const lane *x, const lane *u) { return NULL; }
+INLINE void return_to_equilibrium(const constants *c) {}
+INLINE void anchor_branch(const constants *c, const double *anchor) {}
+INLINE void confirm_branch(const constants *c, lane *x, const lane *u) {}
+#endif
 
 /* An angle that changes at a steady rate through the period, such as a heading under a held turn
  * rate. Its sine and cosine follow by rotating through a fixed angle at a time. */

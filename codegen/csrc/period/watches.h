@@ -46,7 +46,7 @@ RARE watch_list *new_watch_list(const oh_period *w, int count, const oh_watch *w
         const oh_watch watch = it->watches[k] = watches[k];
         int *row = it->slope_order + k * NZ_PADDED;
         it->value_order[k] = value_place(w, watch.step, watch.function) * (int)sizeof(lane);
-        if (watch.function < NX) lay_out_sensitivity(watch.step, watch.function, row);
+        if (watch.function < NX) lay_out_sensitivity(w, watch.step, watch.function, row);
         else
             for (int j = 0; j < NZ; j++)
                 row[j] = OFFSET(constraint_slope, (watch.function - NX) * WIDTH + j);
@@ -61,7 +61,7 @@ OUTLINE void put_watched_values(const oh_period *w, double *to, int rows)
     for (int k = 0, done = -1; CONSTRAINTS && k < it->count; k++) {
         const int step = it->watches[k].step;
         if (it->watches[k].function < NX || step == done) continue;
-        plant_constraints(w->v->c.coefficient, it->grid + step * NX, w->v->z + NX,
+        plant_constraints(&w->v->c, it->grid + step * NX, w->v->z + NX,
                           it->grid + value_place(w, done = step, NX));
     }
     scatter(it->grid, it->value_order, it->count, to, it->count, rows);
@@ -87,10 +87,10 @@ OUTLINE void expand_constraints(const oh_period *w, int first, int end, int with
     lanes *v = w->v;
     const int step = it->watches[first].step;
     const sparsity *pattern = &CONSTRAINT_CURVATURE_PATTERN;
-    const lane *S = full_sensitivity(v, v->tape[STAGES * step].S);
+    const lane *S = full_sensitivity(v, v->tape[tape_place(w, step)].S);
     lane *g_z = v->constraint_entry, *g_zz = g_z + CONSTRAINT_SLOPES, *W = v->cost_entry;
     int is_curved = 0;
-    plant_constraint_derivatives(v->c.coefficient, it->grid + step * NX, v->z + NX, g_z, g_zz);
+    plant_constraint_derivatives(&v->c, it->grid + step * NX, v->z + NX, g_z, g_zz);
     for (int e = 0; e < pattern->start[pattern->rows]; e++) W[e] = splat(0);
     for (int k = first; k < end; k++) {
         const int c = it->watches[k].function - NX;

@@ -14,6 +14,7 @@ typedef struct {
     lane full_S[NX * WIDTH];
     lane z[NZ];
     constants c;
+    branch branch;
     lane weight[NZ * NZ], cost_entry[NZ * NZ];
     lane constraint_entry[CONSTRAINT_SLOPES + CONSTRAINT_CURVATURES + 1];
     lane constraint_slope[CONSTRAINTS * WIDTH + 1]; /* in z, at one step */
@@ -29,8 +30,9 @@ struct oh_period {
     lanes *v;
     lane *grid; /* rows of NX: states, or in a derivative pass the running cost's slopes */
     watch_list *watched;
-    double h;
-    int steps, cost_kind, intersample;
+    void *pass_memory;
+    double h, hints[PASS_HINTS + 1];
+    int steps, extra_steps, cost_kind, intersample;
     double centre[NZ];
     int is_diagonal; /* whether `diagonal` is all of the quadratic cost's Hessian */
     double diagonal[NZ];
@@ -46,6 +48,14 @@ struct oh_period {
 
 #define OFFSET(field, index) ((int)(offsetof(lanes, field) + (size_t)(index) * sizeof(lane)))
 
+/* After the parameters, a DAE's setup has the equilibrium that picks its branch. */
+#define ANCHOR (ALGEBRAIC ? NZ + ALGEBRAIC : 0)
+
+INLINE size_t tape_place(const oh_period *w, int step)
+{
+    return step ? (size_t)STAGES * (step + w->extra_steps) : 0;
+}
+
 /* A stage's S as the full array that the loops of dense.h take. */
 INLINE const lane *full_sensitivity(lanes *v, const lane *S)
 {
@@ -55,9 +65,9 @@ INLINE const lane *full_sensitivity(lanes *v, const lane *S)
 }
 
 /* The offsets of row i of dx/dz after some steps. `order` starts as zeros. */
-RARE void lay_out_sensitivity(int step, int i, int *order)
+RARE void lay_out_sensitivity(const oh_period *w, int step, int i, int *order)
 {
-    const size_t first = (size_t)step * STAGES * (sizeof(stage) / sizeof(lane));
+    const size_t first = tape_place(w, step) * (sizeof(stage) / sizeof(lane));
     order[i] = OFFSET(one, 0);
     for (int e = 0; e < SENSITIVITIES; e++) {
         const int j = SENSITIVITY_PLACE(e) - i * WIDTH;
@@ -71,7 +81,7 @@ RARE void lay_out_outputs(oh_period *w, int with_derivatives)
     if (!with_derivatives) return;
 
     int *jacobian = w->expansion_order + NZ_PADDED, *curvature = jacobian + NX * NZ_PADDED;
-    for (int i = 0; i < NX; i++) lay_out_sensitivity(w->steps, i, jacobian + i * NZ_PADDED);
+    for (int i = 0; i < NX; i++) lay_out_sensitivity(w, w->steps, i, jacobian + i * NZ_PADDED);
     for (int i = 0; i < NZ; i++) {
         w->gradient_order[i] = w->expansion_order[i] = OFFSET(gradient, i);
         for (int j = 0; j < NZ; j++) {
@@ -107,22 +117,27 @@ RARE void pack_weights(oh_period *w, const double *weights)
 
 oh_period *oh_period_new(const oh_setup *setup, int with_derivatives)
 {
-    const size_t steps = (size_t)setup->steps;
-    const size_t stages = with_derivatives ? STAGES * steps + 1 + SPARE_STAGES : 1;
-    if (stages * sizeof(stage) > INT32_MAX - sizeof(lanes)) return NULL; /* Offsets are ints. */
     oh_period *w = calloc(1, sizeof *w);
     if (!w) return NULL;
-    lanes *v = w->v = aligned_new(sizeof(lanes) + stages * sizeof(stage));
-    w->grid = aligned_new(((with_derivatives ? COST_POINTS : 1) * steps + 1) * NX * sizeof(lane));
-    if (!v || !w->grid) {
-        oh_period_free(w);
-        return NULL;
-    }
-    memset(v, 0, sizeof(lanes));
     w->h = setup->h;
     w->steps = setup->steps;
     w->cost_kind = setup->cost_kind;
     w->intersample = setup->intersample && setup->cost_kind != OH_NO_COST;
+    for (int i = 0; i < PASS_HINTS; i++) w->hints[i] = setup->parameters[PARAMETERS + ANCHOR + i];
+    w->extra_steps = EXTRA_STEPS(w, w->h / w->steps);
+
+    const size_t steps = (size_t)w->steps + w->extra_steps;
+    const size_t stages = with_derivatives ? STAGES * steps + 1 + SPARE_STAGES : 1;
+    const int fits = stages * sizeof(stage) <= INT32_MAX - sizeof(lanes); /* Offsets are ints. */
+    lanes *v = w->v = fits ? aligned_new(sizeof(lanes) + stages * sizeof(stage)) : NULL;
+    w->grid = aligned_new(((with_derivatives ? COST_POINTS : 1) * steps + 1) * NX * sizeof(lane));
+    w->pass_memory = aligned_new(PASS_BYTES + (with_derivatives ? steps : 0) * STEP_BYTES);
+    if (!v || !w->grid || !w->pass_memory) {
+        oh_period_free(w);
+        return NULL;
+    }
+    memset(v, 0, sizeof(lanes));
+    memset(w->pass_memory, 0, PASS_BYTES);
     if (w->cost_kind != OH_NO_COST) memcpy(w->centre, setup->centre, sizeof w->centre);
     if (w->cost_kind == OH_QUADRATIC_COST) pack_weights(w, setup->weights);
     if (w->cost_kind == OH_GENERATED_COST) w->cost_pattern = COST_PATTERN;
@@ -132,6 +147,8 @@ oh_period *oh_period_new(const oh_setup *setup, int with_derivatives)
     for (int i = 0; i < NX; i++) v->full_S[i * WIDTH + i] = v->one;
     for (int e = 0; e < SENSITIVITIES; e++) v->tape[0].S[e] = v->full_S[SENSITIVITY_PLACE(e)];
     plant_coefficients(setup->parameters, v->c.coefficient);
+    v->c.input = v->z + NX, v->c.branch = &v->branch;
+    if (ALGEBRAIC) anchor_branch(&v->c, setup->parameters + PARAMETERS);
     lay_out_outputs(w, with_derivatives);
     return w;
 }
@@ -141,6 +158,7 @@ void oh_period_free(oh_period *w)
     if (!w) return;
     aligned_free(w->v);
     aligned_free(w->grid);
+    aligned_free(w->pass_memory);
     aligned_free(w->watched);
     free(w);
 }

@@ -132,6 +132,7 @@ void oh_solve(oh_solver *s, const oh_options *options, oh_interrupt interrupt, c
         .iterations = s->account.iterations,
         .work = s->account.work,
         .local_optima = s->search.found.optima,
+        .lost_equations = oh_period_lost_equations(s->stage->map.main.period),
         .cost = best ? best->cost : NAN,
         .state_cost = NAN,
         .second_order = best && best->second_order,

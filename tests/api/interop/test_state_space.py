@@ -10,7 +10,7 @@ from scipy import linalg, signal
 
 import optihold as oh
 from optihold.codegen.ir.differentiation import forward_jacobian
-from optihold.interop.state_space import is_state_space, sampling_period, to_plant
+from optihold.posing.state_space import is_state_space, sampling_period, to_plant
 
 control = pytest.importorskip("control")
 
@@ -84,7 +84,7 @@ def test_what_is_no_plant_is_refused_with_a_remedy(system, message):
 
 def test_other_objects_are_told_apart_with_no_import():
     code = (
-        "import sys; from optihold.interop.state_space import is_state_space\n"
+        "import sys; from optihold.posing.state_space import is_state_space\n"
         "assert not is_state_space(([[0]], [[1]]))\n"
         "assert not {'control', 'scipy.signal'} & set(sys.modules)"
     )

@@ -19,6 +19,8 @@ from optihold.codegen.integrators.registry import DEFAULT, INTEGRATORS
 from optihold.interop.matching import stored_problem
 
 every = pytest.mark.parametrize("method", INTEGRATORS.values(), ids=INTEGRATORS)
+EXPLICIT = {name: method for name, method in INTEGRATORS.items() if not method.implicit}
+explicit = pytest.mark.parametrize("method", EXPLICIT.values(), ids=EXPLICIT)
 others = pytest.mark.parametrize("name", [name for name in INTEGRATORS if name != DEFAULT.name])
 CART_POLE = plants.load("cart_pole").problem
 START = np.array([0.2, 0.3, 0.0, 0.0])
@@ -81,7 +83,7 @@ def test_the_state_and_the_intersample_cost_converge_at_the_order(method):
     assert_allclose(np.log2(np.divide(*errors)), method.order, atol=0.6)
 
 
-@every
+@explicit
 @pytest.mark.parametrize("intersample", [False, True])
 def test_the_derivatives_are_those_of_casadi_on_the_same_tableau(method, intersample):
     steps = method.step_multiple + 2
@@ -157,5 +159,5 @@ def test_an_unknown_name_is_refused_with_the_known_ones(name):
 
 
 def test_a_tableau_that_is_not_explicit_is_refused():
-    with pytest.raises(ValueError, match="s entries in row s"):
+    with pytest.raises(ValueError, match=r"of lengths \[0\]"):
         Integrator("midpoint", "the implicit midpoint rule", 2, a=((0.5,),), b=(1,))

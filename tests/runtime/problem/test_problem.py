@@ -111,6 +111,7 @@ def test_a_full_quaternion_is_refused_by_name():
 @pytest.mark.parametrize("intersample", [False, True])
 def test_a_stiff_plant_is_told_the_steps_that_it_needs(intersample):
     stiff = linear([[-1000, 0, 1], [0, -1, 0]], steps=10, intersample=intersample)
+    stiff = stiff.replace(integrator="rk4")
     with pytest.raises(oh.ProblemError, match="too stiff") as caught:
         stiff.solve([1, 0])
     needed = int(re.search(r"needs steps=(\d+)", str(caught.value))[1])
