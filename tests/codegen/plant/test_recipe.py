@@ -57,5 +57,5 @@ def test_text_in_a_recipe_is_refused_and_never_evaluated(tmp_path):
     with pytest.raises(oh.FileFormatError):
         recipe.decode(table, description | {"equilibrium": {"x": [text, 0], "u": [0]}})
     with pytest.raises(oh.FileFormatError, match="version"):
-        recipe.decode(table | {"version": 2}, description)
+        recipe.decode(table | {"version": 3}, description)
     assert not list(tmp_path.iterdir())
