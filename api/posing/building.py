@@ -4,6 +4,7 @@ import os
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from types import MappingProxyType
 from typing import Any
@@ -12,7 +13,13 @@ import numpy as np
 from sympy import Basic, Expr, MatrixBase
 
 from optihold.base.arrays import Array
-from optihold.codegen.generator import PLAIN, SolverVariant, plant_module, support_module
+from optihold.codegen.generator import (
+    PLAIN,
+    WITHOUT_SOLVER,
+    SolverVariant,
+    plant_module,
+    support_module,
+)
 from optihold.codegen.integrators.registry import DEFAULT
 from optihold.codegen.ir.model import Model
 from optihold.codegen.ir.rounding import rounding_errors
@@ -23,6 +30,7 @@ from optihold.codegen.symbols.expressions import Table, pack, unpack
 from optihold.codegen.symbols.variables import name_of
 from optihold.errors import InputError, PlantError
 from optihold.posing.integrator_choice import modes_at, named_integrator
+from optihold.posing.lifting import lifted
 from optihold.posing.state_space import is_state_space, to_plant
 from optihold.runtime.kernels.algebraic import AlgebraicPart
 from optihold.runtime.kernels.assumptions import Assumption, Assumptions
@@ -65,7 +73,12 @@ def _kernels(equations: "Equations", model: Model, out: Path | None) -> Kernels:
             plant.algebraic_names, tuple(plant.name_equations([k]) for k in range(count))
         ),
         hints,
+        partial(_lifted_kernels, plant, integrator.name),
     )
+
+
+def _lifted_kernels(plant: Plant, integrator: str, columns: tuple[int, ...]) -> Kernels:
+    return Equations(lifted(plant, columns), None, (), integrator, WITHOUT_SOLVER).build()
 
 
 def _hints(plant: Plant, implicit: bool) -> tuple[float, ...]:

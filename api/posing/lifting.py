@@ -10,11 +10,11 @@ from optihold.codegen.plant.plant import Plant
 from optihold.limits import MAX_INPUTS, check_limit
 
 # The last parameter of a plant lifted with constraints. See `selectable`.
-SELECTOR = sp.Dummy("selected")
+SELECTOR = sp.Dummy("(selector)")
 
 
 def lifted(plant: Plant, columns: Sequence[int], *, with_selector: bool = False) -> Plant:
-    """The parameters at these places follow the inputs. Its point is the nominal one, unchecked."""
+    """The parameters at these places follow the inputs. Its equilibrium is in numbers."""
     remedy = "Ask for fewer parameters at a time."
     check_limit("The number of inputs and parameters", plant.m + len(columns), MAX_INPUTS, remedy)
     given = list(plant.parameters.items())
@@ -22,12 +22,15 @@ def lifted(plant: Plant, columns: Sequence[int], *, with_selector: bool = False)
     kept = {symbol: value for symbol, value in given if symbol not in moved}
     if with_selector:
         kept[SELECTOR] = 0.0
-    x, u = plant.nominal_point
+    # Kernels for an ODE need no equilibrium, so none is sought for them.
+    x, u = plant.equilibrium if plant._checked or plant.algebraic_states else plant.nominal_point
+    roots = plant.algebraic_equilibrium if plant.algebraic_states else ()
     definition = dataclasses.replace(
         plant._definition,
         inputs=(*plant.inputs, *moved),
         parameters=tuple(kept),
         point=tuple(sp.Float(value) for value in (*x, *u, *moved.values())),
+        algebraic_guess=tuple(sp.Float(value) for value in roots),
     )
     return plant._with(_definition=definition, _values=tuple(kept.values()))
 

@@ -16,7 +16,7 @@ from optihold.runtime.kernels.native import Period
 from optihold.runtime.kernels.parameters import parameter_columns
 from optihold.runtime.problem.sampled import SampledProblem
 from optihold.runtime.sensitivity.lifted_stage import Lifted
-from optihold.runtime.sensitivity.sensitivity import Sensitivity, check_solution, sensitivity
+from optihold.runtime.sensitivity.sensitivity import Sensitivity, as_solved, sensitivity
 
 # Preparations kept: quicker calls, against memory.
 _KEPT = 8
@@ -31,7 +31,7 @@ def differentiate(
     parameters: Any,
 ) -> Sensitivity:
     """`Problem.sensitivity`."""
-    checked = check_solution(problem, solution)
+    problem, checked = as_solved(problem, solution)
     names = plant.parameter_names if parameters is None else parameters
     columns = parameter_columns(names, plant.parameter_names, plant.name, "parameters")
     lifted_problem = _lift(problem, plant, running_cost, asked, tuple(sorted(set(columns))))
@@ -54,7 +54,7 @@ def _lift(
         kernels = Equations(wider, cost, (), kernels.integrator.name, WITHOUT_SOLVER).build()
     n, size = plant.n, plant.n + plant.m
     values = np.array([*plant.parameters.values()])[list(columns)]
-    period = Period(kernels.module, problem.h, problem.steps, kernels.parameter_values())
+    period = Period(kernels.module, problem.h, problem.steps, kernels.constants())
     held = np.concatenate([problem.u_eq, values])
     (dx, du), _ = period.evaluate(problem.x_eq[None], held[None], None, ("DX", "DU"))
     balance = np.hstack([dx[0] - np.eye(n), du[0]]) / problem.state_scale[:, None]
@@ -79,5 +79,5 @@ def _jumps(problem: SampledProblem) -> list[str]:
         "out that the instant of a jump moves. If the solution crosses one, round it off, as "
         "sign(v) by tanh(k*v)."
         for place, term, kind, _ in problem.find_kinks()
-        if kind != "kink"
+        if kind != "kink" and not problem.discrete
     ][:1]

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import warnings
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from types import ModuleType
 from typing import Any
@@ -19,6 +19,7 @@ from optihold.runtime.kernels.algebraic import AlgebraicPart
 from optihold.runtime.kernels.assumptions import ROUNDING, Assumptions, broken, warning
 from optihold.runtime.kernels.integrator import Integrator, as_steps
 from optihold.runtime.kernels.native import Period, as_buffer
+from optihold.runtime.kernels.parameters import parameter_columns
 from optihold.runtime.kernels.weights import as_weight
 
 Parameters = Mapping[Any, float] | None
@@ -34,7 +35,8 @@ class Flow:
     """φ_h and its derivatives; None beyond the order asked for.
 
     `x` (n); `dx` (n, n), `du` (n, m); `dxx` (n, n, n), `dux` (n, m, n), `duu` (n, m, m). The first
-    index is the component of φ_h, after the batch axis if there is one.
+    index is the component of φ_h, after the batch axis if there is one. `dparameters` (n, k) is
+    there at any order, for the k parameters of `with_respect_to`.
     """
 
     x: Array
@@ -43,6 +45,7 @@ class Flow:
     dxx: Array | None = None
     dux: Array | None = None
     duu: Array | None = None
+    dparameters: Array | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,6 +86,8 @@ class Kernels:
     assumptions: Assumptions = field(default_factory=Assumptions)
     algebraic: AlgebraicPart = field(default_factory=AlgebraicPart)
     hints: tuple[float, ...] = ()  # What a DAE or an implicit method has after the parameters.
+    # Builds the kernels that take the parameters at these places as further inputs.
+    lift: Callable[[tuple[int, ...]], Kernels] | None = None
 
     @cached_property
     def n(self) -> int:
@@ -113,16 +118,60 @@ class Kernels:
         workers: int | None = None,
         parameters: Parameters = None,
         check_finite: bool = True,
+        with_respect_to: Any = None,
     ) -> Flow:
-        """One period of length h in `steps` integrator steps, with derivatives up to `order`."""
+        """One period of length h in `steps` integrator steps, with derivatives up to `order`.
+
+        `with_respect_to` lists parameters, by symbol or name, to differentiate in as well. Each new
+        choice of them is a build.
+        """
         period = self._period(h, steps, parameters)
         wanted = _FLOW[_as_order(order)]
         found = self._run(period, x, u, None, wanted, workers, parameters, check_finite)
-        if order < 2:
+        if order == 2:
+            n, tensor = self.n, found.pop()
+            blocks = tensor[..., :n, :n], tensor[..., n:, :n], tensor[..., n:, n:]
+            found += [block.copy() for block in blocks]
+        if with_respect_to is None:
             return Flow(*found)
-        n, tensor = self.n, found.pop()
-        blocks = tensor[..., :n, :n], tensor[..., n:, :n], tensor[..., n:, n:]
-        return Flow(*found, *(block.copy() for block in blocks))
+        names, batch = [*self.parameters], found[0].shape[:-1]
+        columns = parameter_columns(with_respect_to, names, self.name, "with_respect_to")
+        slopes = self._in_parameters(
+            x, u, batch, self._timing(h, steps), columns, parameters, workers
+        )
+        if check_finite and not np.isfinite(slopes).all():
+            row, _, column = np.argwhere(~np.isfinite(slopes))[0]
+            raise NumericalError(
+                f"The derivative in {names[columns[column]]} is not finite in row {row}. Check the "
+                "point and that parameter's value, or pass check_finite=False to receive NaN."
+            )
+        return replace(Flow(*found), dparameters=slopes.reshape(*batch, self.n, len(columns)))
+
+    def _in_parameters(
+        self,
+        x: ArrayLike,
+        u: ArrayLike,
+        batch: tuple[int, ...],
+        timing: tuple[float, int],
+        columns: list[int],
+        parameters: Parameters,
+        workers: int | None,
+    ) -> Array:
+        """The flow's derivatives (rows, n, k), for arguments that have been checked."""
+        count, chosen = math.prod(batch), tuple(sorted(set(columns)))
+        if not (count and chosen):
+            return np.empty((count, self.n, len(columns)))
+        made: dict[tuple[int, ...], Kernels] = self.__dict__.setdefault("_lifted", {})
+        if chosen not in made:
+            assert self.lift is not None
+            made[chosen] = self.lift(chosen)
+        lifted, values = made[chosen], self.parameter_values(parameters)
+        kept = dict(zip(lifted.parameters, np.delete(values, chosen), strict=True))
+        xs, held = np.empty((count, self.n)), np.empty((count, lifted.m))
+        xs[:], held[:, : self.m] = as_rows(x, self.n, "x")[0], as_rows(u, self.m, "u")[0]
+        held[:, self.m :] = values[list(chosen)]
+        (du,), _ = lifted._period(*timing, kept).evaluate(xs, held, None, ("DU",), workers)
+        return du.take(self.m + np.searchsorted(chosen, columns), axis=2)
 
     def hessian(
         self,

@@ -7,7 +7,7 @@ The kernels are those of a lifted plant, whose last inputs are the parameters. A
 import math
 from collections.abc import Sequence
 from itertools import compress
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -117,6 +117,12 @@ class LiftedStage:
         self.own = np.arange(size, len(self.identity))
         self._before = np.concatenate([np.arange(n, size), self.own[m:]])
         self.change = self.identity[size : size + m] - self.identity[size - m : size]
+        # The cost's centre moves with the parameters, which makes a cross weight.
+        deviation = np.hstack([np.eye(n + m), -lifted.target_slope])
+        self._quadratic: dict[str, Any] = {
+            "centre": np.concatenate([problem.x_eq, problem.u_eq, lifted.values]),
+            "weights": as_buffer(deviation.T @ problem.weights @ deviation),
+        }
         spans = [(problem.h, steps, self.own)]
         if problem.lag:
             shares = (problem.lag, self._before), (problem.h - problem.lag, self.own)
@@ -170,29 +176,22 @@ class LiftedStage:
     def _period(
         self, time: float, steps: int, *, costs: bool = False, at_instant: bool = False
     ) -> Period:
-        """A quadratic cost's centre moves with the parameters, which is a cross weight."""
-        problem, (kernels, _, values, slope, *_) = self.problem, self.lifted
-        deviation = np.hstack([np.eye(len(slope)), -slope])
+        problem, kernels = self.problem, self.lifted.kernels
         kind = "GENERATED_COST" if problem.generated_cost else "QUADRATIC_COST"
         return Period(
             kernels.module,
             time,
             steps,
-            kernels.parameter_values(),
+            kernels.constants(),
             kind if costs else "NO_COST",
             intersample=costs and problem.intersample and not at_instant,
-            centre=np.concatenate([problem.x_eq, problem.u_eq, values]),
-            weights=as_buffer(deviation.T @ problem.weights @ deviation),
+            **self._quadratic,
         )
 
     def _constraint(self, column: int) -> Period:
         kernels = self.lifted.kernels
-        values, size = kernels.parameter_values(), kernels.n + kernels.m
-        values[-1] = column + 1
-        zeros = {"centre": np.zeros(size), "weights": np.zeros((size, size))}
-        return Period(
-            kernels.module, self.instant, 1, values, "GENERATED_COST", intersample=False, **zeros
-        )
+        values = kernels.constants({[*kernels.parameters][-1]: column + 1})
+        return Period(kernels.module, self.instant, 1, values, "GENERATED_COST", **self._quadratic)
 
     def _places(self, times: Array) -> list[tuple[int, Columns]]:
         """For each inequality: its joint of the strides, and the input then in force."""

@@ -74,8 +74,8 @@ def _direction(model: Model, width: int, gaps: Array, duals: Array) -> tuple[Ste
 
     def towards(products: Array) -> tuple[Step, Array, Array]:
         central = products / duals
-        residuals = model.gradient[:, :width], model.defects, model.sides + central[0] - central[1]
-        step = system.solve(*(part[..., None] for part in residuals))
+        gradient, sides = model.gradient[:, :width], model.sides + central[0] - central[1]
+        step = system.solve(gradient[..., None], model.defects[..., None], sides[..., None])
         of_duals = np.array([step.multipliers[..., 0], -step.multipliers[..., 0]])
         return step, central - gaps - gaps / duals * of_duals, of_duals
 

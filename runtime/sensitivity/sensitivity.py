@@ -44,8 +44,8 @@ class Sensitivity:
     warnings: tuple[str, ...] = ()
 
 
-def check_solution(problem: SampledProblem, solution: object) -> Solution:
-    """Refuse at a glance what this problem's `solve` cannot have returned."""
+def as_solved(problem: SampledProblem, solution: object) -> tuple[SampledProblem, Solution]:
+    """The problem under the solution's integrator. What `solve` cannot have given is refused."""
     if not isinstance(solution, Solution):
         raise InputError(f"Expected a Solution from solve, not {type(solution).__name__}.")
     memory = 0 if solution.previous is None else len(solution.previous)
@@ -54,11 +54,13 @@ def check_solution(problem: SampledProblem, solution: object) -> Solution:
         raise _foreign("its sizes, its h or its number of earlier inputs differ")
     if len(solution.u) <= problem.whole_delay:
         raise _foreign("it ends within the delay")
-    return solution
+    if solution.integrator != problem.integrator and not problem.may_change_integrator:
+        raise _foreign(f'its integrator is "{solution.integrator}"')
+    return problem.with_integrator(solution.integrator), solution
 
 
 def sensitivity(problem: SampledProblem, lifted: Lifted, solution: Solution) -> Sensitivity:
-    """For a solution that `check_solution` has passed."""
+    """For what `as_solved` returned."""
     n, m, whole = problem.n, problem.m, problem.whole_delay
     previous = np.empty((0, m)) if solution.previous is None else solution.previous
     x = solution.x + (problem.wrap(solution.x[0]) - solution.x[0])

@@ -90,8 +90,8 @@ def _differentiate(stage: LiftedStage, horizon: Horizon, optimum: Optimum) -> St
     """The cost's by the envelope theorem, and the input's from the linearised conditions."""
     states, width, model = horizon.states, horizon.width, optimum.model
     in_cost = np.concatenate([optimum.p[0], model.gradient[:, width:].sum(axis=0)])
-    is_held = (optimum.gaps < optimum.duals).all(axis=0)
-    is_weak = (np.maximum(optimum.gaps, optimum.duals) < _WEAK).any(axis=0)
+    is_held = np.logical_and(*(optimum.gaps < optimum.duals))
+    is_weak = np.logical_or(*(np.maximum(optimum.gaps, optimum.duals) < _WEAK))
     z, misses = _response(horizon, optimum, is_held & ~is_weak)
     reach = np.abs(z).max(axis=(0, 1)) + np.finfo(float).tiny
     # Limits that hold together may not be able to move together.

@@ -25,7 +25,7 @@ def _modes(lqr: LQR) -> tuple[Array, Array]:
 
 
 def tail_periods(lqr: LQR) -> int:
-    return math.ceil(_TIME_CONSTANTS / _modes(lqr)[0].min()) + len(lqr.A)
+    return math.ceil(_TIME_CONSTANTS / float(_modes(lqr)[0].min())) + len(lqr.A)
 
 
 def graded_lengths(lqr: LQR, growth: float, stretch: float) -> Array:

@@ -89,6 +89,25 @@ def test_active_limits_rates_and_delays(changes):
     assert len(solution.active) >= 3
 
 
+def test_two_inputs_and_a_trim_with_a_choice_of_them():
+    push = sp.Symbol("push")
+    rates = [v, mass * u - sp.sin(x) + push / 2]
+    values = {mass: 1.2, goal: 0.3}
+    problem = oh.Problem(
+        oh.Plant([x, v], [u, push], rates, parameters=values, equilibrium=([goal, 0], None)),
+        Q=[1, 0.1],
+        R=[[0.1, 0.02], [0.02, 0.2]],
+        h=0.2,
+        steps=4,
+        intersample=True,
+        constraints=[u**2 + mass * push**2 <= 1.5, oh.Soft(v + push / 5 <= 0.6, 2)],
+        rate_weight=[0.01, 0.03],
+        rate_bounds=(-0.63, [0.57, 0.81]),
+        delay=0.47,
+    )
+    assert_matches_differences(problem, START, [[0.1, 0.2], [0.3, 0.1], [0.2, -0.1]])
+
+
 def test_a_soft_limit_that_is_paid_within_the_delay():
     problem = LIMITED.replace(delay=0.47, steps=None, state_bounds=(None, [5, None]))
     solution = assert_matches_differences(problem, [-1.5, 1.1], [0.1, 0, 0.2], tolerance=1e-8)
