@@ -100,3 +100,19 @@ def test_a_continuous_system_has_the_flow_of_expm_and_the_gain_of_lqr():
     np.testing.assert_allclose(oh.Problem(plant, Q=Q, R=R, h=H, steps=200).lqr.K, gain, rtol=1e-9)
     fast = oh.Problem(plant, Q=Q, R=R, h=1e-5, intersample=True)
     np.testing.assert_allclose(fast.lqr.K, control.lqr(A, B, Q, R)[0], rtol=1e-4)
+
+
+@pytest.mark.parametrize(
+    "system",
+    [control.ss(A, B, C, D, H), control.ss(A, B, C, D, True), signal.dlti(A, B, C, D, dt=H)],
+)
+def test_a_discrete_system_has_the_gain_and_the_cost_of_dlqr(system):
+    K, S, _ = control.dlqr(A, B, H * Q, H * R)
+    problem, start = oh.Problem(system, Q=Q, R=R, h=H), np.array([1.0, -2.0])
+    np.testing.assert_allclose(problem.lqr.K, K, rtol=1e-10)
+    assert problem.solve(start).cost == pytest.approx(start @ S @ start, rel=1e-9)
+
+
+def test_a_period_that_contradicts_the_systems_is_refused():
+    with pytest.raises(oh.InputError, match=r"0\.25"):
+        oh.Problem(control.ss(A, B, C, D, H), Q=Q, R=R, h=1)

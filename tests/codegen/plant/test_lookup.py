@@ -377,3 +377,10 @@ def test_a_tabulated_constraint_is_kept(problem):
     assert margin(*problem.solve([1.5, 0]).x.T).min() < -0.1
     limited = problem.replace(constraints=[limit], constraints_at="samples")
     assert margin(*limited.solve([1.5, 0]).x.T).min() == pytest.approx(0, abs=1e-6)
+
+
+def test_a_checkpoint_of_other_data_is_not_taken(problem, tmp_path):
+    stiffer = problem.replace(plant=oscillator(oh.Lookup(UNEVEN, 2 * SPRING.values, name="spring")))
+    costs = [each.solve_many([[1, 0]], checkpoint=tmp_path).cost[0] for each in (problem, stiffer)]
+    assert costs[0] != pytest.approx(costs[1])
+    assert costs[1] == pytest.approx(stiffer.solve([1, 0]).cost)
