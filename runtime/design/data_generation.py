@@ -14,7 +14,7 @@ from optihold.base.angles import deviation
 from optihold.base.arrays import Array
 from optihold.runtime.design.closed_loop import Trial, nonlinearity
 from optihold.runtime.design.neighbours import DISTINCT, NeighbourIndex
-from optihold.runtime.design.nodes import Sample, sample_of
+from optihold.runtime.design.nodes import NODES_PER_TRAJECTORY, Sample, sample_of
 from optihold.runtime.design.paths import SparseTrajectory
 from optihold.runtime.design.surrogate import pace_along, retimed, surrogate_of
 from optihold.runtime.design.work import Work, of_operations, of_solve
@@ -102,6 +102,8 @@ class Sampler:
         self.cold_cost = self.warm_cost = 0.0
         # The share of its usual work that a stage deserves.
         self.budget_share = 1.0
+        # The most nodes that a sample keeps.
+        self.most_nodes = NODES_PER_TRAJECTORY
 
     @property
     def stretch(self) -> float:
@@ -112,6 +114,11 @@ class Sampler:
     def skips_restarts(self) -> bool:
         """Whether the restarts of the full method were too dear for the budget."""
         return self._thorough != self.options and self.budget_share == 1
+
+    @property
+    def restarts_pay(self) -> bool:
+        """Whether the pilots' restarts were cheap, or found cheaper optima."""
+        return self._cold != self._local
 
     def calibrate(self, starts: Array) -> None:
         """From a few pilot solves, fix the period and step count, and see whether restarts pay."""
@@ -185,6 +192,19 @@ class Sampler:
         self._retry(starts, results, options, allowance * _RETRY_SHARE)
         return results
 
+    def solve_from(
+        self,
+        stage: str,
+        starts: Array,
+        paths: Sequence[SparseTrajectory],
+        start_costs: Array | None = None,
+        *,
+        restarts: bool = False,
+    ) -> Results:
+        """For each start the local optimum that its path leads to, or the best after `restarts`."""
+        options = self._thorough if restarts else self._local
+        return self._solve(stage, starts, options, self._allowance, start_costs, paths)
+
     def solve_pinned(self, starts: Array) -> Results:
         """A result for each of a few starts that matter most, with more restarts than usual."""
         options, allowance = self._thorough, self._work.allowance(_SIDE_SHARE)
@@ -229,6 +249,13 @@ class Sampler:
             index = self.neighbour_index([*samples, *others])
             if not self.improve(samples, index.cheaper_neighbours(len(samples), self._tried)):
                 return
+
+    def unwrapped(self, path: SparseTrajectory) -> SparseTrajectory:
+        """A loop's path as a guess: its angles continuous, and ending at the equilibrium itself."""
+        problem = self.problem
+        steps = np.diff(path.x, axis=0, prepend=path.x[:1])
+        way = deviation(steps, 0 * problem.x_eq, problem.angle_periods).cumsum(axis=0)
+        return replace(path, x=problem.wrap(path.x[-1]) + way - way[-1])
 
     def neighbour_index(self, samples: Sequence[Sample]) -> NeighbourIndex:
         """A nearest-neighbour index of `samples`, whose work is counted."""
@@ -324,7 +351,7 @@ class Sampler:
         return max(int(min(_CHUNK_NUMBERS / numbers, left / cost / _CHUNK_PARTS, grown)), 1)
 
     def _sample(self, start: Array, found: Solution, start_cost: float, pinned: bool) -> Sample:
-        sample = sample_of(self.problem, start, found, start_cost, pinned)
+        sample = sample_of(self.problem, start, found, start_cost, pinned, self.most_nodes)
         if self.stretch == 1:
             return sample
         return replace(sample, retimed=retimed(sample.nodes, found, self.problem, self.posed))

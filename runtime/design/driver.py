@@ -6,6 +6,7 @@ from dataclasses import replace
 from optihold import limits
 from optihold.base.arrays import as_count, as_positive
 from optihold.errors import InputError, OptiholdWarning
+from optihold.runtime.design.branches.choice import Branches, room_for
 from optihold.runtime.design.closed_loop import Trial
 from optihold.runtime.design.data_generation import Sampler, StageProgress, trial_of
 from optihold.runtime.design.evidence import Evidence, validate, value_error
@@ -16,6 +17,7 @@ from optihold.runtime.design.training_set import TrainingSet
 from optihold.runtime.design.work import Work
 from optihold.runtime.laws.families import FAMILIES
 from optihold.runtime.laws.families.correction import Family
+from optihold.runtime.laws.families.piecewise.family import Piecewise
 from optihold.runtime.laws.law import Law, lqr_law
 from optihold.runtime.laws.regions import Region
 from optihold.runtime.problem.sampled import SampledProblem
@@ -25,6 +27,8 @@ from optihold.runtime.solvers.solver import BatchSolver, Options
 _WORK = 24.0
 # The most starts at effort=1: more cover a region better, and take more memory.
 _MOST_SAMPLES = 16_000
+# A piecewise law keeps less of each, and may have this many times as many.
+_BRANCH_SAMPLES = 2
 # Starts to validate on, and the share of the budget that they may take on top of the search's.
 # More of either find rarer failures, later.
 _VALIDATION_STARTS, _VALIDATION_SHARE = 200, 0.5
@@ -58,8 +62,10 @@ def design(
     Args:
         tolerance: the mean excess closed-loop cost to reach, as a fraction. The worst start may
             have ten times as much.
-        family: "polynomial", "rbf", "mls", or "auto" to choose by held-out closed-loop cost.
-        degree, size: fix a polynomial's degree, or the number of centres or nodes.
+        family: "polynomial", "rbf", "mls", "piecewise", or "auto" to choose by held-out
+            closed-loop cost.
+        degree, size: fix a polynomial's degree, the number of centres or nodes, or the most numbers
+            in a piecewise law.
         samples: the most starts to train on.
         effort: multiplies the work after which the search stops short of the tolerance.
         method: how optimal trajectories are found, as in `Problem.solve`.
@@ -74,24 +80,40 @@ def design(
     report = progress or (lambda stage, done, total: None)
 
     sampler = Sampler(problem, solver, options, report, work, pace_for(tolerance))
-    data = TrainingSet(sampler, region, seed, most, work)
+    branch_room = _BRANCH_SAMPLES * most if samples is None else most
+    data = TrainingSet(sampler, region, seed, most, work, branch_room)
     free = degree is None and size is None
     base = lqr_law(sampler.problem)
     allow_lqr = free and family in ("auto", base.family)
     selection = Selection(sampler.problem, capacities, tolerance, work, report, allow_lqr=allow_lqr)
-    best = _search(base, data, selection, work)
+    room = (
+        room_for(sampler, size, None) if family == "piecewise" or (free and family == "auto") else 0
+    )
+    branches = Branches(data, sampler, selection, work, room)
+    best, trial = (
+        branches.search()
+        if family == "piecewise"
+        else _search(base, data, selection, branches, work)
+    )
+    best = replace(best, law=_with_value(best.law, ValueFitter(base, data.nodes(), work), trial))
+    is_piecewise = isinstance(best.law.correction, Piecewise)
     law, candidates = best.law, selection.candidates
     if sampler.stretch > 1:
-        law = _refitted(law, Fitter(lqr_law(problem), data.nodes(retimed=True), work))
+        if is_piecewise:
+            law = branches.retimed(law)
+        else:
+            law = _refitted(law, Fitter(lqr_law(problem), data.nodes(retimed=True), work))
         period = f" at h = {sampler.problem.h:.3g}"
         candidates = [replace(each, summary=each.summary + period) for each in candidates]
 
     usual = sampler.budget_share * work.allowed * _VALIDATION_SHARE
     count = work.affordable_starts(_VALIDATION_STARTS, usual, sampler.cold_cost, _VALIDATION_SHARE)
-    evidence = validate(law, sampler, data.fresh_starts(count), data.samples, tolerance, work)
+    known = [*data.samples, *data.branch_samples]
+    evidence = validate(law, sampler, data.fresh_starts(count), known, tolerance, work)
     if best.score <= selection.aim:
         ending = "The search ended at a law that did well on its held-out starts. Try another seed."
-    elif data.room == 0:
+    elif len(data.branch_samples) >= branch_room if is_piecewise else data.room == 0:
+        most = branch_room if is_piecewise else most
         ending = f"The search ended at its limit of {most} samples. Raise samples."
     else:
         ending = f"The search ended at its budget, effort={effort:g}. Raise effort."
@@ -109,7 +131,9 @@ def design(
     )
 
 
-def _search(base: Law, data: TrainingSet, selection: Selection, work: Work) -> Scored:
+def _search(
+    base: Law, data: TrainingSet, selection: Selection, branches: Branches, work: Work
+) -> tuple[Scored, Trial]:
     """Rounds of fitting and sampling, until a law reaches the aim or the budget is spent."""
     while True:
         held_out = data.held_out()
@@ -117,8 +141,11 @@ def _search(base: Law, data: TrainingSet, selection: Selection, work: Work) -> S
         before = work.done
         best = selection.choose(Fitter(base, nodes, work), trial, len(data.samples))
         next_round = _ROUND_GROWTH * (work.done - before)
-        if best.score <= selection.aim or data.room == 0 or work.left < next_round:
-            return replace(best, law=_with_value(best.law, ValueFitter(base, nodes, work), trial))
+        is_last = best.score <= selection.aim or data.room == 0 or work.left < next_round
+        if found := branches.better_than(best, is_last=is_last):
+            return found
+        if is_last:
+            return best, trial
         data.grow(held_out, best, selection.aim)
 
 
@@ -172,7 +199,9 @@ def _capacities(n: int, name: str, **fixed: int | None) -> dict[Family, list[int
     """The capacities to try for each family that the user allows. `fixed` is by keyword."""
     if name not in ("auto", *FAMILIES):
         raise InputError(f'family must be "auto" or one of {tuple(FAMILIES)}; got {name!r}.')
-    families = list(FAMILIES.values()) if name == "auto" else [FAMILIES[name]]
+    # A piecewise law's size is on another scale, so `size` alone does not ask for one.
+    smooth = [each for each in FAMILIES.values() if each is not Piecewise]
+    families = smooth if name == "auto" else [FAMILIES[name]]
     if given := {keyword: value for keyword, value in fixed.items() if value is not None}:
         families = [each for each in families if {each.capacity_keyword} == given.keys()]
         if not families:

@@ -9,7 +9,7 @@ from optihold.base.arrays import Array
 from optihold.runtime.design.nodes import JUMP, Nodes
 from optihold.runtime.design.work import Work, of_fit
 from optihold.runtime.laws.families.correction import Correction, Family
-from optihold.runtime.laws.families.fit_data import LEAST_NODES, Frame, Indices, Targets
+from optihold.runtime.laws.families.fit_data import LEAST_NODES, Frame, Indices, Optima, Targets
 from optihold.runtime.laws.law import Law, quadratic
 
 # A frame is this much wider than the data: more extrapolates farther before it holds the value.
@@ -69,6 +69,34 @@ class Fitter:
             pinned=pinned[np.argsort(nodes.period[pinned], kind="stable")],
             jump=self._jump(nodes),
         )
+
+    def optima(self, count: int, frame: Frame) -> Optima:
+        """These nodes have no second derivatives, so LQR's ∇²V stands in, and equal curvatures."""
+        nodes = self._nodes.thinned(count, self._importance)
+        curvature = np.tile(2 * nodes.value.mean() / self._jump(nodes) ** 2, (len(nodes), 1))
+        return self._as_optima(
+            nodes, frame, np.tile(2 * self.base.S, (len(nodes), 1, 1)), curvature
+        )
+
+    def _as_optima(self, nodes: Nodes, frame: Frame, hessian: Array, curvature: Array) -> Optima:
+        dz_dy = np.linalg.inv(frame.transform)
+        values, gradients, side = self._wanted(nodes, dz_dy)
+        return Optima(
+            y=frame(nodes.dx),
+            values=values,
+            gradients=gradients,
+            side=side,
+            cost=nodes.value,
+            costate=nodes.costate @ dz_dy,
+            hessian=dz_dy.T @ hessian @ dz_dy,
+            weight=nodes.weight,
+            curvature=curvature,
+            rival=np.zeros(len(nodes), dtype=bool),
+        )
+
+    def frame_with(self, transform: Array) -> Frame:
+        """The frame with this transform that holds all the nodes."""
+        return _frame_about(self._nodes.dx, transform)
 
     def _jump(self, nodes: Nodes) -> Array:
         u = nodes.u.clip(self.base.lower, self.base.upper)

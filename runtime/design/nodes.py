@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
+from typing import Self, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,7 +16,7 @@ from optihold.runtime.solvers.results import Solution
 # Inputs that miss the trapezoid rule by this share of their usual size lie across a jump.
 JUMP = 0.3
 # Nodes kept of a trajectory, and the most pinned ones. More make a closer fit, and a dearer one.
-_NODES_PER_TRAJECTORY, _MOST_PINNED = 24, 200
+NODES_PER_TRAJECTORY, _MOST_PINNED = 24, 200
 # The last nodes lean on the LQR tail, not on the plant.
 _TAIL_NODES = 1
 # Nodes are pinned while this share of the cost is left. Less pins more of the way, more sparsely.
@@ -45,10 +46,10 @@ class Nodes:
     def __len__(self) -> int:
         return len(self.dx)
 
-    def __getitem__(self, rows: NDArray[np.intp]) -> "Nodes":
-        return Nodes(*(getattr(self, field.name)[rows] for field in fields(self)))
+    def __getitem__(self, rows: NDArray[np.intp]) -> Self:
+        return type(self)(*(getattr(self, field.name)[rows] for field in fields(self)))
 
-    def thinned(self, count: int, importance: Array) -> "Nodes":
+    def thinned(self, count: int, importance: Array) -> Self:
         """About `count` nodes, drawn in proportion to `importance` and reweighted to make up."""
         if count >= len(self):
             return self
@@ -83,15 +84,22 @@ class Sample:
     retimed: Nodes | None = None
 
 
-def joined(parts: Sequence[Nodes]) -> Nodes:
+AnyNodes = TypeVar("AnyNodes", bound=Nodes)
+
+
+def joined(parts: Sequence[AnyNodes]) -> AnyNodes:
     """All the nodes of `parts`, in order."""
-    return Nodes(
-        *(np.concatenate([getattr(part, field.name) for part in parts]) for field in fields(Nodes))
-    )
+    names = [field.name for field in fields(parts[0])]
+    return type(parts[0])(*(np.concatenate([getattr(it, name) for it in parts]) for name in names))
 
 
 def sample_of(
-    problem: SampledProblem, start: Array, solution: Solution, start_cost: float, pinned: bool
+    problem: SampledProblem,
+    start: Array,
+    solution: Solution,
+    start_cost: float,
+    pinned: bool,
+    most_nodes: int = NODES_PER_TRAJECTORY,
 ) -> Sample:
     """What a design keeps of a solution."""
     return Sample(
@@ -102,13 +110,13 @@ def sample_of(
         steps=solution.steps,
         integration_error=solution.integration_error,
         warnings=solution.warnings,
-        nodes=_nodes_of(problem, solution, start_cost, pinned),
+        nodes=_nodes_of(problem, solution, start_cost, pinned, most_nodes),
         pinned=pinned,
     )
 
 
 def _nodes_of(
-    problem: SampledProblem, solution: Solution, start_cost: float, pinned: bool
+    problem: SampledProblem, solution: Solution, start_cost: float, pinned: bool, most_nodes: int
 ) -> Nodes:
     """A trajectory's nodes. Long ones are thinned, most where little cost is left."""
     count = max(len(solution.u) - _TAIL_NODES, 1)
@@ -128,7 +136,7 @@ def _nodes_of(
     )
     importance = np.sqrt(abs(value)) + 1e-300
     importance[0] = importance.sum()  # The start itself always stays.
-    return finite(nodes.thinned(_NODES_PER_TRAJECTORY + int(nodes.pinned.sum()), importance))
+    return finite(nodes.thinned(most_nodes + int(nodes.pinned.sum()), importance))
 
 
 def finite(nodes: Nodes) -> Nodes:

@@ -76,7 +76,7 @@ class Selection:
         allow_lqr: bool,
     ) -> None:
         self._allow_lqr = allow_lqr
-        self.aim = tolerance / _MARGIN
+        self.tolerance, self.aim = tolerance, tolerance / _MARGIN
         self.candidates: list[Candidate] = []
         self._problem, self._work, self._progress = problem, work, progress
         self._capacities = {family: each for family, each in capacities.items() if each}
@@ -86,9 +86,9 @@ class Selection:
     def choose(self, fitter: Fitter, trial: Trial, samples: int) -> Scored:
         """The first law that reaches the aim, or else the best: perhaps the last round's."""
         if self._best:
-            self._best = self._run(self._best.law, trial)
+            self._best = self.run(self._best.law, trial)
         elif self._allow_lqr and nonlinearity(self._problem, trial) <= _NEARLY_LINEAR:
-            plain = self._try(fitter.base, trial, samples)
+            plain = self.judge(fitter.base, trial, samples)
             if plain.score <= self.aim:
                 return plain
         scores = {}
@@ -111,7 +111,7 @@ class Selection:
             if self._best and not self._is_worth_trying(family, capacity, fitter, first=index == 0):
                 break
             law = replace(fitter.base, correction=fitter.fit(family, capacity))
-            scored = self._try(law, trial, samples)
+            scored = self.judge(law, trial, samples)
             if self._best is None or _is_better(scored, self._best, self.aim):
                 self._best = scored
             misses += 1
@@ -131,15 +131,17 @@ class Selection:
         work += costs.of_runs(problem, family, size, runs.evaluations, runs.calls)
         return self._best.score > self.aim and enough_data and work <= self._work.left
 
-    def _try(self, law: Law, trial: Trial, samples: int) -> Scored:
-        scored = self._run(law, trial)
+    def judge(self, law: Law, trial: Trial, samples: int) -> Scored:
+        """Run a law, and list it among the candidates."""
+        scored = self.run(law, trial)
         result = Performance(np.where(scored.runs.unfinished, np.inf, scored.excess))
         self.candidates.append(
             Candidate(law.summary, samples, result.mean, result.worst, result.converged)
         )
         return scored
 
-    def _run(self, law: Law, trial: Trial) -> Scored:
+    def run(self, law: Law, trial: Trial) -> Scored:
+        """A law's closed loops, charged to the budget."""
         problem, allowance = self._problem, self._work.allowance(_RUN_SHARE)
         runs = run_closed_loop(
             problem,

@@ -11,7 +11,7 @@ from optihold.runtime.design.nodes import Nodes, Sample, joined
 from optihold.runtime.design.rest_points import rest_points
 from optihold.runtime.design.selection import Scored
 from optihold.runtime.design.work import Work
-from optihold.runtime.laws.regions import Points, Region
+from optihold.runtime.laws.regions import Mask, Points, Region
 from optihold.runtime.laws.validation import Candidate, Training
 from optihold.runtime.solvers.results import Failure
 
@@ -40,14 +40,27 @@ _BISECTIONS = 3
 
 
 class TrainingSet:
-    """The samples that are fitted, and the starts that failed. `room` more may be added."""
+    """The samples that are fitted, and the starts that failed. `room` more may be added.
 
-    def __init__(self, sampler: Sampler, region: Region, seed: int, most: int, work: Work) -> None:
+    A piecewise law has samples of its own, `branch_samples`, and at most `branch_room` of them.
+    """
+
+    def __init__(
+        self,
+        sampler: Sampler,
+        region: Region,
+        seed: int,
+        most: int,
+        work: Work,
+        branch_room: int = 0,
+    ) -> None:
         self._sampler, self._region, self._seed, self._work = sampler, region, seed, work
         self._random = np.random.default_rng(seed)
         self._cover_seed = self._new_seed()
         self._failures: list[tuple[Array, str]] = []
         self.samples: list[Sample] = []
+        self.branch_samples: list[Sample] = []
+        self.branch_room = branch_room
         given = len(region.points) if isinstance(region, Points) else 0
         starts = region.cover(
             min(max(_SAMPLES_PER_STATE * region.n, given), most), self._cover_seed
@@ -70,6 +83,10 @@ class TrainingSet:
     def fresh_starts(self, count: int) -> Array:
         """Random starts from a stream that no other call shares."""
         return self._region.sample(count, self._new_seed())
+
+    def contains(self, states: Array) -> Mask:
+        """Whether each state is in the region."""
+        return np.asarray(self._region.contains(states))
 
     def nodes(self, *, retimed: bool = False) -> Nodes:
         """What there is to fit: for the sampler's period, or `retimed` to the true one."""
@@ -123,17 +140,18 @@ class TrainingSet:
         for row in worst:
             start = held_out[row].start
             way = _NEARBY_BASE ** self._random.uniform(*_NEARBY_POWERS, (nearby, 1))
-            visited = _visited(best, row, self._random)
-            states += [visited, start + way * (self.fresh_starts(nearby) - start)]
-            costs += [held_out[row].cost] * (len(visited) + nearby)
+            along = visited(best, row, self._random)
+            states += [along, start + way * (self.fresh_starts(nearby) - start)]
+            costs += [held_out[row].cost] * (len(along) + nearby)
         return np.vstack(states)[:count], np.array(costs[:count])
 
     def record(self, candidates: list[Candidate]) -> Training:
         """The counts and failures, for the law to keep."""
+        samples = max(self.samples, self.branch_samples, key=len)
         return Training(
             seed=self._seed,
-            solved=len(self.samples),
-            resolved=sum(sample.resolved for sample in self.samples),
+            solved=len(samples),
+            resolved=sum(sample.resolved for sample in samples),
             failed_starts=np.reshape([x for x, _ in self._failures], (-1, self._region.n)),
             reasons=tuple(reason for _, reason in self._failures),
             candidates=tuple(candidates),
@@ -146,12 +164,16 @@ class TrainingSet:
     def _solved(self, starts: Array, stage: str, start_costs: Array | None = None) -> list[Sample]:
         return self._kept(starts, self._sampler.solve(stage, starts, self.samples, start_costs))
 
-    def _kept(self, starts: Array, results: list[Sample | Failure]) -> list[Sample]:
+    def note_failures(self, starts: Array, results: list[Sample | Failure]) -> None:
+        """Keep the starts that failed, with their reasons."""
         self._failures += [
             (start, found.reason)
             for start, found in zip(starts, results, strict=False)
             if isinstance(found, Failure)
         ]
+
+    def _kept(self, starts: Array, results: list[Sample | Failure]) -> list[Sample]:
+        self.note_failures(starts, results)
         samples = solved(results)
         self._sampler.reconcile(samples, self.samples)
         return samples
@@ -166,7 +188,7 @@ class TrainingSet:
         )
 
 
-def _visited(best: Scored, row: int, random: np.random.Generator) -> Array:
+def visited(best: Scored, row: int, random: np.random.Generator) -> Array:
     """Some states of one run, early ones rather than late."""
     x, law = best.runs.path(row).x[1:], best.law
     y = deviation(x, law.x_eq, law.periods) @ law.correction.frame.transform.T

@@ -66,11 +66,14 @@ class Printer:
         return f"{single!s}f"
 
     def tables(self, **arrays: NDArray[Any]) -> list[str]:
-        """Constant arrays ${name}_label: of reals, or of bytes for one that holds integers."""
+        """Constant arrays ${name}_label: of reals, or of the shortest integers that will do."""
         return [self._table(label, array) for label, array in arrays.items()]
 
     def _table(self, label: str, array: NDArray[Any]) -> str:
-        kind = "unsigned char" if array.dtype.kind == "i" else self.real
+        kind = self.real
+        if array.dtype.kind == "i":
+            most = array.max(initial=0)
+            kind = "unsigned char" if most < 2**8 else "unsigned short" if most < 2**16 else "int"
         shape = "".join(f"[{length}]" for length in array.shape)
         rows = [self._braced(row) + "," for row in array]
         body = "\n".join(_wrapped(row) for row in (rows if array.ndim > 1 else [" ".join(rows)]))

@@ -10,6 +10,8 @@ from optihold.runtime.laws.data import Feasibility
 from optihold.runtime.laws.families.fit_data import Frame
 from optihold.runtime.laws.families.mls import MovingLeastSquares
 from optihold.runtime.laws.families.network import Network
+from optihold.runtime.laws.families.piecewise.family import Piecewise
+from optihold.runtime.laws.families.piecewise.monomials import monomial_count
 from optihold.runtime.laws.families.polynomial import Polynomial, term_count
 from optihold.runtime.laws.families.rbf import Radial
 from optihold.runtime.laws.regions import Box
@@ -31,10 +33,26 @@ def example_correction(family, n, outputs, random, degree=5):
         shapes = [(6, n + 3), (6, 7), (6, 7), (outputs, n + 9)]
         layers = tuple(random.normal(size=shape) / 2 for shape in shapes)
         return Network(frame, layers, random.uniform(1, 9, n), 0.8 * np.eye(n)[0])
+    if family == "piecewise":
+        return _piecewise(frame, n, outputs, random)
     assert family == "mls", f"Add an example of the family {family}."
     gradients = random.normal(size=(40, outputs, n))
     places[0], values[0], gradients[0] = 0, 0, 0
     return MovingLeastSquares(frame, 8, places, values, gradients, np.ones(outputs))
+
+
+def _piecewise(frame, n, outputs, random):
+    """Three cells, of two pieces, one and three. The first holds the equilibrium."""
+    planes = np.column_stack([random.normal(size=(2, n)), [0.1, -0.05]])
+    centres, laws = (
+        random.uniform(-0.5, 0.5, (3, n)),
+        random.normal(size=(6, monomial_count(n, 2), outputs)),
+    )
+    gates = random.normal(size=(3, monomial_count(n, 3)))
+    centres[0], laws[0, : n + 1], gates[0, 0] = 0, 0, 0.1
+    children, first = np.array([[2, 1], [3, 4]]), np.array([0, 2, 3, 6])
+    reach = random.uniform(0.4, 1, (3, n))
+    return Piecewise(frame, (2, 3), planes, children, centres, reach, first, laws, gates)
 
 
 def example_law(family, n=3, m=2, seed=0, degree=5):

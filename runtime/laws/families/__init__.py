@@ -2,6 +2,7 @@
 
 from optihold.runtime.laws.families import mls, network, polynomial, rbf
 from optihold.runtime.laws.families.correction import Family
+from optihold.runtime.laws.families.piecewise.family import Piecewise
 
 # A design tries them in this order, and stops at the first law that is good enough.
 FAMILIES: dict[str, Family] = {
@@ -11,5 +12,6 @@ FAMILIES: dict[str, Family] = {
         rbf.Radial,
         mls.MovingLeastSquares,
         network.Network,
+        Piecewise,
     )
 }

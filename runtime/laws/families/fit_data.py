@@ -62,6 +62,33 @@ class Targets:
     jump: Array
 
 
+@dataclass(frozen=True)
+class Optima:
+    """Nodes with what tells branches of optima apart. Derivatives are with respect to y.
+
+    Attributes:
+        y, values, gradients, side: as in `Targets`.
+        cost, costate, hessian: V, ∇V and ∇²V on the node's own branch.
+        weight, curvature: an error δ in an output adds weight · curvature · δ² / 2 to the excess.
+        rival: whether a cheaper optimum is known from the same state. Such a node continues its
+            branch past the border.
+    """
+
+    y: Array
+    values: Array
+    gradients: Array
+    side: Array
+    cost: Array
+    costate: Array
+    hessian: Array
+    weight: Array
+    curvature: Array
+    rival: NDArray[np.bool_]
+
+    def __getitem__(self, rows: Indices) -> "Optima":
+        return Optima(*(part[rows] for part in vars(self).values()))
+
+
 class FitData(Protocol):
     """All the nodes of a design, as samples of the correction to the law or to its value."""
 
@@ -84,6 +111,9 @@ class FitData(Protocol):
 
     def draw(self, count: int, frame: Frame, emphasis: Array | float = 1.0) -> Targets:
         """About `count` nodes, by importance times `emphasis`. The same call gives the same."""
+
+    def optima(self, count: int, frame: Frame) -> Optima:
+        """The same nodes, with what a family needs to tell branches of optima apart."""
 
 
 def spread_rows(frame: Frame, z: Array, count: int) -> Indices:

@@ -1,0 +1,1 @@
+"""The search for a piecewise law, where several branches of optima meet."""

@@ -1,0 +1,204 @@
+"""Rounds of growing a piecewise law, trying it in closed loop, and sampling where it is wrong."""
+
+import itertools
+from dataclasses import replace
+
+import numpy as np
+
+from optihold.base.arrays import Array
+from optihold.runtime.design.branches.atlas import Atlas
+from optihold.runtime.design.branches.borders import law_jumps
+from optihold.runtime.design.branches.fitting import BranchFitter
+from optihold.runtime.design.closed_loop import Trial
+from optihold.runtime.design.data_generation import Sampler, solved, trial_of
+from optihold.runtime.design.nodes import NODES_PER_TRAJECTORY, Sample
+from optihold.runtime.design.selection import Scored, Selection
+from optihold.runtime.design.training_set import TrainingSet, visited
+from optihold.runtime.design.work import Work, of_operations, of_runs
+from optihold.runtime.laws.families.piecewise.family import Piecewise
+from optihold.runtime.laws.families.piecewise.tree import Tree
+from optihold.runtime.laws.law import Law, lqr_law
+from optihold.runtime.laws.validation import WORST_FACTOR
+
+# The search's own budget, as a multiple of the design's: more mends rarer faults, and waits longer.
+_BUDGET = 1.5
+# Nodes taken of a trajectory, and all that are fitted. More leave fewer gaps, and take more memory.
+_NODES_PER_TRAJECTORY, _MOST_NODES = 200, 400_000
+# The share of its room that the tree may fill in each round. Slower growth cuts on better data.
+_GROWTH = (0.1, 0.25, 0.45, 0.65, 0.8, 0.9, 0.96, 1.0)
+# A round's held-out starts for each state, and the most of the budget that they may take. The
+# counts below are in proportion. More find rarer faults, in fewer rounds.
+_HELD_OUT_PER_STATE, _HELD_OUT_SHARE = 300, 0.02
+# Loops that are run against estimated optima, and the worst of them that are then solved.
+_SCREENED, _SUSPECTS = 6, 1 / 2
+# Segments that are searched for the law's jumps, and the jumps that are then solved.
+_SEGMENTS, _BORDERS = 3, 1 / 3
+# The worst loops that get further samples, and how many along each.
+_FOLLOWED, _ALONG = 1 / 12, 4
+# Starts that are solved again with restarts, out of the dearest ones: those most likely to have a
+# branch that no neighbour has shown.
+_RESTARTED, _DEAREST = 1 / 60, 1 / 4
+# A start is at fault above this share of the worst excess allowed, and suspect above this share.
+_FAULT, _SUSPECT = 0.5, 0.2
+# Challenges of new starts. A second gains less than the first, and a third hardly anything.
+_CHALLENGES = 2
+# This many rivals show that the optimal law jumps. One may be a solve that stopped short.
+_ENOUGH_RIVALS = 3
+
+
+class BranchSearch:
+    """Finds a piecewise law of at most `most_numbers`, beginning with the samples of `data`."""
+
+    def __init__(
+        self,
+        data: TrainingSet,
+        sampler: Sampler,
+        selection: Selection,
+        work: Work,
+        most_numbers: int,
+    ) -> None:
+        self._data, self._sampler, self._selection, self._work = data, sampler, selection, work
+        self._most_numbers, self._base = most_numbers, lqr_law(sampler.problem)
+        self._random = np.random.default_rng(sampler.options.seed)
+        self._budget, self._tolerance = _BUDGET * work.allowed, selection.tolerance
+        self._count = work.affordable_starts(
+            _HELD_OUT_PER_STATE * self._base.n,
+            _HELD_OUT_SHARE * self._budget,
+            max(sampler.warm_cost, 1e-9),
+        )
+        known = data.samples
+        self._resting = [sample for sample in known if sample.pinned]
+        starts, costs = trial_of(known).starts, np.array([it.start_cost for it in known])
+        sampler.most_nodes = _NODES_PER_TRAJECTORY
+        again = sampler.solve_from("Solving", starts, [it.path for it in known], costs)
+        self._atlas = Atlas(sampler, work, solved(again) or known)
+        self._atlas.challenge()
+        sampler.most_nodes = NODES_PER_TRAJECTORY
+        self._tree: Tree | None = None
+        self._frame = self._fitter().scaled_frame
+
+    @property
+    def has_jumps(self) -> bool:
+        """Whether some starts have two optima that nearly tie."""
+        return self._atlas.rivals >= _ENOUGH_RIVALS
+
+    def run(self) -> tuple[Scored, Trial]:
+        """The law and its last held-out starts. It ends once a round finds no fault."""
+        work, atlas, selection = self._work, self._atlas, self._selection
+        allowed, began = work.allowed, work.done
+        work.allowed, self._sampler.most_nodes = began + self._budget, _NODES_PER_TRAJECTORY
+        self._sampler.budget_share = 1.0
+        self._add("Solving", self._fresh(self._count))
+        best = None
+        for done in itertools.count():
+            before, fitted = work.done, len(atlas.samples)
+            share = max(_GROWTH[min(done, len(_GROWTH) - 1)], (before - began) / self._budget)
+            is_last = self._data.branch_room <= fitted
+            law = self._fit(1.0 if is_last else min(share, 1.0))
+            held_out = self._add("Solving held-out starts", self._data.fresh_starts(self._count))
+            trial = trial_of([*(held_out or atlas.samples), *self._resting])
+            scored = selection.judge(law, trial, fitted)
+            if best and self._sampler.stretch == 1:  # Only the latest law can be retimed.
+                best = selection.run(best.law, trial)
+                best = best if 2 * best.score < scored.score else scored
+            else:
+                best = scored
+            if is_last:
+                break
+            if not self._mend(law, fitted, trial) and scored.score <= selection.aim:
+                best = scored
+                break
+            if work.left < work.done - before:
+                break
+        assert best
+        self._data.branch_samples = atlas.samples[:fitted]
+        work.allowed, self._sampler.most_nodes = allowed, NODES_PER_TRAJECTORY
+        work.done = began
+        return best, trial
+
+    def retimed(self, law: Law) -> Law:
+        """The law for the user's own period: the same cells, each fitted again."""
+        assert self._tree
+        nodes, base = self._atlas.nodes, lqr_law(self._sampler.posed)
+        nodes = replace(nodes, u=nodes.posed_u, gain=nodes.posed_gain)
+        optima = BranchFitter(base, nodes, self._work).optima(_MOST_NODES, self._frame)
+        self._tree.update(optima, self._most_numbers)
+        correction = Piecewise.of(self._tree, self._frame)
+        return replace(base, correction=correction, value_correction=law.value_correction)
+
+    def _fitter(self) -> BranchFitter:
+        return BranchFitter(self._base, self._atlas.nodes, self._work)
+
+    def _fit(self, share: float) -> Law:
+        """The tree, brought up to date with the atlas and grown to a share of its room."""
+        fitter = self._fitter()
+        self._frame = fitter.frame_with(self._frame.transform)
+        optima, spent = fitter.optima(_MOST_NODES, self._frame), 0.0
+        if self._tree:
+            spent = self._tree.operations
+            self._tree.update(optima, self._most_numbers, self._tolerance)
+        else:
+            self._tree = Tree(optima, self._most_numbers)
+        self._tree.grow(int(share * self._most_numbers), self._tolerance)
+        self._work.done += of_operations(self._tree.operations - spent)
+        law = replace(self._base, correction=Piecewise.of(self._tree, self._frame))
+        self._atlas.watch(law, self._tolerance)
+        return law
+
+    def _mend(self, law: Law, first: int, held_out: Trial) -> bool:
+        """Sample at the law's jumps and its dearest loops, and tell whether it had any fault."""
+        atlas, allowed = self._atlas, WORST_FACTOR * self._tolerance
+        starts = self._data.fresh_starts(_SCREENED * self._count)
+        estimates = self._selection.run(
+            law, Trial(starts, atlas.estimate(starts), held_out.horizon)
+        )
+        suspects = starts[self._worst(estimates, _SUSPECTS, _SUSPECT * allowed)]
+        suspects = np.vstack([suspects, self._borders(law, starts[: _SEGMENTS * self._count])])
+        self._add("Solving at the worst runs", suspects[: self._room])
+        if not (new := atlas.samples[first:]):
+            return False
+        scored = self._selection.run(law, trial_of(new))
+        faults = self._worst(scored, _FOLLOWED, _FAULT * allowed)
+        if states := [visited(scored, row, self._random)[:_ALONG] for row in faults]:
+            costs = np.repeat([new[row].cost for row in faults], [*map(len, states)])
+            self._add("Solving at the worst runs", np.vstack(states)[: self._room], costs)
+        # A loop that beats its optimum has found a cheaper branch.
+        rows = np.flatnonzero(~scored.runs.unfinished & (scored.excess < -self._tolerance))
+        atlas.solve_again(
+            first + rows, [self._sampler.unwrapped(scored.runs.path(i)) for i in rows]
+        )
+        if self._sampler.restarts_pay:
+            order = np.argsort([-it.cost for it in new], kind="stable")
+            rows = self._random.permutation(first + order[: int(_DEAREST * len(new))])
+            rows = rows[: int(_RESTARTED * self._count)]
+            atlas.solve_again(rows, [atlas.samples[i].path for i in rows], restarts=True)
+        atlas.challenge()
+        return bool(faults)
+
+    def _borders(self, law: Law, starts: Array) -> Array:
+        """Some states at which the law jumps by enough to matter."""
+        states, steps, evaluations = law_jumps(self._sampler.problem, law, starts)
+        self._work.done += of_runs(self._sampler.problem, Piecewise, 0, evaluations, 0)
+        matters = steps > self._tolerance * self._atlas.estimate(states)
+        return np.asarray(
+            states[matters & self._data.contains(states)][: int(_BORDERS * self._count)]
+        )
+
+    def _worst(self, scored: Scored, share: float, least: float) -> list[int]:
+        rows = np.argsort(-scored.excess, kind="stable")[: int(share * self._count)]
+        return [int(row) for row in rows if scored.excess[row] > least]
+
+    @property
+    def _room(self) -> int:
+        return max(self._data.branch_room - len(self._atlas.samples), 0)
+
+    def _fresh(self, count: int) -> Array:
+        return self._data.fresh_starts(count)[: self._room]
+
+    def _add(self, stage: str, starts: Array, start_costs: Array | None = None) -> list[Sample]:
+        first = len(self._atlas.samples)
+        if len(starts):
+            self._data.note_failures(starts, self._atlas.add(stage, starts, start_costs))
+            for _ in range(_CHALLENGES):
+                self._atlas.challenge(first)
+        return self._atlas.samples[first:]

@@ -1,0 +1,1 @@
+"""Piecewise polynomial corrections, which can jump where the optimal law does."""

@@ -1,0 +1,230 @@
+"""Growing a tree of cells: the one whose errors cost most is cut in two, until the room is used."""
+
+import heapq
+import itertools
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from optihold.base.arrays import Array
+from optihold.runtime.laws.families.fit_data import Indices, Optima
+from optihold.runtime.laws.families.piecewise.cell import Cell, Pieces, error_costs
+from optihold.runtime.laws.families.piecewise.monomials import monomial_count, monomials
+
+# The nodes that a cell is fitted to, for each term of V. More fit more surely, and more slowly.
+_NODES_PER_TERM = 14
+# This share of them are those that the last fit served worst. More finds rarer branches, and
+# neglects the common ones.
+_WORST_SHARE = 0.1
+# A cell is cut only if it has this many nodes for each state, and the smaller half gets at least
+# one in so many. Fewer overfit.
+_LEAST_NODES_PER_STATE, _MOST_UNEVEN = 12, 8
+# A fit also takes nodes this many standard deviations past each side of its cell. More leaves
+# smaller steps between cells and misses fewer branches, but fits less closely.
+_OVERLAP = 0.15
+# A cut keeps this many standard deviations from the equilibrium, whose cell has the LQR gain.
+_CLEARANCE = 0.5
+# A cell holds its correction constant beyond this multiple of its nodes' reach.
+_REACH = 1.5
+# A piece must save this share of the loss that its cell had before. More gives fewer pieces.
+_PIECE_PRICE = 0.02
+# A cell is fitted again once new nodes add this share to its loss. Less fits more often.
+_STALE = 0.3
+# The deepest cell. Deeper ones are slower to find, and resolve finer detail.
+_MOST_DEPTH = 40
+# Measured operations: to fit a cell, for each term of V at each fitted node, and at any other.
+_CELL_OPERATIONS, _FITTED_OPERATIONS, _JUDGED_OPERATIONS = 4e6, 500, 25
+
+
+def degrees_for(n: int) -> tuple[int, int]:
+    """Those of a law's pieces and of their values. Higher ones take fewer cells, each larger."""
+    return (3, 4) if n <= 2 else (2, 3) if n <= 6 else (2, 2)
+
+
+def leaf_numbers(cells: int, n: int) -> int:
+    """What cells store beside their polynomials: centre, reach, a cut, and short integers."""
+    return cells * (3 * n + 3)
+
+
+def least_numbers(n: int, outputs: int) -> int:
+    """What a law of one piece stores."""
+    return leaf_numbers(1, n) + outputs * monomial_count(n, degrees_for(n)[0])
+
+
+@dataclass(frozen=True, eq=False)
+class Leaf:
+    """A cell with its polynomials in y - centre: `laws`, and `gates`, each V less the first."""
+
+    centre: Array
+    reach: Array
+    laws: Array
+    gates: Array
+
+    @property
+    def numbers(self) -> int:
+        """How many it adds to a law's tables."""
+        return self.laws.size + self.gates.size + leaf_numbers(1, len(self.centre))
+
+    def judge(self, nodes: Optima) -> tuple[Indices, Array]:
+        """The piece that each node gets, and at most what its error adds to the excess cost."""
+        n = len(self.centre)
+        offsets = (nodes.y - self.centre).clip(-self.reach, self.reach)
+        terms = monomials(n, degrees_for(n)[1]).values(offsets)
+        values = np.vstack([np.zeros(len(terms)), self.gates @ terms.T])
+        chosen, errors = values.argmin(axis=0), error_costs(nodes, terms, self.laws)
+        return chosen, errors[chosen, np.arange(len(terms))] * nodes.weight * ~nodes.rival
+
+
+@dataclass(eq=False)
+class Part:
+    """The states with `planes @ (y, -1) <= 0`. It is a cell until it has `halves`.
+
+    Attributes:
+        loss: what its errors add to the excess cost, over all its nodes.
+        bound: the same by `Leaf.judge`, which new nodes are measured against.
+        cut: the plane that would halve it, if it has the nodes for that.
+    """
+
+    planes: Array
+    leaf: Leaf
+    loss: float
+    bound: float
+    cut: Array | None
+    halves: list["Part"] = field(default_factory=list)
+
+
+class Tree:
+    """Cells that are fitted to `nodes`. `operations` counts the work of all the fits."""
+
+    def __init__(self, nodes: Optima, most_numbers: int) -> None:
+        n = nodes.y.shape[1]
+        self.degrees, self.operations = degrees_for(n), 0.0
+        self._terms = monomial_count(n, self.degrees[1])
+        self._fitted = _NODES_PER_TERM * self._terms
+        everything = self._take(nodes)
+        self._root = self._part(np.zeros((0, n + 1)), everything, None)
+        if self._root.leaf.numbers > most_numbers:
+            self._root = self._part(self._root.planes, everything, None, np.inf)
+        self._rows = {self._root: everything}
+
+    def parts(self) -> list[Part]:
+        """All the parts, each before its halves."""
+        parts = [self._root]
+        for part in parts:
+            parts += part.halves
+        return parts
+
+    @property
+    def numbers(self) -> int:
+        """How many a law's tables would hold."""
+        return sum(cell.leaf.numbers for cell in self._rows)
+
+    def grow(self, most_numbers: int, least_loss: float = 0.0) -> None:
+        """Cut the cells with more than `least_loss`, while the tables keep within their room."""
+        numbers, ties = self.numbers, itertools.count()
+        queue = sorted((-cell.loss, next(ties), cell) for cell in self._rows)
+        while queue and (cell := heapq.heappop(queue)[2]).loss > least_loss:
+            if cell.cut is None:
+                continue
+            sides = [np.vstack([cell.planes, sign * cell.cut]) for sign in (1, -1)]
+            rows = [self._near(planes, self._rows[cell]) for planes in sides]
+            halves = [self._part(*side, cell) for side in zip(sides, rows, strict=True)]
+            numbers += sum(half.leaf.numbers for half in halves) - cell.leaf.numbers
+            if numbers > most_numbers:
+                return
+            cell.halves = halves
+            del self._rows[cell]
+            self._rows |= zip(halves, rows, strict=True)
+            for half in halves:
+                heapq.heappush(queue, (-half.loss, next(ties), half))
+
+    def update(self, nodes: Optima, most_numbers: int, least_loss: float | None = None) -> None:
+        """Take other nodes, and fit again the cells whose loss they raise by `least_loss`, or all.
+
+        The cuts stay, and so does every cell that serves the new nodes well.
+        """
+        numbers, waiting = self.numbers, [(self._root, self._take(nodes))]
+        for part, rows in waiting:
+            waiting += [(half, self._near(half.planes, rows)) for half in part.halves]
+            if part.halves:
+                continue
+            self._rows[part], inside = rows, rows[self._inside(part.planes, rows)]
+            if not (~nodes.rival[inside]).any():
+                part.cut = None
+                continue
+            bound = part.leaf.judge(nodes[inside])[1].sum()
+            if least_loss is None or bound > (1 + _STALE) * part.bound + least_loss:
+                new = self._part(part.planes, rows, part)
+                if numbers + new.leaf.numbers - part.leaf.numbers <= most_numbers:
+                    numbers += new.leaf.numbers - part.leaf.numbers
+                    vars(part).update(vars(new))
+            elif part.cut is not None and not _parts_evenly(nodes.y[inside], part.cut):
+                part.cut = None
+
+    def _take(self, nodes: Optima) -> Indices:
+        """Make these the nodes, and tell the order in which cells take them."""
+        self._nodes, self._points = nodes, np.vstack([nodes.y.T, -np.ones(len(nodes.y))])
+        self.operations += _JUDGED_OPERATIONS * self._terms * len(nodes.y)
+        return np.random.default_rng(0).permutation(len(nodes.y))
+
+    def _inside(self, planes: Array, rows: Indices) -> Array:
+        return np.asarray((planes @ self._points[:, rows] <= 0).all(axis=0))
+
+    def _near(self, planes: Array, rows: Indices) -> Indices:
+        """Those of the rows that lie within the planes, or a little beyond."""
+        beyond = planes @ self._points[:, rows]
+        within = beyond[:, (beyond <= 0).all(axis=0)]
+        margin = _OVERLAP * within.std(axis=1, keepdims=True) if within.size else 0
+        return rows[(beyond <= margin).all(axis=0)]
+
+    def _part(self, planes: Array, rows: Indices, before: Part | None, price: float = 0.0) -> Part:
+        """A cell, fitted from where the one before left off. A piece must save its `price`."""
+        labels = np.zeros_like(rows)
+        if before:
+            labels, loss = before.leaf.judge(self._nodes[rows])
+            rest = np.ones(len(rows), dtype=bool)
+            rest[np.argsort(-loss, kind="stable")[: int(_WORST_SHARE * self._fitted)]] = False
+            order = np.argsort(rest, kind="stable")
+            rows, labels = rows[order], labels[order]
+            price = _PIECE_PRICE * before.loss * min(self._fitted / len(rows), 1)
+        nodes, anchored = self._nodes[rows], bool((planes[:, -1] > 0).all())
+        cell = Cell(nodes, self._fitted, self.degrees, anchored=anchored)
+        pieces, inside = cell.fit(labels[: self._fitted], price), self._inside(planes, rows)
+        leaf, loss, cut = _leaf(cell, pieces, nodes.y), pieces.loss[inside], None
+        if len(loss) >= _LEAST_NODES_PER_STATE * len(cell.centre) and len(planes) < _MOST_DEPTH:
+            cut = _cut(nodes.y[inside], loss, cell.steepest(pieces), anchored=anchored)
+        self.operations += _CELL_OPERATIONS + self._terms * (
+            _FITTED_OPERATIONS * min(self._fitted, len(rows)) + _JUDGED_OPERATIONS * len(rows)
+        )
+        return Part(planes, leaf, float(loss.sum()), float(leaf.judge(nodes)[1] @ inside), cut)
+
+
+def _cut(y: Array, loss: Array, direction: Array, *, anchored: bool) -> Array | None:
+    """A plane across `direction`, between the middle of the nodes and that of their loss."""
+    normal = direction / np.linalg.norm(direction)
+    along = y @ normal
+    ordered, few = np.sort(along), len(along) // _MOST_UNEVEN
+    offset = (along.mean() + np.average(along, weights=loss + 1e-300)) / 2
+    offset = np.clip(offset, ordered[few], ordered[-few - 1]) + 1e-9 * along.std()
+    if anchored:
+        offset = np.copysign(max(abs(offset), _CLEARANCE * along.std()), offset)
+    plane = np.append(normal, offset)
+    return plane if _parts_evenly(y, plane) else None
+
+
+def _parts_evenly(y: Array, plane: Array) -> bool:
+    """Whether each side keeps more nodes than there are states."""
+    beyond = int((y @ plane[:-1] > plane[-1]).sum())
+    return min(beyond, len(y) - beyond) >= len(plane)
+
+
+def _leaf(cell: Cell, pieces: Pieces, y: Array) -> Leaf:
+    """A cell's polynomials, out of the coordinates that they were fitted in."""
+    change = monomials(y.shape[1], degrees_for(y.shape[1])[1]).substitution(cell.whitening)
+    terms = pieces.laws.shape[1]
+    return Leaf(
+        centre=cell.centre,
+        reach=_REACH * abs(y - cell.centre).max(axis=0) + 1e-9,
+        laws=change[:terms, :terms] @ pieces.laws,
+        gates=(pieces.values[1:] - pieces.values[0]) @ change.T,
+    )
