@@ -71,4 +71,4 @@ def _fixed_network(network: Network, frame: Frame, y: Array) -> Network:
         return rest
 
     layers = folded(first, 0), *hidden, folded(last, network.size)
-    return Network(frame, layers, network.sharpness[:size], network.turn[:size])
+    return Network(frame, layers, network.sharpness[:size], network.turn[:size], network.activation)

@@ -32,7 +32,7 @@ def example_correction(family, n, outputs, random, degree=5):
     if family == "network":  # Its first input is an angle.
         shapes = [(6, n + 3), (6, 7), (6, 7), (outputs, n + 9)]
         layers = tuple(random.normal(size=shape) / 2 for shape in shapes)
-        return Network(frame, layers, random.uniform(1, 9, n), 0.8 * np.eye(n)[0])
+        return Network(frame, layers, random.uniform(1, 9, n), 0.8 * np.eye(n)[0], "sine")
     if family == "piecewise":
         return _piecewise(frame, n, outputs, random)
     assert family == "mls", f"Add an example of the family {family}."

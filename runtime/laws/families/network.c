@@ -1,5 +1,5 @@
-/* One hidden layer. Its weights have a row for each input, and then one of biases. The activation
- * is 0 below 0, s^2 / 2 up to 1, and s - 1/2 above. `out` may be `in`. */
+/* One hidden layer. Its weights have a row for each input, and then one of biases.
+ * `out` may be `in`. */
 static void ${name}_layer(const $real (*weights)[$width], const $real *in, int inputs, $real *out)
 {
     $real sum[$width];
@@ -8,10 +8,7 @@ static void ${name}_layer(const $real (*weights)[$width], const $real *in, int i
     for (k = 0; k < $width; ++k) sum[k] = weights[inputs][k];
     for (i = 0; i < inputs; ++i)
         for (k = 0; k < $width; ++k) sum[k] += weights[i][k] * in[i];
-    for (k = 0; k < $width; ++k) {
-        const $real slope = sum[k] < 0 ? 0 : sum[k] > 1 ? 1 : sum[k];
-        out[k] = slope * (sum[k] - 0.5$f * slope);
-    }
+    for (k = 0; k < $width; ++k) out[k] = ${name}_activation(sum[k]);
 }
 
 /* A network, times a gate that is zero with its slope at the equilibrium and one away from it. */
@@ -35,4 +32,4 @@ $waves
         for (k = 0; k < $width + $features; ++k) sum += ${name}_last[k][i] * units[k];
         u[i] = nearness * (2 - nearness) * sum;
     }
-}
+$finish}

@@ -4,7 +4,7 @@ Here a batch runs along the last axis, so that every operation is on contiguous 
 matrix whose last column is its bias. The output layer sees the last hidden one and the features.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
@@ -17,8 +17,27 @@ from optihold.base.arrays import Array
 
 Matrix = NDArray[np.floating[Any]]
 
-# The spread of a new layer's sums, and their mean. Wider starts with sharper bends.
-_FIRST_SPREAD, _FIRST_MEAN = 1.2, 0.4
+# The spread of a new layer's sums. Wider starts with sharper bends.
+_FIRST_SPREAD = 1.2
+
+
+def _ramp(sums: Matrix, out: Matrix) -> Matrix:
+    """0 below 0, s²/2 up to 1, and s − 1/2 above. It suits the corners that limits make."""
+    slope = sums.clip(0, 1)
+    np.multiply(slope, -0.5, out=out)
+    out += sums
+    out *= slope
+    return slope
+
+
+def _sine(sums: Matrix, out: Matrix) -> Matrix:
+    """It follows a smooth law in many states with far fewer weights than the ramp."""
+    np.sin(sums, out=out)
+    return np.cos(sums, out=sums)
+
+
+# Each writes its values to `out`, and returns its slopes.
+ACTIVATIONS: dict[str, Callable[[Matrix, Matrix], Matrix]] = {"ramp": _ramp, "sine": _sine}
 
 
 class Tape(NamedTuple):
@@ -44,12 +63,14 @@ class Perceptron:
     layers: Sequence[Matrix]
     sharpness: Matrix
     turn: Matrix
+    activation: str
 
     @classmethod
     def new(
         cls,
         sharpness: Array,
         turn: Array,
+        activation: str,
         shape: tuple[int, int, int],
         random: np.random.Generator,
     ) -> "Perceptron":
@@ -59,8 +80,10 @@ class Perceptron:
         sizes = [features, *[width] * depth]
         layers = [_random_layer(rows, columns, random) for columns, rows in pairwise(sizes)]
         layers[0][:, :-1] *= 2  # The features' own spread is about a half.
+        for layer in layers if activation == "ramp" else ():
+            layer[:, -1] += 0.4  # Near the middle of its corner.
         layers.append(np.zeros((outputs, width + features + 1), np.float32))
-        return cls(layers, sharpness.astype(np.float32), turn.astype(np.float32))
+        return cls(layers, sharpness.astype(np.float32), turn.astype(np.float32), activation)
 
     @property
     def width(self) -> int:
@@ -75,17 +98,6 @@ class Perceptron:
     def angles(self) -> NDArray[np.intp]:
         return np.flatnonzero(self.turn)
 
-    def widened(self, width: int, random: np.random.Generator) -> "Perceptron":
-        """The same function, with further hidden units that nothing listens to yet."""
-        old, layers = self.width, []
-        for index, layer in enumerate(self.layers):
-            if index:
-                layer = np.insert(layer, [old] * (width - old), 0, axis=1)
-            if index < len(self.layers) - 1:
-                layer = np.vstack([layer, _random_layer(width - old, layer.shape[1] - 1, random)])
-            layers.append(layer)
-        return Perceptron(layers, self.sharpness, self.turn)
-
     def forward(self, y: Matrix) -> tuple[Matrix, Tape]:
         """The outputs (o, k) at columns y (n, k)."""
         width, (n, count), kind = self.width, y.shape, self.layers[0].dtype
@@ -98,15 +110,12 @@ class Perceptron:
         inputs, slopes = [features], []
         for layer in self.layers[:-1]:
             sums = layer @ inputs[-1]
-            slopes.append(slope := sums.clip(0, 1))
             if layer is self.layers[-2]:
                 inputs.append(last)
             else:
                 inputs.append(np.empty((width + 1, count), kind))
                 inputs[-1][-1] = 1
-            units = np.multiply(slope, -0.5, out=inputs[-1][:width])
-            units += sums
-            units *= slope
+            slopes.append(ACTIVATIONS[self.activation](sums, inputs[-1][:width]))
         ungated = self.layers[-1] @ last
         nearness = np.minimum(self.sharpness @ (y * y), 1)
         return nearness * (2 - nearness) * ungated, Tape(y, inputs, slopes, nearness, ungated)
@@ -138,7 +147,7 @@ class Perceptron:
 
 def _random_layer(rows: int, columns: int, random: np.random.Generator) -> Matrix:
     weights = random.standard_normal((rows, columns))
-    bias = _FIRST_MEAN + random.uniform(-0.5, 0.5, rows)
+    bias = random.uniform(-0.5, 0.5, rows)
     return np.column_stack([_FIRST_SPREAD * weights / columns**0.5, bias]).astype(np.float32)
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,18 +13,18 @@ from optihold.runtime.laws.families.soap import Soap
 # Examples in a step: more give a steadier gradient, and fewer steps for the same work.
 BATCH = 512
 # The first step size. Larger learns sooner, and may shut units off for good.
-RATE = 6e-3
+RATE = 0.03
 # An error counts linearly beyond this many times the batch's mean. Less heeds jumps and stray
 # optima less, and also the corners that are only hard to fit.
 _OUTLIER = 4.0
 # With slopes, an example is moved along them by this share of its size: farther covers more, with
 # an error of second order.
-_SHIFT = 0.04
+_SHIFT = 0.06
 # Operations for each weight and example in a pass forward and back, for each hidden unit and
 # example, and for each step beside them.
-_PER_WEIGHT, _PER_UNIT, _PER_STEP = 0.085, 1.6, 2.5e5
+_PER_WEIGHT, _PER_UNIT, _PER_STEP = 0.05, 0.6, 2e5
 # SOAP's operations for each weight and each unit of width.
-_PER_TURN = 0.6
+_PER_TURN = 0.15
 
 
 @dataclass(frozen=True)
@@ -48,14 +49,25 @@ class Examples:
     slopes: Matrix | None = None
 
 
-def pass_operations(net: Perceptron) -> float:
-    """The work of one example, forward and back."""
-    return _PER_WEIGHT * net.size + _PER_UNIT * net.width * (len(net.layers) - 1)
+class Shape(NamedTuple):
+    """What a network's work depends on."""
 
+    weights: int
+    width: int
+    depth: int
 
-def step_operations(net: Perceptron, batch: float = BATCH) -> float:
-    """The work of one step of descent."""
-    return batch * pass_operations(net) + _PER_TURN * net.size * net.width + _PER_STEP
+    @classmethod
+    def of(cls, net: Perceptron) -> "Shape":
+        return cls(net.size, net.width, len(net.layers) - 1)
+
+    @property
+    def pass_operations(self) -> float:
+        """The work of one example, forward and back."""
+        return _PER_WEIGHT * self.weights + _PER_UNIT * self.width * self.depth
+
+    def step_operations(self, batch: int = BATCH) -> float:
+        """The work of one step of descent."""
+        return batch * self.pass_operations + _PER_TURN * self.weights * self.width + _PER_STEP
 
 
 def fit_linear_part(net: Perceptron, examples: Examples) -> Array:

@@ -4,22 +4,26 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from law_examples import example_correction
+from law_examples import example_correction, example_law, states_about
+from test_export import evaluate_in_c
 
+from optihold.runtime.laws import load_law
 from optihold.runtime.laws.families.fit_data import Frame
+from optihold.runtime.laws.families.input_set import InputSet
 from optihold.runtime.laws.families.network import Network
-from optihold.runtime.laws.families.perceptron import Perceptron
+from optihold.runtime.laws.families.perceptron import ACTIVATIONS, Perceptron
 from optihold.runtime.laws.families.regression import Examples, regress
 
 
 def example(n=3, outputs=2):
     found = example_correction("network", n, outputs, np.random.default_rng(0))
-    return replace(found, frame=Frame(np.eye(n), np.full(n, -2), np.full(n, 2)))
+    return replace(found, frame=Frame(np.eye(n), np.full(n, -2.0), np.full(n, 2.0)))
 
 
-def test_the_backward_pass_matches_differences():
+@pytest.mark.parametrize("activation", ACTIVATIONS)
+def test_the_backward_pass_matches_differences(activation):
     it, random = example(), np.random.default_rng(1)
-    net = Perceptron(it.layers, it.sharpness, it.turn)
+    net = Perceptron(it.layers, it.sharpness, it.turn, activation)
     y, pull, way = (random.uniform(-0.6, 0.6, (rows, 50)) for rows in (3, 2, 3))
     ways = [random.normal(size=layer.shape) for layer in net.layers]
     of_y = net.backward(net.forward(y)[1], pull, gradients := net.zero_gradients())
@@ -41,23 +45,27 @@ def test_it_vanishes_with_its_slope_for_every_scheduled_value():
 
 
 def test_an_angles_features_are_nearly_its_sine_and_cosine():
-    net = Perceptron.new(np.ones(1), np.array([1 / np.pi]), (2, 2, 1), np.random.default_rng(0))
+    net = Perceptron.new(
+        np.ones(1), np.array([1 / np.pi]), "sine", (2, 2, 1), np.random.default_rng(0)
+    )
     angle = np.linspace(-np.pi, np.pi, 41)
     features = net.forward(angle[None])[1].inputs[0]
     np.testing.assert_allclose(features[1:3], [1.17 * np.sin(angle), np.cos(angle)], atol=0.13)
     np.testing.assert_allclose(features[1:3, 0], features[1:3, -1], atol=1e-6)
 
 
-def test_regression_learns_a_function_and_widening_keeps_it():
+def test_regression_learns_a_function():
     random = np.random.default_rng(0)
     y, fresh = random.uniform(-1, 1, (2, 2000, 2)).astype(np.float32)
-    ones, net = np.ones(len(y)), Perceptron.new(np.full(2, 9.0), np.zeros(2), (12, 3, 1), random)
+    ones, net = (
+        np.ones(len(y)),
+        Perceptron.new(np.full(2, 9.0), np.zeros(2), "ramp", (12, 3, 1), random),
+    )
     regress(
         net, Examples(y, y[:, :1] ** 2 * y[:, 1:], 0 * y[:, :1], ones, ones, np.eye(1)), 200, random
     )
     found = net.forward(fresh.T)[0][0]
     assert abs(found - fresh[:, 0] ** 2 * fresh[:, 1]).mean() < 0.02
-    np.testing.assert_allclose(net.widened(20, random).forward(fresh.T)[0][0], found, atol=1e-5)
 
 
 @pytest.mark.parametrize("key", ["first", "hidden", "last", "sharpness", "turn"])
@@ -66,3 +74,21 @@ def test_tables_that_do_not_fit_together_are_refused(key):
     stored = it.encode()
     with pytest.raises(ValueError, match="shape"):
         Network.decode(stored | {key: stored[key][..., :-1]}, it.frame, 3, 2)
+
+
+@pytest.mark.parametrize(("precision", "error"), [("double", 1e-11), ("float", 1e-4)])
+def test_an_input_set_is_kept_in_python_in_a_file_and_in_c(precision, error, tmp_path):
+    # A disc of radius 1 about (0.3, 0), cut off at v0 + v1 = 1.
+    slope, bend = np.array([[-0.6, 0], [1, 1]]), np.array([np.eye(2), np.zeros((2, 2))])
+    inside = InputSet(np.array([0.91, 1]), slope, bend, np.ones((2, 2)))
+    free = replace(example_law("network"), lower=np.full(2, -9.0), upper=np.full(2, 9.0))
+    free = replace(free, correction=replace(example(), activation="ramp"))
+    law = replace(free, correction=replace(free.correction, input_set=inside, gain=free.K))
+    x = states_about(law)
+    wanted, v = free(x) - law.u_eq, load_law(law.save(tmp_path / "law"))(x) - law.u_eq
+    radius, wanted_radius = (np.hypot(each[:, 0] - 0.3, each[:, 1]) for each in (v, wanted))
+    assert (radius.max(), v.sum(axis=1).max()) == pytest.approx((1, 1), abs=1e-9)
+    kept = (wanted_radius < 1) & (wanted.sum(axis=1) < 1)
+    assert 0.1 < kept.mean() < 0.9
+    assert np.array_equal(v[kept], wanted[kept])
+    np.testing.assert_allclose(evaluate_in_c(law, tmp_path, x, precision), law(x), atol=error)

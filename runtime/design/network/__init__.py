@@ -1,0 +1,1 @@
+"""Designing a network law: imitate optimal trajectories, then descend on the closed-loop cost."""

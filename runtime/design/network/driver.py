@@ -1,0 +1,143 @@
+"""From a problem and a region to a validated network law."""
+
+import math
+import warnings
+from bisect import bisect
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from optihold.errors import InputError, OptiholdWarning
+from optihold.runtime.design.network.case import Case
+from optihold.runtime.design.network.evidence import validate
+from optihold.runtime.design.network.imitation import new_network, new_policy
+from optihold.runtime.design.network.sampler import Sampler, StageProgress
+from optihold.runtime.design.network.search import Search
+from optihold.runtime.design.network.side_fits import fit_feasibility, fit_value
+from optihold.runtime.design.work import Work
+from optihold.runtime.laws.data import Feasibility
+from optihold.runtime.laws.families.network import Network
+from optihold.runtime.laws.law import Law, lqr_law
+from optihold.runtime.laws.regions import Region
+from optihold.runtime.problem.sampled import SampledProblem
+from optihold.runtime.solvers.solver import BatchSolver, Options
+
+# The value function's and the classifier's widths, and the share of the search's work that each
+# gets. More estimate better, and take longer; a wider classifier takes more flash.
+_VALUE_WIDTH, _FEASIBILITY_WIDTH, _SIDE_SHARE = 32, 24, 0.03
+# Under a limit on flash, the classifier is at most this part as wide as the law's network.
+_FEASIBILITY_PARTS = 2
+# The narrowest network that is tried.
+_LEAST_WIDTH = 2
+
+
+@dataclass(frozen=True)
+class Trained:
+    """A law that has yet to be validated. `reached_aim` is on the search's held-out starts."""
+
+    law: Law
+    search: Search
+    score: float
+
+    @property
+    def reached_aim(self) -> bool:
+        return self.score <= self.search.aim
+
+
+def design_network(
+    problem: SampledProblem,
+    region: Region,
+    *,
+    solver: BatchSolver,
+    seed: int = 0,
+    tolerance: float = 1e-4,
+    effort: float = 1.0,
+    method: str = "auto",
+    progress: StageProgress = lambda stage, done, total: None,
+    **sizes: Any,
+) -> Law:
+    """A validated network law. `sizes` are the `samples`, `width` and `max_bytes` to train with."""
+    options = Options(method=method, tolerance=min(max(tolerance / 100, 1e-10), 1e-6), seed=seed)
+    trained = train_network(
+        lqr_law(problem),
+        [Case(problem)],
+        region,
+        solver=solver,
+        options=options,
+        progress=progress,
+        tolerance=tolerance,
+        effort=effort,
+        **sizes,
+    )
+    validation, told = validate(trained.law, trained.search, tolerance)
+    if not validation.passed:
+        told.append(f"{validation.verdict} The search's budget was effort={effort:g}.")
+    for message in told:
+        warnings.warn(message, OptiholdWarning, stacklevel=4)
+    return replace(trained.law, validation=validation)
+
+
+def train_network(
+    base: Law,
+    cases: Sequence[Case],
+    region: Region,
+    *,
+    solver: BatchSolver,
+    options: Options,
+    progress: StageProgress,
+    tolerance: float,
+    effort: float = 1.0,
+    samples: int = 16_000,
+    width: int | None = None,
+    max_bytes: float = math.inf,
+) -> Trained:
+    """`base`, the LQR law, with one network for all the cases and the `training` record.
+
+    Under a schedule, each case is the problem at one value of the parameters, and its `extra` is
+    that value scaled. The first case should be a usual one.
+    """
+    work = Work(0.0)
+    sampler = Sampler(solver, options, progress, work)
+    settings = {"tolerance": tolerance, "effort": effort}
+    search = Search(cases, region, sampler, work, progress, most_samples=samples, **settings)
+    case, random = search.known[0].case, search.random
+
+    def classifier_width(width: int) -> int:
+        narrower = max(width // _FEASIBILITY_PARTS, _LEAST_WIDTH)
+        return _FEASIBILITY_WIDTH if math.isinf(max_bytes) else min(narrower, _FEASIBILITY_WIDTH)
+
+    def size_at(width: int) -> int:
+        """In flash. That depends on the networks' shapes alone."""
+        spare, nodes = np.random.default_rng(0), search.nodes
+        policy = new_policy(cases, nodes, width, spare)
+        law = replace(base, correction=policy.frozen(case))
+        if case.has_hard_limits:
+            blank = new_network(case, nodes, policy.frame, classifier_width(width), 1, spare)
+            classifier = Network.of(blank, policy.frame, np.ones(1))
+            law = replace(law, feasibility=Feasibility(1.0, classifier))
+        return law.flash_bytes()
+
+    def choose_width(suited: int) -> int:
+        widths = range(width or _LEAST_WIDTH, (width or suited) + 1)
+        fitting = len(widths) if math.isinf(max_bytes) else bisect(widths, max_bytes, key=size_at)
+        if not fitting:
+            raise InputError(
+                f"A network {widths[0]} wide takes {size_at(widths[0]):,} bytes in float, and "
+                f"max_bytes is {max_bytes:,}. Raise max_bytes."
+            )
+        return widths[fitting - 1]
+
+    best = search.run(choose_width)
+    nodes, allowance = search.nodes, _SIDE_SHARE * work.done
+    narrow = classifier_width(best.network.size)
+    law = replace(
+        base,
+        correction=best.network,
+        value_correction=fit_value(case, nodes, _VALUE_WIDTH, allowance, work, random),
+        feasibility=fit_feasibility(search.known, nodes, narrow, allowance, work, random),
+        region=region,
+        training=search.record(),
+    )
+    return Trained(law, search, best.score)

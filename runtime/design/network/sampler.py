@@ -1,0 +1,170 @@
+"""Solving starts for a network, by the cheapest method that finds nearly the same optima."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from optihold.base.arrays import Array
+from optihold.runtime.design.network.case import Case
+from optihold.runtime.design.network.nodes import Nodes, nodes_of
+from optihold.runtime.design.work import Work, of_solve
+from optihold.runtime.solvers.results import Failure, Solution
+from optihold.runtime.solvers.solver import BatchSolver, Guess, Options
+
+StageProgress = Callable[[str, int, int], object]
+
+# Restarts are made for every start if they save the pilots more than this share of their cost.
+# Smaller savings are left to descent, and the work to more starts.
+_RESTARTS_PAY = 0.03
+# A chunk grows on the starts done by this factor, up to so many and so many periods in all, and
+# takes at most this part of the work left. Larger ones keep more workers busy, and may overspend.
+_CHUNK_GROWTH, _MOST_CHUNK, _CHUNK_PERIODS, _CHUNK_PARTS = 4, 512, 2**17, 2
+# The fixed step count is at most this many times the pilots' median: a rare start that needs far
+# more must not make all the others dear.
+_MOST_OVER_MEDIAN = 4
+# An interior-point iteration is about this many times dearer than a plain one.
+_WITH_LIMITS = 1.5
+# A solution is under way while this share of its cost is left. That sizes a run's length.
+_UNDER_WAY = 0.01
+
+
+@dataclass(frozen=True)
+class Optimum:
+    """What a design keeps of a solution.
+
+    `multipliers` has two rows for the limits on the path: the sum over the periods, and the mean
+    over those in which it holds the optimum. Both are relative to the cost.
+    """
+
+    start: Array
+    cost: float
+    first_input: Array
+    nodes: Nodes
+    multipliers: Array
+    horizon: int
+    under_way: int
+    steps: int
+    warnings: tuple[str, ...]
+
+
+Result = Optimum | Failure
+
+
+def is_infeasible(result: Result) -> bool:
+    """Whether the solver found that the limits cannot be kept."""
+    return isinstance(result, Failure) and result.reason.startswith("No feasible trajectory")
+
+
+def optima_in(results: Sequence[Result]) -> list[Optimum]:
+    return [each for each in results if isinstance(each, Optimum)]
+
+
+class Sampler:
+    """A batch ends when its allowance is spent, so there may be fewer results than starts."""
+
+    def __init__(
+        self, solver: BatchSolver, options: Options, progress: StageProgress, work: Work
+    ) -> None:
+        self._solver, self._progress, self._work = solver, progress, work
+        local = "multiple-shooting" if options.method == "auto" else options.method
+        self.thorough, self.local = options, replace(options, method=local)
+        self.needs_restarts = False
+
+    def calibrate(self, case: Case, pilots: Array, allowance: float) -> list[Result]:
+        """Find whether restarts pay, and return the pilots' results."""
+        results = self.solve("Pilot solves", case, pilots, allowance / 2)
+        if self.thorough == self.local:
+            return results
+        best = self.each("Pilot solves", case, pilots[: len(results)], self.thorough, allowance / 2)
+        savings = [
+            max(1 - new.cost / old.cost, 0) if isinstance(old, Optimum) else 1.0
+            for old, new in zip(results, best, strict=False)
+            if isinstance(new, Optimum) and new.cost > 0
+        ]
+        self.needs_restarts = bool(savings and np.mean(savings) > _RESTARTS_PAY)
+        return best + results[len(best) :]
+
+    def solve(
+        self,
+        stage: str,
+        case: Case,
+        starts: Array,
+        allowance: float,
+        guesses: Sequence[Guess | None] | None = None,
+    ) -> list[Result]:
+        """A start that fails for any cause but its limits is tried again with restarts."""
+        before = self._work.done
+        options = self.thorough if self.needs_restarts and guesses is None else self.local
+        results = self.each(stage, case, starts, options, allowance, guesses)
+        if options != self.thorough:
+            failed = [
+                row
+                for row, each in enumerate(results)
+                if isinstance(each, Failure) and (self.needs_restarts or not is_infeasible(each))
+            ]
+            left = max(before + allowance - self._work.done, allowance / 4)
+            again = self.each("Re-solving", case, starts[failed], self.thorough, left)
+            for row, each in zip(failed, again, strict=False):
+                results[row] = each
+        return results
+
+    def each(
+        self,
+        stage: str,
+        case: Case,
+        starts: Array,
+        options: Options,
+        allowance: float,
+        guesses: Sequence[Guess | None] | None = None,
+    ) -> list[Result]:
+        """One attempt at each start, and at least at the first."""
+        results: list[Result] = []
+        problem, before, size, done = case.problem, self._work.done, 1, 0
+
+        def count(rows: int) -> None:
+            nonlocal done
+            done += rows
+            self._progress(stage, done, len(starts))
+
+        while size > 0 and len(results) < len(starts):
+            rows = slice(len(results), len(results) + size)
+            hints = None if guesses is None else guesses[rows]
+            chunk = self._solver.each(problem, starts[rows], options, hints, count)
+            for start, found in zip(starts[rows], chunk, strict=True):
+                self._work.done += of_solve(problem, found) * (
+                    _WITH_LIMITS if problem.limits else 1
+                )
+                results.append(found if isinstance(found, Failure) else _kept(case, start, found))
+            spent = self._work.done - before
+            horizon = max((len(each.u) for each in chunk if isinstance(each, Solution)), default=1)
+            affordable = np.ceil((allowance - spent) * len(results) / spent / _CHUNK_PARTS)
+            most = min(_CHUNK_GROWTH * len(results), _MOST_CHUNK, 1 + _CHUNK_PERIODS // horizon)
+            size = int(min(affordable, most))
+        return results
+
+
+def with_enough_steps(case: Case, optima: Sequence[Optimum]) -> Case:
+    """An automatic step count, fixed at what these optima needed."""
+    if not case.problem.adaptive:
+        return case
+    counts = sorted(each.steps for each in optima) or [case.problem.steps]
+    steps = min(counts[-1], _MOST_OVER_MEDIAN * counts[len(counts) // 2])
+    return replace(case, problem=case.problem.with_steps(max(steps, case.problem.steps)))
+
+
+def _kept(case: Case, start: Array, found: Solution) -> Optimum:
+    names = [limit.name for limit in case.problem.limits if limit.is_on_path]
+    held = np.reshape([found.multipliers[name] for name in names], (len(names), len(found.u)))
+    total = held.sum(axis=1) / max(found.cost, 1e-300)
+    return Optimum(
+        start=start,
+        cost=found.cost,
+        first_input=found.u[0].copy(),
+        nodes=nodes_of(case, start, found),
+        multipliers=np.array([total, total / np.count_nonzero(held, axis=1).clip(min=1)]),
+        horizon=len(found.u),
+        under_way=int(np.sum(found.cost_to_go > _UNDER_WAY * found.cost)),
+        steps=found.steps,
+        warnings=found.warnings,
+    )
