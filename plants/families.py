@@ -7,7 +7,7 @@ import sympy as sp
 
 import optihold as oh
 
-__all__ = ["pendulum_chain_on_cart", "van_der_pol_ring"]
+__all__ = ["burgers", "pendulum_chain_on_cart", "van_der_pol_ring"]
 
 
 def van_der_pol_ring(oscillators: int, *, driven: Sequence[int] | None = None) -> oh.Problem:
@@ -74,3 +74,30 @@ def pendulum_chain_on_cart(links: int) -> oh.Problem:
         name=f"chain{links}",
     )
     return oh.Problem(plant, Q=np.eye(plant.n), R=0.1, h=0.05, steps=4)
+
+
+def burgers(points: int, *, viscosity: float = 0.2) -> oh.Problem:
+    """Burgers' equation y_t = ν y_ss − y y_s on inner Chebyshev points: dense, and stiff.
+
+    The ends s = ±1 are held at zero, and two inputs push on a patch each.
+    """
+    if points < 2:
+        raise oh.InputError(f"points must be at least 2; got {points}.")
+    s = np.cos(np.pi * np.arange(points + 2) / (points + 1))
+    weights = np.r_[2, np.ones(points), 2] * (-1) ** np.arange(points + 2)
+    D = np.outer(weights, 1 / weights) / (s[:, None] - s + np.eye(len(s)))
+    D -= np.diag(D.sum(axis=1))
+    y, inputs, nu = sp.symbols(f"y_1:{points + 1}"), sp.symbols("u_1:3"), sp.Symbol("nu")
+
+    def times_profile(row: Sequence[float]) -> sp.Expr:
+        return sp.Add(*(entry * value for entry, value in zip(row[1:-1], y, strict=True)))
+
+    dynamics = [
+        nu * times_profile(second)
+        - value * times_profile(first)
+        + sum(np.exp(-25 * (at - centre) ** 2) * u for centre, u in zip((-0.5, 0.5), inputs, strict=True))
+        for value, at, first, second in zip(y, s[1:-1], D[1:-1], (D @ D)[1:-1], strict=True)
+    ]
+    plant = oh.Plant(y, inputs, dynamics, parameters={nu: viscosity}, name=f"burgers{points}")
+    widths = (s[:-2] - s[2:]) / 2
+    return oh.Problem(plant, Q=widths, R=0.1, h=0.1)

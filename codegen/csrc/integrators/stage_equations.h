@@ -142,7 +142,8 @@ RARE void solve_by_shorter_steps(stage_equations *it, const constants *c, const 
     lane reached = splat(0), gain = splat(GAIN_AFTER_FAILURE), failed = going, good[3 * NX];
     lane share = splat(1);
     memset(good, 0, sizeof good);
-    STATES(i) going = lane_both(going, lane_is_finite(x[i]));
+    plant_rate(c, NULL, x, it->rate[0]);
+    STATES(i) going = lane_both(going, lane_is_finite(x[i] + it->rate[0][i]));
     for (int count = 0; count < SHORTER_STEPS && lane_any(going); count++) {
         share = lane_select(going, lane_smaller(reached + gain, splat(1)), share);
         copy_where(going, 3 * NX, good, *it->Z);
