@@ -221,7 +221,8 @@ def _write_trajectory(path: Path, plant: Plant, best: Solution) -> Path:
 
     labels = [f"multiplier of {name}" for name in best.multipliers]
     held = np.column_stack([best.u, *best.multipliers.values()])
-    return write_run(path, [*plant.state_names, *plant.input_names, *labels], best.t, best.x, held)
+    names = [*plant.state_names, *plant.input_names, *labels, *plant.algebraic_names]
+    return write_run(path, names, best.t, best.x, held, best.z)
 
 
 def _present_one(plant: Plant, best: Solution) -> None:
@@ -231,7 +232,9 @@ def _present_one(plant: Plant, best: Solution) -> None:
         f"Cost: {best.cost:.8g} (states {best.state_cost:.6g}, inputs {best.input_cost:.6g})"
     )
     click.echo(f"First input: {named(plant.input_names, best.u[0], plant.equilibrium[1])}")
-    click.echo(f"{len(best.u)} periods of {best.steps} steps, {best.iterations} iterations")
+    method = "" if best.integrator == "rk4" else f" ({best.integrator})"
+    steps = "" if plant.discrete else f" of {best.steps} steps{method}"
+    click.echo(f"{len(best.u)} periods{steps}, {best.iterations} iterations")
 
 
 def _present_limits(best: Solution) -> None:

@@ -157,7 +157,8 @@ def _write(runs: dict[str, Simulation], out: Path | None, plot: Path | None) -> 
 
     if out is not None:
         run = runs["law"]
-        write_run(out, run.state_names + run.input_names, run.t, run.x, run.u)
+        names = run.state_names + run.input_names + run.algebraic_names
+        write_run(out, names, run.t, run.x, run.u, run.z)
     if plot is not None:
         from optihold.report.pictures import responses
 

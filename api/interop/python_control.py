@@ -31,9 +31,9 @@ _ROUNDING = 1e-13
 def plant_system(source: Plant | Problem, *, name: str = "plant") -> Any:
     """A `control.NonlinearIOSystem` whose outputs are its states.
 
-    A plant gives the continuous system. A problem gives the plant sampled at its period under
-    zero-order hold, which connects to a `law_system`. Parameters become the system's `params`.
-    If a signal is called `name`, the system's name gets an underscore.
+    A plant gives its own continuous or discrete system. A problem gives it sampled at its period
+    under zero-order hold, which connects to a `law_system`. Parameters become the system's
+    `params`. If a signal is called `name`, the system's name gets an underscore.
 
     Under a delay, the inputs that have yet to act follow as further states, oldest first.
     """
@@ -53,7 +53,7 @@ def plant_system(source: Plant | Problem, *, name: str = "plant") -> Any:
         inputs=inputs,
         outputs=states,
         params=dict(zip(plant.parameter_names, plant.parameters.values(), strict=True)),
-        dt=0 if isinstance(source, Plant) else source.sampled.h,
+        dt=(plant.discrete or 0) if isinstance(source, Plant) else source.sampled.h,
         name=_unlike(name, [*states, *inputs]),
     )
 
@@ -98,6 +98,10 @@ def _earlier_signals(states: Sequence[str], inputs: Sequence[str], count: int) -
 
 def _rate(plant: Plant) -> Callable[..., Array]:
     """dx/dt from the generator's own graph, so that kinks and branches mean what they do there."""
+    if plant.algebraic_states:  # The kernels keep to the branch.
+        raise InputError(
+            "python-control has no DAEs in continuous time. Pass a Problem, for the sampled plant."
+        )
     model, n = plant.model(), plant.n
     leaves = (*model.states, *model.inputs, *model.parameters)
     outputs = [*model.forcing, *(entry for row in model.mass or () for entry in row)]

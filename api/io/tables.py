@@ -83,12 +83,17 @@ def write_table(path: str | os.PathLike[str], columns: Sequence[Column]) -> Path
 
 
 def write_run(
-    path: str | os.PathLike[str], names: Sequence[str], t: Array, x: Array, u: Array
+    path: str | os.PathLike[str],
+    names: Sequence[str],
+    t: Array,
+    x: Array,
+    u: Array,
+    z: Array | None = None,
 ) -> Path:
-    """A table of times, states and inputs, under `names`. The last time has no input: NaN."""
+    """Times, states, inputs and any algebraic states, under `names`. The last input is NaN."""
     held = np.vstack([u, np.full((len(x) - len(u), u.shape[1]), np.nan)])
-    time = _distinct([*names, "t"])[-1]
-    return write_table(path, [(time, t), *zip(names, np.hstack([x, held]).T, strict=True)])
+    time, values = _distinct([*names, "t"])[-1], np.hstack([x, held, *([] if z is None else [z])])
+    return write_table(path, [(time, t), *zip(names, values.T, strict=True)])
 
 
 def earlier_names(states: Sequence[str], inputs: Sequence[str], memory: int) -> list[str]:

@@ -90,7 +90,7 @@ def _hints(plant: Plant, implicit: bool) -> tuple[float, ...]:
     if implicit:
         with suppress(PlantError):  # Kernels for an ODE need no equilibrium.
             point = np.concatenate(plant.equilibrium)
-        balance = plant.balance()
+        balance = plant.bare_balance()
         rounding = np.zeros(plant.n)
         with suppress(np.linalg.LinAlgError):
             rounding = rounding_errors(balance.model, balance.point(point))[0]

@@ -50,7 +50,7 @@ def choose_integrator(plant: Plant, name: str, h: float, steps: int | None) -> C
         return Choice(method, "The plant is discrete, so nothing is integrated.")
     if name != "auto":
         return Choice(method, f"{method.label} was asked for.")
-    modes = h * modes_at(plant.balance(), np.concatenate(plant.equilibrium))
+    modes = h * modes_at(plant.bare_balance(), np.concatenate(plant.equilibrium))
     fastest = f"the fastest mode has |λ|·h = {np.abs(modes).max():.3g}"
     if steps is not None:
         if follows_modes(DEFAULT, modes, steps) or not follows_modes(_IMPLICIT, modes, steps):

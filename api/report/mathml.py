@@ -69,6 +69,8 @@ def equations(plant: Plant) -> Iterator[str]:
         f"<mfrac><mrow><mi>d</mi>{_markup(x)}</mrow><mrow><mi>d</mi><mi>t</mi></mrow></mfrac>"
         for x in plant.states
     ]
+    if plant.discrete:
+        rates = [f"<msup><mrow>{_markup(x)}</mrow><mo>+</mo></msup>" for x in plant.states]
     mass = sp.eye(plant.n) if plant.mass_matrix is None else plant.mass_matrix
     for row, right in zip(mass.tolist(), plant.dynamics, strict=True):
         left = "<mo>+</mo>".join(
@@ -77,6 +79,8 @@ def equations(plant: Plant) -> Iterator[str]:
             if m != 0
         )
         yield f'<math displaystyle="true">{left}<mo>=</mo>{_markup(right)}</math>'
+    for g in plant.algebraic_equations:
+        yield f'<math displaystyle="true"><mn>0</mn><mo>=</mo>{_markup(g)}</math>'
 
 
 def formula(expression: sp.Expr) -> str:

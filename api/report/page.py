@@ -127,7 +127,9 @@ def _facts(problem: Problem, law: Law, validation: Validation) -> Iterator[tuple
     more = ", or more where the starts need them" if sampled.adaptive else ""
     yield (
         "Sampling period",
-        f"{law.h:g}, in {sampled.steps} {sampled.kernels.integrator.label} steps{more}",
+        f"{law.h:g}"
+        if sampled.discrete
+        else f"{law.h:g}, in {sampled.steps} {sampled.kernels.integrator.label} steps{more}",
     )
     yield "Cost counted", "between samples too" if sampled.intersample else "at the samples"
     if problem.running_cost is not None:

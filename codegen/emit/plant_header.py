@@ -14,6 +14,7 @@ from optihold.codegen.emit.c_printer import (
     table,
 )
 from optihold.codegen.emit.envelope import envelope_tables
+from optihold.codegen.emit.program import Program, suits_a_program
 from optihold.codegen.emit.stage import Stage, assign
 from optihold.codegen.integrators.integrator import Integrator
 from optihold.codegen.ir.completion import complete
@@ -44,7 +45,7 @@ def variant_header(model: Model, constrained: bool, remembers_input: bool) -> st
 
 
 class PlantHeader:
-    """The text of plant.h, and the number of operations in it."""
+    """The text of plant.h, and the number of operations that it has as code."""
 
     def __init__(self, model: Model, integrator: Integrator) -> None:
         self._model = model
@@ -319,8 +320,11 @@ class PlantHeader:
     ) -> str:
         """`handed_to_loop` names the local array that is assigned, and the call that takes it."""
         operations = operation_count(assignments, known)
-        self.operations += operations
-        lines = Body(assignments, known).lines
+        if self._stage.looped and suits_a_program(assignments, known):
+            lines = Program(assignments, known).lines
+        else:
+            self.operations += operations
+            lines = Body(assignments, known).lines
         if algebraic := self._model.algebraic:
             read = ancestors((node for _, node in assignments), known.__contains__)
             if algebraic.leaves.intersection(read).difference(known):

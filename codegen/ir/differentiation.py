@@ -5,10 +5,16 @@ A "frozen" node is a leaf here: a value held fixed, as implicit differentiation 
 
 import math
 from collections.abc import Callable, Sequence
+from functools import reduce
+from operator import or_
 
 from optihold.codegen.ir.graph import Node, TableRead, ancestors
 
 Sparse = dict[tuple[int, int], Node]
+
+# A mode is tried if it has up to this many terms, or this many times the other's. Trying takes time,
+# and terms that fold away can make the longer one win.
+_ALWAYS_TRIED, _DEARER = 50_000, 4
 
 _FLAT = frozenset({"less", "less_equal", "equal", "both", "either", "invert", "sign", "floor"})
 
@@ -158,10 +164,28 @@ def reverse_jacobian(outputs: Sequence[Node], variables: Sequence[Node]) -> Spar
     }
 
 
+def _modes(
+    outputs: Sequence[Node], variables: Sequence[Node]
+) -> list[Callable[[Sequence[Node], Sequence[Node]], Sparse]]:
+    """Both modes, unless one would plainly take far longer even to try."""
+    path = _active(outputs, variables)
+    read = {variable: 1 << j for j, variable in enumerate(variables)}
+    feeds = {output: 1 << i for i, output in enumerate(outputs)}
+    for node in path:
+        read[node] = reduce(or_, (read.get(arg, 0) for arg in node.args))
+    for node in reversed(path):
+        for arg in node.args:
+            feeds[arg] = feeds.get(arg, 0) | feeds.get(node, 0)
+    forward, reverse = (sum(bits.get(n, 0).bit_count() for n in path) for bits in (read, feeds))
+    most = max(_ALWAYS_TRIED, _DEARER * min(forward, reverse))
+    sizes = ((forward_jacobian, forward), (reverse_jacobian, reverse))
+    return [mode for mode, size in sizes if size <= most]
+
+
 def jacobian(outputs: Sequence[Node], variables: Sequence[Node]) -> Sparse:
     """The Jacobian by whichever mode takes fewer operations."""
     return min(
-        (mode(outputs, variables) for mode in (forward_jacobian, reverse_jacobian)),
+        (mode(outputs, variables) for mode in _modes(outputs, variables)),
         key=lambda entries: len(ancestors([*outputs, *entries.values()])),
     )
 
@@ -169,7 +193,7 @@ def jacobian(outputs: Sequence[Node], variables: Sequence[Node]) -> Sparse:
 def upper_hessian(slopes: Sequence[Node], variables: Sequence[Node]) -> Sparse:
     """The upper triangle of the Jacobian of a gradient, by the cheapest mode and triangle."""
     candidates = []
-    for mode in (forward_jacobian, reverse_jacobian):
+    for mode in _modes(slopes, variables):
         full = mode(slopes, variables)
         candidates.append({(i, j): entry for (i, j), entry in full.items() if i <= j})
         candidates.append({(j, i): entry for (i, j), entry in full.items() if i >= j})

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -96,6 +97,7 @@ class Definition:
             graph, x, u, parameters, f, mass, cost, names, limited, self.discrete, algebraic
         )
 
+    @cached_property
     def steady_model(self) -> Model:
         """The ODE with the same equilibria. Its states end with the algebraic ones."""
         n, more = len(self.states), len(self.algebraic_states)

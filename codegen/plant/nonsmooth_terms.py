@@ -23,6 +23,7 @@ def find_kinks(
     ]
     if plant.mass_matrix is not None:
         places.append(("the mass matrix", list(plant.mass_matrix)))
+    places.append(("an algebraic equation", list(plant.algebraic_equations)))
     if running_cost is not None:
         places.append(("the running cost", [sp.sympify(running_cost)]))
     places.append(("a constraint", list(constraints)))
@@ -31,7 +32,7 @@ def find_kinks(
             if kind := _kind(term):
                 parts = set(walk([term]))
                 in_input = not parts.isdisjoint(plant.inputs)
-                if in_input or not parts.isdisjoint(plant.states):
+                if in_input or not parts.isdisjoint(plant.states + plant.algebraic_states):
                     yield place, as_text(term, _LONGEST_TERM), kind, in_input
 
 

@@ -240,6 +240,10 @@ class Plant:
         roots = self.algebraic_equilibrium.tolist() if self.algebraic_states else []
         return Balance(self.model(running_cost, constraints), self._values, roots)
 
+    def bare_balance(self) -> Balance:
+        """The same with neither, for reading only: its graph may be shared."""
+        return self.balance() if self.algebraic_states or self.discrete else self._balance()
+
     def name_equations(self, which: Iterable[int]) -> str:
         """Some of the algebraic equations, for a message."""
         return self._definition.name_equations(which)
@@ -312,7 +316,7 @@ class Plant:
 
     def _balance(self) -> Balance:
         """Its points hold the states, the algebraic states and the inputs."""
-        return Balance(self._definition.steady_model(), self._values)
+        return Balance(self._definition.steady_model, self._values)
 
     def _with_guess(self, z: Array) -> Array:
         return np.insert(z, self.n, self._numbers(self._definition.algebraic_guess))

@@ -149,6 +149,8 @@ def _stored(table: Lookup) -> dict[str, Any]:
 
 
 def _tables(recipe: Any) -> list[Lookup]:
+    if len(recipe.get("tables", ())) > len(recipe["rows"]):
+        raise ValueError("there are more tables than uses of them")
     return [Lookup(t["grid"], t["values"], name=t["name"]) for t in recipe.get("tables", ())]
 
 

@@ -37,6 +37,11 @@ class Limit(NamedTuple):
     def scaled(self, factor: float) -> "Limit":
         return self._replace(level=factor * self.level, margin=factor * self.margin)
 
+    def input_sides(self, inputs: Array, before: Array) -> Array:
+        """The left side of a limit on an input or its rate, for rows of inputs and those before."""
+        values = inputs - before if self.kind == "rate" else inputs
+        return self.sign * (values[:, self.column] - self.level)
+
     @property
     def is_hard(self) -> bool:
         return math.isinf(self.price)

@@ -2,9 +2,11 @@
 
 import dataclasses
 from collections.abc import Sequence
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from optihold.base.arrays import Array
 from optihold.runtime.kernels.native import as_buffer
@@ -96,10 +98,14 @@ class Stages:
 
     def soft_cost(self, sides: Array) -> Array:
         """What the soft inequalities cost, for each of them."""
-        return np.asarray(self.soft_price * np.maximum(sides, 0))
+        return np.where(np.isfinite(self.price), self.soft_price * np.maximum(sides, 0), 0)
 
     def worst_sides(self, sides: Array) -> Array:
         """The largest side of each limit, along the last axis."""
-        order = np.argsort(self.limit, kind="stable")
-        firsts = np.searchsorted(self.limit[order], np.arange(len(self.limits)))
+        order, firsts = self._by_limit
         return np.asarray(np.maximum.reduceat(sides[..., order], firsts, axis=-1))
+
+    @cached_property
+    def _by_limit(self) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
+        order = np.argsort(self.limit, kind="stable")
+        return order, np.searchsorted(self.limit[order], np.arange(len(self.limits)))

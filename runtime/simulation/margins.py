@@ -57,7 +57,7 @@ class PathLimits:
         costs, ends = np.empty((len(starts), 2)), np.empty((len(starts), self._problem.n))
         of_states = np.array([not limit.has_input for limit in self._limits])
         for rows, stages, found in self.values(starts, inputs, steps):
-            paid = np.where(np.isfinite(stages.price), stages.soft_cost(found.sides), 0)
+            paid = stages.soft_cost(found.sides)
             costs[rows, 0], costs[rows, 1] = paid.sum(axis=1), paid @ of_states[stages.limit]
             ends[rows] = found.end[:, : self._problem.n]
         return costs, ends
@@ -81,8 +81,7 @@ def measure(problem: SampledProblem, visits: Visits) -> tuple[Array, dict[str, V
         sides[rows[:, None], path.places] = stages.worst_sides(found.sides)
     for place, limit in enumerate(limits):
         if not limit.is_on_path:
-            values = inputs - starts[:, -problem.m :] if limit.kind == "rate" else inputs
-            sides[:, place] = limit.sign * (values[:, limit.column] - limit.level)
+            sides[:, place] = limit.input_sides(inputs, starts[:, -problem.m :])
     sizes = np.abs(sides).max(axis=0, where=np.isfinite(sides), initial=0)
     allowed = _KEPT * sizes + [limit.rounding for limit in limits]
     broken = ~(sides <= allowed)  # One that is undefined is not kept.

@@ -177,8 +177,7 @@ def _margins(problem: SampledProblem, steps: int, x: Array, arriving: Array) -> 
     computed = arriving[problem.whole_delay :]
     for place, limit in enumerate(problem.limits):
         if problem.whole_delay and not limit.is_on_path:  # Those hold on the computed inputs.
-            values = (computed[1:] - (limit.kind == "rate") * computed[:-1])[:, limit.column]
-            worst[place] = (limit.sign * (values - limit.level)).max()
+            worst[place] = limit.input_sides(computed[1:], computed[:-1]).max()
     return _named(problem, worst)
 
 

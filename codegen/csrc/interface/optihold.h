@@ -14,6 +14,7 @@ typedef struct {
     int has_running_cost;
     int smooth;        /* whether the plant, its cost and constraints have no kinks or branches */
     int tape_bytes;    /* what derivatives need of workspace for each integrator step */
+    int implicit;      /* whether each step solves equations */
     int order;         /* the integrator's */
     int step_multiple; /* its intersample cost needs a multiple of this many steps */
 } oh_dimensions;

@@ -10,7 +10,7 @@ oh_dimensions oh_sizes(void)
         .parameters = PARAMETERS + ANCHOR + PASS_HINTS, .constraints = CONSTRAINTS,
         .lanes = LANES, .has_running_cost = HAS_RUNNING_COST, .smooth = SMOOTH,
         .tape_bytes = STAGES * sizeof(stage) + STEP_BYTES, .order = ORDER,
-        .step_multiple = STEP_MULTIPLE,
+        .implicit = STEP_BYTES > 0, .step_multiple = STEP_MULTIPLE,
     };
 }
 

@@ -6,6 +6,7 @@
 #include "integrator.h"
 #include "lane_math.h"
 #include "optihold.h"
+#include "program.h"
 
 #define STATES(i) UNROLL(16) for (int i = 0; i < NX; i++)
 

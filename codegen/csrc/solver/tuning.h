@@ -221,6 +221,7 @@
 #define EASY_ITERATIONS 6      /* a first attempt that took no more hints at one optimum */
 #define EASY_TROUBLES 2        /* the same under constraints, in steps convexified or cut */
 #define RESTARTS_EASY 4
+#define EASY_IMPLICIT_BYTES 4e7 /* of tape that those may cost, at the first attempt's rate */
 #define RESTARTS_USUAL 16
 #define RESTARTS_UNSOLVED 24
 #define RESTARTS_RIVAL 40

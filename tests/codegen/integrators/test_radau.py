@@ -78,6 +78,31 @@ def test_the_derivatives_hold_at_a_stiffness_of_a_million():
     assert_allclose(ours.hessian, hessian, rtol=1e-9, atol=1e-13)
 
 
+@pytest.mark.parametrize("shape", ["dense", "ring"])
+def test_a_large_plant_agrees_with_scipy(shape):
+    """A dense one is printed as tables, and a ring has a narrow envelope once it is reordered."""
+    n, random = {"dense": 27, "ring": 9}[shape], np.random.default_rng(0)
+    x = sp.symbols(f"x:{n}")
+    A, C = random.normal(size=(2, n, n))
+    if shape == "ring":
+        A, C = (M * sum(np.roll(np.eye(n), shift, 1) for shift in (-1, 1)) for M in (A, C))
+    A -= np.diag(np.geomspace(1, 1e4, n))
+    terms = zip(sp.Matrix(A) * sp.Matrix(x), sp.Matrix(C) * sp.Matrix(x), x, strict=True)
+    plant = oh.Plant(x, [u], [f + y * g + sp.sin(u + x[0]) for f, g, y in terms])
+    kernels = oh.build(plant, integrator="radau")
+    x0, p, way = random.normal(size=(3, n)) / 3
+    found = kernels.hessian(x0, 0, p, h=0.1, steps=60)
+
+    def rate(_, y):
+        return A @ y + y * (C @ y) + np.sin(y[0])
+
+    exact = solve_ivp(rate, (0, 0.1), x0, "LSODA", rtol=1e-12, atol=1e-14).y[:, -1]
+    assert_allclose(found.x, exact, atol=2e-5)
+    sides = kernels.flow([x0 + 1e-5 * way, x0 - 1e-5 * way], 0, h=0.1, steps=60)
+    assert_allclose(found.dx @ way, (sides.x[0] - sides.x[1]) / 2e-5, atol=1e-9)
+    assert_allclose(found.hessian[:n, :n] @ way, p @ (sides.dx[0] - sides.dx[1]) / 2e-5, atol=1e-9)
+
+
 def reference(plant, parameters, x0, time):
     f = sp.Matrix(plant.dynamics).subs({**plant.parameters, **parameters, u: 0})
     rate, slopes = (sp.lambdify([plant.states], g) for g in (list(f), f.jacobian(plant.states)))

@@ -273,7 +273,10 @@ RARE int restarts_wanted(const search *it, const first_attempt *first)
     if (rivals > 2) return RESTARTS_RIVALS;
     if (rivals > 1 || !(first->cost <= best->cost + RESTART_TOLERANCE * best->cost_scale))
         return RESTARTS_RIVAL;
-    return first->was_easy && it->found.optima == 1 ? RESTARTS_EASY : RESTARTS_USUAL;
+    if (!first->was_easy || it->found.optima > 1) return RESTARTS_USUAL;
+    if (!oh_sizes().implicit) return RESTARTS_EASY;
+    const double bytes = first->work * oh_sizes().tape_bytes / LANES;
+    return (int)smaller(RESTARTS_EASY, it->options->effort * EASY_IMPLICIT_BYTES / bytes);
 }
 
 /* Minimise the violation on the iterate's own periods, whatever happens after them. */
