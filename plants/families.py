@@ -95,7 +95,10 @@ def burgers(points: int, *, viscosity: float = 0.2) -> oh.Problem:
     dynamics = [
         nu * times_profile(second)
         - value * times_profile(first)
-        + sum(np.exp(-25 * (at - centre) ** 2) * u for centre, u in zip((-0.5, 0.5), inputs, strict=True))
+        + sum(
+            np.exp(-25 * (at - centre) ** 2) * u
+            for centre, u in zip((-0.5, 0.5), inputs, strict=True)
+        )
         for value, at, first, second in zip(y, s[1:-1], D[1:-1], (D @ D)[1:-1], strict=True)
     ]
     plant = oh.Plant(y, inputs, dynamics, parameters={nu: viscosity}, name=f"burgers{points}")

@@ -40,12 +40,16 @@ class Program:
         outputs = [node for _, node in assignments]
         self._graph, self._known = outputs[0].graph, known
         nodes = ancestors(outputs, known.__contains__)
-        self._uses = Counter(outputs) + Counter(arg for n in nodes if n not in known for arg in n.args)
+        self._uses = Counter(outputs) + Counter(
+            arg for n in nodes if n not in known for arg in n.args
+        )
         self._slots, self._size = {self._graph.zero: 0, self._graph.one: 1}, 2
         self._instructions: dict[Node, _Instruction] = {}
         self._operands: dict[Node, Sequence[Node]] = {}
         self._plan(outputs, nodes)
-        self._reads = Counter(outputs) + Counter(a for each in self._operands.values() for a in each)
+        self._reads = Counter(outputs) + Counter(
+            a for each in self._operands.values() for a in each
+        )
         self._free: list[int] = []
 
         self.lines = ["t[0] = splat(0.0), t[1] = splat(1.0);"]

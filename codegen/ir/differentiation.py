@@ -12,8 +12,8 @@ from optihold.codegen.ir.graph import Node, TableRead, ancestors
 
 Sparse = dict[tuple[int, int], Node]
 
-# A mode is tried if it has up to this many terms, or this many times the other's. Trying takes time,
-# and terms that fold away can make the longer one win.
+# A mode is tried if it has up to this many terms, or this many times the other's. Trying takes
+# time, and terms that fold away can make the longer one win.
 _ALWAYS_TRIED, _DEARER = 50_000, 4
 
 _FLAT = frozenset({"less", "less_equal", "equal", "both", "either", "invert", "sign", "floor"})

@@ -8,6 +8,9 @@ import numpy as np
 
 from optihold.base.arrays import Array
 
+# A limit counts as broken beyond this share of its size: solvers keep it only so well.
+KEPT = 1e-6
+
 
 class Limit(NamedTuple):
     """sign · (value − level) ≤ 0.

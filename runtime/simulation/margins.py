@@ -8,12 +8,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from optihold.base.arrays import Array
+from optihold.runtime.problem.limits import KEPT
 from optihold.runtime.problem.sampled import SampledProblem
 from optihold.runtime.problem.stages import Stages, StageValues
 from optihold.runtime.simulation.actuator import acting
 
-# A limit counts as broken beyond this share of its largest margin: solvers keep it only so well.
-_KEPT = 1e-6
 # Inequalities evaluated at a time, which bounds the temporary arrays.
 _ENTRIES = 2**19
 
@@ -83,7 +82,7 @@ def measure(problem: SampledProblem, visits: Visits) -> tuple[Array, dict[str, V
         if not limit.is_on_path:
             sides[:, place] = limit.input_sides(inputs, starts[:, -problem.m :])
     sizes = np.abs(sides).max(axis=0, where=np.isfinite(sides), initial=0)
-    allowed = _KEPT * sizes + [limit.rounding for limit in limits]
+    allowed = KEPT * sizes + [limit.rounding for limit in limits]
     broken = ~(sides <= allowed)  # One that is undefined is not kept.
     firsts, shares = np.zeros(sides.shape), broken.astype(np.float64)
     doubtful = np.flatnonzero(broken[:, path.places].any(axis=1))

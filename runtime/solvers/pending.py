@@ -11,14 +11,13 @@ import numpy as np
 
 from optihold.base.arrays import Array
 from optihold.runtime.kernels.native import most_steps
+from optihold.runtime.problem.limits import KEPT
 from optihold.runtime.problem.sampled import SampledProblem
 from optihold.runtime.problem.stages import Stages
 
 # The relative change at which a finer prediction is accepted: accuracy against time.
 _PREDICTED = 1e-9
 # The share of a limit's scale by which a prediction may break it, since the plan that chose these
-# inputs kept it only so well.
-_KEPT = 1e-6
 # A kink keeps a prediction from converging, so its steps double no more often than this.
 MOST_DOUBLINGS = 8
 
@@ -198,8 +197,8 @@ class Pending:
         problem, stages = self._problem, self.stages(self._problem.steps)
         limits = [self._limits[place] for place in stages.limit]
         slopes = stages.slopes(problem.stage_centre[None]).of_sides[0]
-        least = np.array([_KEPT * limit.margin + limit.rounding for limit in limits])
-        return least, _KEPT * np.abs(slopes[:, : problem.n]) @ problem.state_scale
+        least = np.array([KEPT * limit.margin + limit.rounding for limit in limits])
+        return least, KEPT * np.abs(slopes[:, : problem.n]) @ problem.state_scale
 
     def _input_cost(self, u: Array) -> Array:
         """The running cost of each input, with the state at its equilibrium."""

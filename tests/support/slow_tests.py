@@ -13,6 +13,7 @@ SLOW = (
     "test_special_points.py",
     "test_sweep.py",
     "test_a_cost_whose_minimum_stays_behind",
+    "test_a_large_plant_agrees_with_scipy",
     "test_a_dask_campaign_survives_a_killed_worker",
     "test_a_law_that_wraps_swings_up",
     "test_a_pendulum_swings_up_from_hanging",
