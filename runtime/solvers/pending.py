@@ -17,7 +17,6 @@ from optihold.runtime.problem.stages import Stages
 
 # The relative change at which a finer prediction is accepted: accuracy against time.
 _PREDICTED = 1e-9
-# The share of a limit's scale by which a prediction may break it, since the plan that chose these
 # A kink keeps a prediction from converging, so its steps double no more often than this.
 MOST_DOUBLINGS = 8
 
