@@ -11,6 +11,7 @@ import click
 from optihold.cli.options import (
     FOLDER,
     RANGES,
+    SCHEDULED,
     Range,
     campaign_options,
     cluster,
@@ -26,7 +27,7 @@ if TYPE_CHECKING:
     from optihold.runtime.laws.law import Law
     from optihold.runtime.laws.regions import Region
 
-_FIT_OPTIONS = ("tolerance", "family", "degree", "samples", "effort", "method", "seed")
+_FIT_OPTIONS = ("tolerance", "family", "degree", "samples", "effort", "max_bytes", "method", "seed")
 
 
 class _FamilyChoice(click.Choice):  # type: ignore[type-arg]
@@ -46,6 +47,8 @@ class _FamilyChoice(click.Choice):  # type: ignore[type-arg]
 @click.argument("plant")
 @click.option("--out", type=FOLDER, required=True, help="The folder for the law and its report.")
 @click.option("--region", type=RANGES, help="For each state, LOW:HIGH or a half-width.")
+@click.option("--schedule", type=SCHEDULED, multiple=True, help="Serve this range of a parameter.")
+@click.option("--max-bytes", type=int, help="The most flash that the law may take, in float.")
 @click.option("--tolerance", type=float, help="Mean excess cost to aim for.  [default: 1e-4]")
 @click.option("--family", type=_FamilyChoice())
 @click.option("--degree", type=int, help="Fix a polynomial law's degree.")
@@ -59,6 +62,7 @@ def design(
     plant: str,
     out: Path,
     region: list[Range] | None,
+    schedule: tuple[tuple[str, tuple[float, float]], ...],
     workers: int | None,
     scheduler: str | None,
     checkpoint: Path | None,
@@ -70,6 +74,10 @@ def design(
     from optihold.cli.terminal import progress
 
     fit = {name: value for name in _FIT_OPTIONS if (value := settings.pop(name)) is not None}
+    if len(dict(schedule)) < len(schedule):
+        raise click.UsageError("--schedule names a parameter twice. Give it one range.")
+    if schedule:
+        fit["schedule"] = dict(schedule)
     source = load_source(plant)
     if region is None and source.region is None:
         raise InputError(
@@ -118,7 +126,8 @@ def _present(law: Law) -> None:
 
     assert law.validation is not None
     assert law.training is not None
-    click.echo(f"Law for {law.name}: {law.summary}\nSamples: {law.training.summary}\n")
+    click.echo(f"Law for {law.name}: {law.summary}\nSamples: {law.training.summary}")
+    click.echo(f"Flash: at most {law.flash_bytes():,} bytes in float on a Cortex-M4F\n")
     show_table(*comparison(law.validation))
     click.echo()
     click.secho(law.validation.verdict, fg="green" if law.validation.passed else "red")

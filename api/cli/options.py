@@ -69,6 +69,13 @@ def _assignment(text: str) -> tuple[str, float]:
     return name.strip(), _number(value.strip())
 
 
+def _scheduled(text: str) -> tuple[str, tuple[float, float]]:
+    name, ends = text.rsplit("=", 1)
+    low, high = ends.split(":")
+    return name.strip(), (_number(low.strip()), _number(high.strip()))
+
+
+SCHEDULED = _Parsed("name=low:high", _scheduled, "mass=0.7:1.4")
 NUMBERS = _Parsed("numbers", _numbers, "0,-1.5,pi/2")
 RANGES = _Parsed("ranges", lambda text: [*map(_range, _items(text))], "1,0.5,-pi:pi")
 _WEIGHTS = _Parsed("weights", _weights, "2, or 1,10 for a diagonal, or '2,1;1,2' for a matrix")

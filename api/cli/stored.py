@@ -62,8 +62,9 @@ def simulate(
     """Run a stored law on the continuous plant, beside LQR.
 
     LAW is a law's file or a design's folder. It holds the plant's equations; a PLANT, if given,
-    must match them, and brings its problem's limits, rates and delay. The exit status is 1 if the
-    loop diverges, never settles or breaks a hard limit.
+    must match them, and brings its problem's limits, rates and delay. A parameter that the law is
+    scheduled on is set for the law too. The exit status is 1 if the loop diverges, never settles
+    or breaks a hard limit.
     """
     if plot is not None and plot.suffix.lower() != ".png":
         raise click.UsageError("--plot writes a PNG file. Give it a name that ends in .png.")
@@ -74,14 +75,19 @@ def simulate(
     for path in filter(None, (out, plot)):
         check_writable(path)
     law = _load(law_file)
-    start = _start(law, x0)
+    start, earlier, scheduled = _start(law, x0)
+    ranges = law.schedule.ranges if law.schedule else {}
+    scheduled |= {name: value for name, value in parameters if name in ranges}
+    parameters = tuple(pair for pair in parameters if pair[0] not in ranges)
     settings = {name: options.pop(name) for name in ("periods", "noise", "seed")}
-    designed, changes = _problem(law, plant, [name for name, _ in parameters])
+    designed, changes = _problem(law, plant, [name for name, _ in parameters], scheduled)
     simulated = designed.plant.with_parameters(dict(parameters))
-    changes |= read_changes(simulated, changes.get("constraints", ()), **options)
+    changes |= read_changes(simulated, changes.get("constraints", designed.constraints), **options)
     if parameters:
         changes["parameters"] = dict(parameters)
     problem = designed.replace(**changes) if changes else designed
+    if previous is None and len(earlier) == problem.memory > 0:
+        previous = earlier
     settings["previous"] = read_previous(problem, previous)
     run = problem.simulate(law, start, **settings)
     if any(settings["noise"]) and len(run.u):  # Noisy costs compare only over the same periods.
@@ -90,7 +96,7 @@ def simulate(
     with warnings.catch_warnings(action="ignore", category=OptiholdWarning):
         runs = {"LQR": problem.simulate(lqr_law(designed.sampled), start, **settings), "law": run}
     _write(runs, out, plot)
-    _present(law, start, runs)
+    _present(law, start, _scheduled_values(law, problem), runs)
     for path in filter(None, (out, plot)):
         click.echo(f"Wrote {path}")
     if run.status == "diverged":
@@ -119,31 +125,38 @@ def _load(path: Path) -> Law:
     return load_law(path / "law.json" if path.is_dir() else path)
 
 
-def _start(law: Law, x0: list[float] | None) -> Array:
+def _start(law: Law, x0: list[float] | None) -> tuple[Array, Array, dict[str, float]]:
+    """The state; and the earlier inputs and scheduled values, if a validation start has them."""
     from optihold.base.arrays import as_vector
 
     option = f"--x0 ({', '.join(law.state_names)})"
     if x0 is not None:
-        return as_vector(x0, law.n, option)
-    if law.validation is None:
+        whole = as_vector(x0, law.n, option)
+    elif law.validation is None:
         raise InputError(f"This law has no validation starts. Give one by {option}.")
-    return law.validation.worst_start
+    else:
+        whole = law.validation.worst_start
+    names = law.schedule.names if law.schedule else ()
+    values = dict(zip(names, whole[law.start_size :].tolist(), strict=False))
+    return whole[: law.n], whole[law.n : law.start_size].reshape(-1, law.m), values
 
 
-def _problem(law: Law, plant: str | None, changed: list[str]) -> tuple[Problem, dict[str, Any]]:
-    """The law's own problem, and the limits, rates and delay of the plant's file.
+def _problem(
+    law: Law, plant: str | None, changed: list[str], scheduled: dict[str, float]
+) -> tuple[Problem, dict[str, Any]]:
+    """The law's own problem at these values, and the limits, rates and delay of the plant's file.
 
     The parameters to be `changed` need not match in that file.
     """
     from optihold.interop.matching import problem_on, stored_problem
 
     if plant is None:
-        return stored_problem(law), {}
+        return stored_problem(law, scheduled or None), {}
     from optihold.cli.sources import load_source
 
     source = load_source(plant)
     values = law.description.get("plant", {}).get("parameters", {})
-    stored = {name: values[name] for name in changed if name in values}
+    stored = {name: values[name] for name in changed if name in values} | scheduled
     running_cost = source.problem.running_cost if source.problem else None
     designed = problem_on(law, source.plant.with_parameters(stored), running_cost)
     if source.problem is None:
@@ -165,12 +178,19 @@ def _write(runs: dict[str, Simulation], out: Path | None, plot: Path | None) -> 
         write_atomically(plot, responses(runs))
 
 
-def _present(law: Law, start: Array, runs: dict[str, Simulation]) -> None:
+def _scheduled_values(law: Law, problem: Problem) -> dict[str, float]:
+    names = law.schedule.names if law.schedule else ()
+    return {name: problem.kernels.parameters[name] for name in names}
+
+
+def _present(law: Law, start: Array, values: dict[str, float], runs: dict[str, Simulation]) -> None:
     from optihold.cli.terminal import show_table
     from optihold.io.tables import named
 
     outside = law.region is not None and not law.contains(start)
-    first, last = (named(law.state_names, x, law.x_eq) for x in (start, runs["law"].x[-1]))
+    x_eq, _ = law.equilibrium(values)
+    first, last = (named(law.state_names, x, x_eq) for x in (start, runs["law"].x[-1]))
+    first += f", with {named(list(values), values.values())}" if values else ""
     click.echo(f"From {first}" + " (outside the law's region)" * outside)
     header = ["Law", "Outcome", "Periods", "Cost at the samples", "Cost with intersample"]
     show_table(header, [_row("Stored", runs["law"]), _row("LQR", runs["LQR"])])

@@ -7,36 +7,44 @@ from typing import Any
 import numpy as np
 from sympy import Expr
 
+from optihold.base.arrays import Array
 from optihold.codegen.plant import recipe
 from optihold.codegen.plant.parameter_order import recover_order
 from optihold.codegen.plant.plant import Plant
 from optihold.errors import FileFormatError, InputError
+from optihold.interop.stored_restrictions import differing_restriction, stored_restrictions
 from optihold.problem import Problem
+from optihold.runtime.laws.arguments import Parameters, read_parameters, scaled_parameters
+from optihold.runtime.laws.fixing import centred_at
 from optihold.runtime.laws.law import Law
+from optihold.runtime.laws.schedule import Schedule
 from optihold.runtime.laws.schema import UnlistedParameters
 
 _OBJECTIVE = ("h", "intersample", "input_bounds")
-# A description has these only if they are in use.
-_RESTRICTIONS = ("limits", "constraints_at", "rate_weight", "delay")
 
 # Equilibria this near are the same. Less would refuse one that another machine refined.
 _RELATIVE, _ABSOLUTE = 1e-9, 1e-12
+# Under a schedule the law's is a series, which may be off by this share of its largest value.
+_OF_A_SERIES = 1e-6
 
 
-def stored_problem(law: Law) -> Problem:
-    """The law's problem, from its file alone."""
+def stored_problem(law: Law, parameters: Parameters = None) -> Problem:
+    """The law's problem, from its file alone, at any values that it is scheduled for."""
     if law.description.get("recipe") is None:
         raise InputError(
             f"The equations of {law.name} are not stored with the law. Pass the plant's file "
             "after the law's."
         )
     with _reading():
+        if parameters is not None:
+            scaled_parameters(law, parameters, None)  # Checks the ranges.
+            law = centred_at(law, read_parameters(law, parameters, None)[0])
         plant = law.description["plant"] | {"parameters": _parameters_in_order(law)}
     return _pose(law, *recipe.decode(law.description["recipe"], plant))
 
 
 def problem_on(law: Law, plant: Plant, running_cost: Expr | None) -> Problem:
-    """The law's weights, period and bounds, on a plant that must be the law's own."""
+    """The law's weights, period and limits, on a plant that must be the law's own."""
     problem = _pose(law, plant, running_cost)
     with _reading():
         _check_same_plant(law, problem.sampled.description)
@@ -46,11 +54,6 @@ def problem_on(law: Law, plant: Plant, running_cost: Expr | None) -> Problem:
 def _pose(law: Law, plant: Plant, running_cost: Expr | None) -> Problem:
     with _reading():
         posed = law.description["problem"]
-        if used := [key for key in _RESTRICTIONS if key in posed]:
-            raise InputError(
-                f"The law's problem has {', '.join(used)}, which cannot be rebuilt from its file. "
-                "Pose that problem in Python, and call its simulate."
-            )
         cost: dict[str, Any]
         if posed["running_cost"] is None:
             cost = {name: np.array(posed[name], dtype=np.float64) for name in "QRN"}
@@ -67,6 +70,7 @@ def _pose(law: Law, plant: Plant, running_cost: Expr | None) -> Problem:
             input_bounds=(law.lower, law.upper),
             integrator=posed.get("integrator", "auto"),
             **cost,
+            **stored_restrictions(law.description, plant),
         )
 
 
@@ -96,9 +100,8 @@ def check_same_problem(law: Law, problem: Problem) -> None:
     for key in (*_OBJECTIVE, *("QRN" if problem.running_cost is None else ())):
         if ours["problem"][key] != law.description["problem"][key]:
             raise InputError(f"The law was designed with another {key}. Pass its own problem.")
-    for key in _RESTRICTIONS:
-        if ours["problem"].get(key) != law.description["problem"].get(key):
-            raise InputError(f"The law's problem and this one differ in {key}. Pass the law's own.")
+    if key := differing_restriction(law.description, ours):
+        raise InputError(f"The law's problem and this one differ in {key}. Pass the law's own.")
 
 
 def _check_same_variables(law: Law, plant: Plant) -> None:
@@ -111,9 +114,13 @@ def _check_same_variables(law: Law, plant: Plant) -> None:
 
 
 def _check_same_plant(law: Law, ours: Mapping[str, Any]) -> None:
-    its, plant = law.description, ours["plant"]
-    if not _same_equations(its, ours):
+    plant, slack = ours["plant"], np.full(law.n + law.m, _ABSOLUTE)
+    if not _same_equations(law.description, ours):
         raise _mismatch(law, "its equations or running cost differ")
+    if law.schedule:
+        slack += _OF_A_SERIES * abs(law.schedule.equilibrium.coefficients).sum(axis=0)
+        law = centred_at(law, _scheduled_values(law, law.schedule, plant["parameters"]))
+    its = law.description
     stored, values = its["plant"]["parameters"], plant["parameters"]
     same_text = plant["equations"] == its["plant"]["equations"] and (
         ours["problem"]["running_cost"] == its["problem"]["running_cost"]
@@ -126,10 +133,21 @@ def _check_same_plant(law: Law, ours: Mapping[str, Any]) -> None:
         if value != wanted:
             raise _mismatch(law, f"it has {name} = {value!r}, not {wanted!r}")
     point = [*plant["equilibrium"]["x"], *plant["equilibrium"]["u"]]
-    if not np.allclose(point, [*law.x_eq, *law.u_eq], rtol=_RELATIVE, atol=_ABSOLUTE):
+    if not np.allclose(point, [*law.x_eq, *law.u_eq], rtol=_RELATIVE, atol=slack):
         raise _mismatch(law, "its equilibrium differs")
     if not np.array_equal(plant["periods"], law.periods):
         raise _mismatch(law, "its periodic states differ")
+
+
+def _scheduled_values(law: Law, schedule: Schedule, ours: Mapping[str, float]) -> Array:
+    if missing := [name for name in schedule.names if name not in ours]:
+        raise _mismatch(law, f"it has no parameter {missing[0]}, on which the law is scheduled")
+    values = np.array([ours[name] for name in schedule.names])
+    for name, is_covered in zip(schedule.names, schedule.covers(values), strict=True):
+        if not is_covered:
+            low, high = schedule.ranges[name]
+            raise _mismatch(law, f"it has {name} = {ours[name]!r}, outside [{low!r}, {high!r}]")
+    return values
 
 
 def _same_equations(its: Mapping[str, Any], ours: Mapping[str, Any]) -> bool:

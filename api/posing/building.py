@@ -137,6 +137,7 @@ class Equations:
         return {
             "plant": plant.describe(cost),
             "recipe": recipe.encode(plant, cost),
+            "constraints": self.constraints and recipe.encode_constraints(plant, self.constraints),
             "running_cost": None if cost is None else str(cost),
             "integrator": self.integrator if is_named else None,
         }

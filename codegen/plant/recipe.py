@@ -43,7 +43,6 @@ _CONSTANTS = {"true": sp.true, "false": sp.false, "oo": sp.oo, "-oo": -sp.oo, "n
 
 def encode(plant: Plant, running_cost: sp.Expr | None = None) -> dict[str, Any] | None:
     """The recipe, or None for equations that are too long or hold something it cannot express."""
-    variables = (*plant.states, *plant.inputs, *plant.parameters, *plant.algebraic_states)
     groups = {
         "dynamics": list(plant.dynamics),
         "mass_matrix": [] if plant.mass_matrix is None else list(plant.mass_matrix),
@@ -53,6 +52,28 @@ def encode(plant: Plant, running_cost: sp.Expr | None = None) -> dict[str, Any] 
     if plant.discrete or plant.algebraic_states:
         kind = {"version": 2, "discrete": plant.discrete}
         groups["algebraic_equations"] = list(plant.algebraic_equations)
+    return _encoded(plant, kind, groups)
+
+
+def encode_constraints(plant: Plant, constraints: Sequence[sp.Expr]) -> dict[str, Any] | None:
+    """A recipe of its own for the constraints' expressions, in the plant's variables."""
+    return _encoded(plant, {"version": 1}, {"constraints": list(constraints)})
+
+
+def decode_constraints(recipe: Any, plant: Plant) -> list[sp.Expr]:
+    with _reading():
+        built = _built(recipe, _variables(plant))
+        return [built[row] for row in recipe["constraints"]]
+
+
+def _variables(plant: Plant) -> tuple[sp.Expr, ...]:
+    return (*plant.states, *plant.inputs, *plant.parameters, *plant.algebraic_states)
+
+
+def _encoded(
+    plant: Plant, kind: dict[str, Any], groups: Mapping[str, list[sp.Expr]]
+) -> dict[str, Any] | None:
+    variables = _variables(plant)
     # Equal parts share a row, whether or not SymPy happened to make them one object.
     rows: dict[tuple[Any, ...], int] = {}
     place: dict[int, int] = {}
@@ -132,6 +153,8 @@ def meaning(recipe: Any) -> list[list[str]]:
                 arguments = [digests[row] for row in arguments]
                 arguments = sorted(arguments) if name in _COMMUTATIVE else arguments
             digests.append(hashlib.sha256(repr((name, arguments)).encode()).hexdigest())
+        if "constraints" in recipe:
+            return [[digests[row] for row in recipe["constraints"]]]
         groups = [*(recipe[group] for group in _GROUPS), recipe.get("algebraic_equations", ())]
         kind = ["discrete"] if recipe.get("discrete") else []
         return [*([digests[row] for row in group] for group in groups), kind]

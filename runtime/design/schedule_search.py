@@ -151,7 +151,7 @@ class PolynomialSearch:
         self._options = local
 
     def _solve(self, stage: str, values: Array, count: int, share: float) -> list[Solved]:
-        """`count` starts at each row of `values`, or as many as this share of the work left pays."""
+        """`count` starts at each row of `values`, or what this share of the work left pays."""
         found, before, done = [], self._work.done, 0
         allowance = max(share * self._work.left, self._work.allowance(share) / 4)
         for row, each in enumerate(values):

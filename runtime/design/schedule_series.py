@@ -12,6 +12,7 @@ from optihold.errors import OptiholdWarning, ProblemError
 from optihold.runtime.design.schedule_interpolation import approximate
 from optihold.runtime.laws.chebyshev import Series
 from optihold.runtime.laws.families.polynomial import Polynomial
+from optihold.runtime.laws.fixing import centred_at
 from optihold.runtime.laws.law import Law, lqr_law
 from optihold.runtime.laws.regions import Box, Region
 from optihold.runtime.laws.schedule import Schedule
@@ -77,14 +78,10 @@ def scheduled_lqr(variants: Variants, region: Region) -> Law:
         equilibrium,
         *_lqr(variants, gain_scale.ravel()),
     )
-    law, scaled = replace(law, schedule=schedule), schedule.scaled(variants.defaults)
-    x_eq, u_eq = law.equilibrium_at(scaled)
+    law = replace(law, schedule=schedule)
     return replace(
-        law,
-        x_eq=x_eq,
-        u_eq=u_eq,
-        K=schedule.K(scaled).reshape(law.K.shape),
-        S=schedule.S(scaled).reshape(law.S.shape),
+        centred_at(law, variants.defaults),
+        description=law.description,
         correction=Polynomial.zero(law.argument_size, law.m),
         value_correction=Polynomial.zero(law.argument_size, 1),
     )

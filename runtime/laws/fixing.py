@@ -21,29 +21,36 @@ def fixed_at(law: AnyLaw, values: Array) -> AnyLaw:
     if (schedule := law.schedule) is None:
         return law
     scaled, feasibility = schedule.scaled(values), law.feasibility
+    return replace(
+        centred_at(law, values),
+        correction=_fixed(law.correction, scaled),
+        value_correction=_fixed(law.value_correction, scaled),
+        feasibility=feasibility
+        and replace(feasibility, function=_fixed(feasibility.function, scaled)),
+        validation=None,
+        training=None,
+        schedule=None,
+    )
+
+
+def centred_at(law: AnyLaw, values: Array) -> AnyLaw:
+    """The same scheduled law with other defaults, and with its problem described at those."""
+    if (schedule := law.schedule) is None:
+        return law
+    scaled, plant = schedule.scaled(values), dict(law.description["plant"])
     x_eq, u_eq = law.equilibrium_at(scaled)
-    plant = dict(law.description["plant"])
     plant["parameters"] = plant["parameters"] | dict(
         zip(schedule.names, values.tolist(), strict=True)
     )
-    plant["equilibrium"] = (plant.get("equilibrium") or {}) | {
-        "x": x_eq.tolist(),
-        "u": u_eq.tolist(),
-    }
+    plant["equilibrium"] = {"x": x_eq.tolist(), "u": u_eq.tolist()}
     return replace(
         law,
         x_eq=x_eq,
         u_eq=u_eq,
         K=schedule.K(scaled).reshape(law.K.shape),
         S=schedule.S(scaled).reshape(law.S.shape),
-        correction=_fixed(law.correction, scaled),
-        value_correction=_fixed(law.value_correction, scaled),
-        feasibility=feasibility
-        and replace(feasibility, function=_fixed(feasibility.function, scaled)),
         description={**law.description, "plant": plant},
-        validation=None,
-        training=None,
-        schedule=None,
+        schedule=replace(schedule, defaults=values),
     )
 
 

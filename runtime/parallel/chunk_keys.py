@@ -86,7 +86,8 @@ def _later_settings(problem: SampledProblem, options: Options) -> dict[str, Any]
         if field.name not in _OPTIONS and getattr(options, field.name) != field.default
     }
     return {
-        **_in_use(described, ("plant", "problem", "recipe")),
+        # The constraints' recipe only repeats what the problem's limits say.
+        **_in_use(described, ("plant", "problem", "recipe", "constraints")),
         **_in_use(described["plant"], (*_PLANT, *_PLANT_TEXT)),
         **_in_use(described["problem"], (*_PROBLEM, *_COST)),
         **changed,

@@ -36,4 +36,7 @@ def describe(problem: ProblemData) -> dict[str, Any]:
         settings["rate_weight"] = problem.rate_weight.tolist()
     if problem.delay:
         settings["delay"] = problem.delay
-    return {"plant": described["plant"], "problem": settings, "recipe": described["recipe"]}
+    whole = {"plant": described["plant"], "problem": settings, "recipe": described["recipe"]}
+    if described.get("constraints"):
+        whole["constraints"] = described["constraints"]
+    return whole

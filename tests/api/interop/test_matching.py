@@ -140,5 +140,41 @@ def test_a_law_is_not_taken_for_that_of_a_problem_with_limits_or_a_delay():
     ):
         with pytest.raises(oh.InputError, match=f"differ in {key}"):
             check_same_problem(law, other)
-        with pytest.raises(oh.InputError, match=f"has {key}, which cannot be rebuilt"):
-            stored_problem(replace(law, description=other.sampled.description))
+        check_same_problem(lqr_law(other.sampled), other)
+
+
+def test_a_problem_with_every_restriction_is_rebuilt_from_its_file(tmp_path):
+    x, v, u = dynamicsymbols("x v u")
+    wall, plant = oh.Lookup([-2, -1, 1, 2], [3, 2, 2, 3]), oh.Plant([x, v], [u], [v, u - sp.sin(x)])
+    problem = oh.Problem(
+        plant,
+        Q=1,
+        R=0.1,
+        h=0.2,
+        steps=2,
+        input_bounds=(-2, 3),
+        state_bounds=([None, -0.6], [4, None]),
+        constraints=[
+            abs(u * v) <= 0.7,
+            oh.Soft(x + v >= -0.2, 30),
+            abs(x + 9) - 12 <= 0,
+            v <= wall(x),
+        ],
+        constraints_at="samples",
+        rate_weight=0.3,
+        rate_bounds=(-0.9, None),
+        delay=0.3,
+    )
+    law = oh.load_law(lqr_law(problem.sampled).save(tmp_path / "law.json"))
+    rebuilt = stored_problem(law)
+    for each in (problem, rebuilt):
+        check_same_problem(law, each)
+    best = problem.solve([1.5, 0])
+    assert best.active
+    assert rebuilt.solve([1.5, 0]).cost == pytest.approx(best.cost, rel=1e-9)
+    looser = problem.replace(constraints=[abs(u * v) <= 0.8, *problem.constraints[1:]])
+    with pytest.raises(oh.InputError, match="differ in limits"):
+        check_same_problem(law, looser)
+    bare = {key: value for key, value in law.description.items() if key != "constraints"}
+    with pytest.raises(oh.InputError, match="constraints of the law's problem are not stored"):
+        stored_problem(replace(law, description=bare))
