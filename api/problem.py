@@ -377,6 +377,7 @@ class Problem:
         self,
         region: Region,
         *,
+        schedule: Mapping[Any, tuple[float, float]] | None = None,
         seed: int = 0,
         workers: int | None = None,
         executor: Any = None,
@@ -386,21 +387,36 @@ class Problem:
     ) -> Law:
         """Sample the region, solve, fit a law and validate it on fresh starts.
 
+        `schedule` maps parameters to ranges (low, high), all of which the one law then serves.
         `workers`, `executor`, `checkpoint` and `chunk_size` are as for `solve_many`. The other
         settings are those of `optihold.runtime.design.driver.design`.
         """
         from optihold.runtime.design.driver import design  # Solving alone should not pay for it.
 
+        campaign = CampaignSolver(executor, checkpoint, chunk_size, workers)
+        if schedule is not None and schedule != {}:
+            from optihold.posing.scheduling import variants_of
+            from optihold.runtime.design.schedule import design_scheduled
+
+            variants = variants_of(self._plant, schedule, self._sampled_on)
+            return design_scheduled(variants, region, seed=seed, solver=campaign, **settings)
         if self._restrictions.limits or self.memory:
             raise InputError(
                 "design cannot yet make a law for state bounds, constraints, rates, a delay or an "
                 "equilibrium on an input bound, and will not ignore them. Use solve or solve_many, "
                 "or design for a problem without them."
             )
-        campaign = CampaignSolver(executor, checkpoint, chunk_size, workers)
         return design(
             self.sampled.with_fixed_integrator, region, seed=seed, solver=campaign, **settings
         )
+
+    def _sampled_on(self, plant: Plant, steps: int | None) -> SampledProblem:
+        """The problem on the same plant with other parameters, and with the same integrator."""
+        if plant is self._plant and steps is None:
+            return self.sampled.with_fixed_integrator
+        values = dict(plant.parameters)
+        changes = {"steps": steps or self._steps, "integrator": self.integrator}
+        return self.replace(plant=plant, parameters=values, **changes).sampled
 
     def simulate(
         self,

@@ -22,7 +22,6 @@ from optihold.runtime.problem.sampled import SampledProblem
 def variants_of(
     plant: Plant,
     schedule: Mapping[Any, Any],
-    posed: Callable[[], SampledProblem],
     pose: Callable[[Plant, int | None], SampledProblem],
 ) -> Variants:
     """`pose` gives the problem on a plant with other values, and perhaps with a set step count."""
@@ -55,7 +54,7 @@ def variants_of(
             return sampled
 
     box, defaults = Box(*zip(*ranges.values(), strict=True)), [own[name] for name in ranges]
-    return Variants(posed(), tuple(ranges), box, np.array(defaults), equilibrium, problem)
+    return Variants(pose(plant, None), tuple(ranges), box, np.array(defaults), equilibrium, problem)
 
 
 def read_schedule(plant: Plant, schedule: Mapping[Any, Any]) -> dict[str, tuple[float, float]]:

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from optihold.base.arrays import Array
-from optihold.errors import ConvergenceError
+from optihold.errors import ConvergenceError, InputError
 from optihold.runtime.design import work as costs
 from optihold.runtime.design.closed_loop import excess_cost, run_closed_loop
 from optihold.runtime.design.data_generation import Sampler, StageProgress, solved, trial_of
@@ -15,7 +15,7 @@ from optihold.runtime.design.fitting import Fitter, ValueFitter
 from optihold.runtime.design.neighbours import DISTINCT, undominated
 from optihold.runtime.design.nodes import Sample, joined
 from optihold.runtime.design.schedule_polynomial import ScheduledFitter, scheduled_terms
-from optihold.runtime.design.schedule_series import Variants
+from optihold.runtime.design.schedule_series import SET_UP_WORK, Variants
 from optihold.runtime.laws.families.polynomial import Polynomial
 from optihold.runtime.laws.fixing import fixed_at
 from optihold.runtime.laws.law import Law
@@ -28,8 +28,8 @@ from optihold.runtime.solvers.solver import BatchSolver, Options
 # A round's values for each parameter, to fit and to hold out, and its starts at each value for each
 # state. More values pin down higher degrees in the parameters, and each takes a set-up.
 _VALUES, _HELD_OUT_VALUES, _STARTS_PER_STATE = 24, 8, 12
-# The work of that set-up, and the shares of the work left that a round's two sets may take.
-_SET_UP, _FITTED_SHARE, _HELD_OUT_SHARE = 0.02, 0.4, 0.15
+# The shares of the work left that a round's two sets may take.
+_FITTED_SHARE, _HELD_OUT_SHARE = 0.4, 0.15
 # Held-out starts are a sample too, so the search aims this many times below the tolerance.
 _MARGIN = 4
 # A loop that costs this many times the optimum is given up, and scores as if it cost that much.
@@ -91,6 +91,8 @@ class PolynomialSearch:
             self.fitted += self._solve(
                 "Solving", values, min(starts, room // len(values)), _FITTED_SHARE
             )
+            if not (self.fitted or self._failures):
+                raise InputError("Every start of the region costs nothing. Choose a larger region.")
             if not self.fitted:
                 start, reason = self._failures[0]
                 raise ConvergenceError(
@@ -165,7 +167,7 @@ class PolynomialSearch:
                 min(count, max(int(paid), 2)) if row else count, self._new_seed()
             )
             results = self._sampler(problem, self._options).solve(stage, starts, [])
-            self._work.done += _SET_UP
+            self._work.done += SET_UP_WORK
             done += len(results)
             self._failures += [
                 (np.append(start, each), result.reason)
@@ -213,7 +215,12 @@ class PolynomialSearch:
             law = replace(self._base, correction=fitter.fit(degree)) if degree > 1 else self._base
             self._work.done += self._fit_work(degree)
             if max_bytes < math.inf and law.flash_bytes() > max_bytes:
-                break
+                if self.score < math.inf:
+                    break
+                raise InputError(
+                    f"A polynomial of degree {degree} takes {law.flash_bytes():,} bytes in float, "
+                    f"and max_bytes is {max_bytes:,}. Raise max_bytes, or lower the degree."
+                )
             score = self._try(law, held_out, aim)
             if score < _DEGREE_GAIN * self.score or score <= aim:
                 best, self.score = law, score

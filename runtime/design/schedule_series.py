@@ -21,12 +21,14 @@ from optihold.runtime.problem.sampled import SampledProblem
 # Relative errors aimed at, and the most points spent on each. The equilibrium's error is an offset;
 # that of K costs only its square. Tighter ones take more points, and more flash.
 _EQUILIBRIUM_ERROR, _EQUILIBRIUM_POINTS = 1e-12, 1500
-_LQR_ERROR, _LQR_POINTS = 1e-5, 300
+_LQR_ERROR, _COMPACT_LQR_ERROR, _LQR_POINTS = 1e-5, 1e-3, 300
 # An equilibrium that is off by more than the first earns a warning. Beyond the second, or a gain
 # beyond the third, the dependence is taken to be out of a series' reach.
 _NOTICED_OFFSET, _REFUSED_OFFSET, _REFUSED_GAIN = 1e-9, 1e-2, 0.1
 # With more parameters than this, the corners of their box are too many to visit.
 _MOST_CORNERED = 3
+# The measured work of posing the problem at one value, in the units of work.py.
+SET_UP_WORK = 0.02
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,7 +62,7 @@ class Variants:
         return np.vstack([self.corners, self.ranges.cover(count, seed)])[:count]
 
 
-def scheduled_lqr(variants: Variants, region: Region) -> Law:
+def scheduled_lqr(variants: Variants, region: Region, *, is_compact: bool = False) -> Law:
     """For every value of the parameters, the clipped LQR law about its own equilibrium."""
     posed, law = variants.posed, lqr_law(variants.posed)
     of_states = np.maximum(abs(region.lower - posed.x_eq), abs(region.upper - posed.x_eq))
@@ -76,7 +78,7 @@ def scheduled_lqr(variants: Variants, region: Region) -> Law:
         np.array(ranges.upper),
         variants.defaults,
         equilibrium,
-        *_lqr(variants, gain_scale.ravel()),
+        *_lqr(variants, gain_scale.ravel(), _COMPACT_LQR_ERROR if is_compact else _LQR_ERROR),
     )
     law = replace(law, schedule=schedule)
     return replace(
@@ -109,7 +111,7 @@ def _equilibrium(variants: Variants, extent: Array) -> Series:
     return series
 
 
-def _lqr(variants: Variants, gain_scale: Array) -> tuple[Series, Series]:
+def _lqr(variants: Variants, gain_scale: Array, wanted: float) -> tuple[Series, Series]:
     """K and S. One step count serves all, since a changing one would make them jump."""
     posed, entries = variants.posed, len(gain_scale)
     steps = max(posed.steps, *(variants.problem(each, None).steps for each in variants.corners))
@@ -122,7 +124,7 @@ def _lqr(variants: Variants, gain_scale: Array) -> tuple[Series, Series]:
         largest = abs(values).max(axis=0)
         root = np.sqrt(largest[entries:].reshape(posed.start_size, -1).diagonal())
         root += 1e-6 * root.max()  # For a state that costs nothing.
-        return _LQR_ERROR * np.maximum(largest, np.append(gain_scale, np.outer(root, root)))
+        return wanted * np.maximum(largest, np.append(gain_scale, np.outer(root, root)))
 
     series, error = approximate(both, len(variants.names), allowed, _LQR_POINTS)
     K, S = np.hsplit(series.coefficients, [entries])

@@ -208,6 +208,17 @@ class Points(_Segments):
         return f"Points({len(self.points)} points, radius={_brief(self.radius)})"
 
 
+def check_region(region: object, n: int) -> None:
+    """Refuse anything but a region of n states."""
+    if not isinstance(region, Region):
+        raise InputError(
+            f"region must be a Box, a Tube or Points; got {region!r:.60}. "
+            "For example, pass optihold.Box(lower, upper)."
+        )
+    if region.n != n:
+        raise InputError(f"The region has {region.n} states and the plant has {n}. Match them.")
+
+
 def region_from(description: Mapping[str, Any]) -> Region:
     """The inverse of `Region.describe`."""
     kind, keys = {
