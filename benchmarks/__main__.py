@@ -18,6 +18,7 @@ _SECTIONS = (
     "scale",
     "waits",
     "laws",
+    "scheduling",
     "sweep",
     "tables",
 )
@@ -44,6 +45,7 @@ def main(sections: tuple[str, ...], plants: tuple[str, ...], starts: int | None)
     scale    growth with the horizon, the starts and the plant's size
     waits    a warm cache, Ctrl-C and the main job
     laws     the laws' quality and speed
+    scheduling  one law for ranges of a mass and a setpoint
     sweep    loops to rest, units, periods and extra modes, by counts of work
     tables   the build and the kernels of a plant with small and large lookup tables
     constrained         solves with limits, rates or a delay, against Fatrop

@@ -22,6 +22,8 @@ _FIRST_POINT, _CANDIDATES = 0.2371, 4097
 _SURPLUS_SHARE, _DROPPED_SHARE = 0.25, 0.25
 # Random points that check a result, for each parameter. More find narrower features, and cost more.
 _CHECKS = 4
+# A miss is measured at this part of the points allowed, since it may be narrow, as at a jump.
+_MISS_CHECK_PARTS = 8
 
 
 def approximate(
@@ -33,7 +35,8 @@ def approximate(
         allowed: the error for each output, from the rows of values seen so far.
         most: the points after which to make do with a larger error.
     """
-    checks = np.random.default_rng(0).uniform(-1, 1, (_CHECKS * count, count))
+    random = np.random.default_rng(0)
+    checks = random.uniform(-1, 1, (_CHECKS * count, count))
     exact = np.array([function(point) for point in checks])
     values: dict[Degrees, Array] = {}
     wanted: list[Degrees] = [(0,) * count]
@@ -53,8 +56,12 @@ def approximate(
         series = whole.truncated(_DROPPED_SHARE * bar)
         error = abs(series(checks) - exact).max(axis=0)
         # A surplus can be small by chance.
-        if (error <= bar).all() or not (wanted := _next(terms, values, room)):
+        if (error <= bar).all():
             return series, error
+        if not (wanted := _next(terms, values, room)):
+            more = random.uniform(-1, 1, (most // _MISS_CHECK_PARTS, count))
+            misses = [abs(series(point) - function(point)) for point in more]
+            return series, np.max([error, *misses], axis=0)
 
 
 def _next(terms: Iterable[Degrees], known: Iterable[Degrees], room: int) -> list[Degrees]:

@@ -8,7 +8,7 @@ import numpy as np
 from optihold.base.arrays import Array
 from optihold.errors import NumericalError
 from optihold.limits import MAX_HORIZON
-from optihold.runtime.laws.law import Law, quadratic
+from optihold.runtime.laws.law import quadratic
 from optihold.runtime.problem.linear import LinearPeriod
 from optihold.runtime.problem.riccati import policy_cost
 from optihold.runtime.simulation.actuator import Actuator, allowed_inputs
@@ -189,7 +189,7 @@ class Settling:
                 return
             is_last_resort = needed > self.longest
         gains = _fitted_gain(self._plant, stretches)
-        if gains or is_last_resort or isinstance(self._actuator.of_state, Law):
+        if gains or is_last_resort or self._actuator.is_stateless:
             self._follow(stretches, costs, [*gains, self._plant.lqr.K], last_chance)
 
     def _follow(

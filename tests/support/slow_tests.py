@@ -18,6 +18,7 @@ SLOW = (
     "test_a_law_that_wraps_swings_up",
     "test_a_pendulum_swings_up_from_hanging",
     "test_a_polynomial_law_in_sympy_equals_the_law",
+    "test_a_schedule_combines_with_limits_rates_and_a_delay",
     "test_a_slow_nonlinear_tail_agrees_with_solves_that_wait_for_it",
     "test_a_solution_agrees_with_solving_again",
     "test_every_case_reaches_the_best_known_cost[quadrotor]",
