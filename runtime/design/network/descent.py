@@ -20,12 +20,12 @@ from optihold.runtime.laws.families.soap import Soap
 
 # Starts in a step, and the share of them drawn by how badly they last did. More of those help the
 # worst start, at the price of the mean.
-BATCH, _HARD_SHARE = 64, 0.25
+BATCH, _HARD_SHARE = 64, 0.4
 # Runs end when their costs are this accurate. Finer ones are longer, and teach the last periods.
 ACCURACY = 2e-3
 # A run's pull is clipped at this many times that of all but a tenth of runs. Less tames the runs
 # that pass near a jump, and weakens a penalty.
-_CLIP, _CLIP_WITH_LIMITS = 2.0, 10.0
+_CLIP, _CLIP_WITH_LIMITS = 4.0, 10.0
 # On its limit, the penalty is this many times as steep as the usual multiplier. Steeper keeps the
 # limit with a narrower band, and makes descent rougher.
 _STEEPNESS = 10.0

@@ -45,7 +45,7 @@ def new_network(
     problem, factor = case.problem, frame.transform.diagonal()
     is_z = np.arange(len(factor)) < problem.start_size
     size = np.linalg.norm(frame(nodes.z) * is_z, axis=1)
-    usual = np.median(size[nodes.value == nodes.start_cost]) or 1.0
+    usual = np.median(size[nodes.period == 0]) or 1.0
     radius = np.quantile(np.append(size[nodes.relative > _NEEDED], usual), _GATED_SHARE)
     turn, angles = np.zeros(len(factor)), np.flatnonzero(problem.angle_periods)
     turn[angles] = 2 / (problem.angle_periods[angles] * factor[angles])

@@ -29,7 +29,7 @@ class Nodes(NamedTuple):
             holds only until the next limit is met.
         relative: the size of the correction that is needed, beside that of the LQR input.
         value, linear_value: V and zᵀSz.
-        periods: how many the node stands for.
+        period, periods: its place in its trajectory, and how many it stands for.
         start_cost: the cost of its trajectory.
     """
 
@@ -40,6 +40,7 @@ class Nodes(NamedTuple):
     relative: Array
     value: Array
     linear_value: Array
+    period: np.ndarray
     periods: Array
     start_cost: Array
 
@@ -80,6 +81,7 @@ def nodes_of(case: Case, start: Array, found: Solution) -> Nodes:
         relative=np.sqrt(needed / (quadratic(linear, case.curvature) + 1e-300)),
         value=value[rows],
         linear_value=quadratic(z[:, : problem.start_size], lqr.S),
+        period=rows,
         periods=1 / chance[rows].clip(max=1),
         start_cost=np.full(len(rows), value[0]),
     )

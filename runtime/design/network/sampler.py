@@ -34,7 +34,8 @@ class Optimum:
     """What a design keeps of a solution.
 
     `multipliers` has two rows for the limits on the path: the sum over the periods, and the mean
-    over those in which it holds the optimum. Both are relative to the cost.
+    over those in which it holds the optimum. Both are relative to the cost. `path` is kept only
+    where solves need restarts.
     """
 
     start: Array
@@ -46,6 +47,7 @@ class Optimum:
     under_way: int
     steps: int
     warnings: tuple[str, ...]
+    path: Guess | None
 
 
 Result = Optimum | Failure
@@ -83,25 +85,18 @@ class Sampler:
             if isinstance(new, Optimum) and new.cost > 0
         ]
         self.needs_restarts = bool(savings and np.mean(savings) > _RESTARTS_PAY)
-        return best + results[len(best) :]
+        return best if self.needs_restarts else best + results[len(best) :]
 
-    def solve(
-        self,
-        stage: str,
-        case: Case,
-        starts: Array,
-        allowance: float,
-        guesses: Sequence[Guess | None] | None = None,
-    ) -> list[Result]:
+    def solve(self, stage: str, case: Case, starts: Array, allowance: float) -> list[Result]:
         """A start that fails for any cause but its limits is tried again with restarts."""
         before = self._work.done
-        options = self.thorough if self.needs_restarts and guesses is None else self.local
-        results = self.each(stage, case, starts, options, allowance, guesses)
+        options = self.thorough if self.needs_restarts else self.local
+        results = self.each(stage, case, starts, options, allowance)
         if options != self.thorough:
             failed = [
                 row
                 for row, each in enumerate(results)
-                if isinstance(each, Failure) and (self.needs_restarts or not is_infeasible(each))
+                if isinstance(each, Failure) and not is_infeasible(each)
             ]
             left = max(before + allowance - self._work.done, allowance / 4)
             again = self.each("Re-solving", case, starts[failed], self.thorough, left)
@@ -135,7 +130,10 @@ class Sampler:
                 self._work.done += of_solve(problem, found) * (
                     _WITH_LIMITS if problem.limits else 1
                 )
-                results.append(found if isinstance(found, Failure) else _kept(case, start, found))
+                with_path = self.needs_restarts or options.method == "auto"
+                results.append(
+                    found if isinstance(found, Failure) else _kept(case, start, found, with_path)
+                )
             spent = self._work.done - before
             horizon = max((len(each.u) for each in chunk if isinstance(each, Solution)), default=1)
             affordable = np.ceil((allowance - spent) * len(results) / spent / _CHUNK_PARTS)
@@ -153,7 +151,7 @@ def with_enough_steps(case: Case, optima: Sequence[Optimum]) -> Case:
     return replace(case, problem=case.problem.with_steps(max(steps, case.problem.steps)))
 
 
-def _kept(case: Case, start: Array, found: Solution) -> Optimum:
+def _kept(case: Case, start: Array, found: Solution, with_path: bool) -> Optimum:
     names = [limit.name for limit in case.problem.limits if limit.is_on_path]
     held = np.reshape([found.multipliers[name] for name in names], (len(names), len(found.u)))
     total = held.sum(axis=1) / max(found.cost, 1e-300)
@@ -167,4 +165,5 @@ def _kept(case: Case, start: Array, found: Solution) -> Optimum:
         under_way=int(np.sum(found.cost_to_go > _UNDER_WAY * found.cost)),
         steps=found.steps,
         warnings=found.warnings,
+        path=(found.x, found.u) if with_path else None,
     )

@@ -1,5 +1,6 @@
 """Rounds of solving, imitating and descending, each far longer than the last."""
 
+import itertools
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -12,10 +13,12 @@ from optihold.runtime.design.network import descent
 from optihold.runtime.design.network.case import Case
 from optihold.runtime.design.network.imitation import examples_of, new_policy
 from optihold.runtime.design.network.loop import Corrector, Loop, Runs
+from optihold.runtime.design.network.neighbours import solve_from_neighbours
 from optihold.runtime.design.network.nodes import Nodes, joined
 from optihold.runtime.design.network.policy import Policy
 from optihold.runtime.design.network.sampler import (
     Optimum,
+    Result,
     Sampler,
     StageProgress,
     optima_in,
@@ -37,12 +40,14 @@ _PILOTS, _MOST_PILOTS, _PILOT_WORK = 24, 400, 1.0
 # The held-out starts, and their share of the budget: the same trade.
 _HELD_OUT, _HELD_OUT_SHARE = 400, 0.05
 # The rounds' shares of what is left. An early one ends an easy design soon, and is else wasted.
-_ROUNDS = 0.06, 0.2, 0.94
-# Only the last round is tried if a law is this many times above the aim.
+_ROUNDS = 0.1, 0.25, 1.0
+# If a law's error is this many times the aim, only the last round can mend it.
 _FAR = 10
 # A round's shares for solving and for imitating. Descent has the rest. Where solves need restarts
 # the law has jumps, which descent cannot move, and data matter more.
 _SHARES, _SHARES_WITH_RESTARTS = (0.15, 0.2), (0.45, 0.15)
+# The waves' shares of those solves. The first has restarts, and finds the ways that others follow.
+_WAVES = 0.2, 0.1, 0.15, 0.25, 0.3
 # The most starts that a round solves for each unit of work, and the fewest and most steps that it
 # imitates for. More are not worth their memory or time.
 _STARTS_PER_WORK, _IMITATION_STEPS = 1500, (150, 30_000)
@@ -137,8 +142,9 @@ class Search:
         """
         best = None
         for share in _ROUNDS:
-            if best is None or best.score <= _FAR * self.aim or share == _ROUNDS[-1]:
-                found = self._round(share * max(self.work.left, 0.0), choose_width)
+            is_last = share == _ROUNDS[-1]
+            if best is None or best.error <= _FAR * self.aim or is_last:
+                found = self._round(share * max(self.work.left, 0.0), choose_width, is_last)
                 best = found if best is None or found.score < best.score else best
                 if best.score <= self.aim:
                     break
@@ -182,15 +188,16 @@ class Search:
             f"fit. From {start[: known.case.problem.n]}: {reason}"
         )
 
-    def _round(self, allowance: float, choose_width: Callable[[int], int]) -> Scored:
+    def _round(self, allowance: float, choose_width: Callable[[int], int], is_last: bool) -> Scored:
         end = self.work.done + allowance
         solving, imitating = _SHARES_WITH_RESTARTS if self.sampler.needs_restarts else _SHARES
-        self._solve(solving * allowance)
+        self._add_samples(solving * allowance)
         width = choose_width(self._sizes.width(imitating * allowance, self.sampler.needs_restarts))
         policy = self._imitate(width, imitating * allowance)
         screening = _SCREENING_SHARE * (end - self.work.done) / (_LEGS + 1)
         best = self._judge(policy, "imitation", screening)
-        if end - self.work.done < _LEAST_DESCENT * self._sizes.descent_step(width):
+        is_far = not is_last and best.error > _FAR * self.aim
+        if is_far or end - self.work.done < _LEAST_DESCENT * self._sizes.descent_step(width):
             return best
         penalty = self._penalty(best)
         rate = float(np.clip(_RATE * math.sqrt(best.error), *_RATES))
@@ -203,14 +210,23 @@ class Search:
             best = found if found.score < best.score else best
         return best
 
-    def _solve(self, allowance: float) -> None:
-        for done, each in enumerate(self.known):
-            count = min(self.room, int(_STARTS_PER_WORK * allowance)) // len(self.known)
+    def _add_samples(self, allowance: float) -> None:
+        """Where solves need restarts, in waves: each is guessed from those before."""
+        waves = _WAVES if self.sampler.needs_restarts else (1.0,)
+        for wave, each in itertools.product(waves, self.known):
+            share = wave * allowance / len(self.known)
+            count = min(self.room // len(self.known), int(_STARTS_PER_WORK * share))
             if count := max(count, min(self.room, 1)):
-                starts, share = each.spread(count), allowance / len(self.known)
-                each.add_spread(starts, self.sampler.solve("Solving", each.case, starts, share))
-            if len(self.known) > 1:
-                self._progress("Cases", done + 1, len(self.known))
+                starts, is_cold = each.spread(count), wave == waves[0]
+                each.add_spread(starts, self._solve("Solving", each, starts, share, is_cold))
+
+    def _solve(
+        self, stage: str, known: Starts, starts: Array, allowance: float, is_cold: bool = False
+    ) -> list[Result]:
+        sampler, case = self.sampler, known.case
+        if is_cold or not (sampler.needs_restarts and known.optima and len(starts)):
+            return sampler.solve(stage, case, starts, allowance)
+        return solve_from_neighbours(sampler, stage, case, known.optima, starts, allowance)
 
     def _imitate(self, width: int, allowance: float) -> Policy:
         cases, nodes = [each.case for each in self.known], self.nodes
@@ -273,7 +289,7 @@ class Search:
             # The slightest failures first: they are the likeliest to be the law's own.
             failed = starts[np.argsort(fault, kind="stable")[is_sound.sum() :]][: self.room]
             left = max(before + share - self.work.done, share / 2)
-            results = self.sampler.solve("Solving where the law fails", each.case, failed, left)
+            results = self._solve("Solving where the law fails", each, failed, left)
             # As in the validation, only those count that have the equilibrium's earlier inputs.
             n, centre = each.case.problem.n, each.case.centre
             mendable += sum(

@@ -31,7 +31,7 @@ def fit_value(
     case: Case, nodes: Nodes, width: int, allowance: float, work: Work, random: np.random.Generator
 ) -> Network:
     """V less zᵀSz, for a small relative error."""
-    frame, is_start = frame_for(case, nodes), nodes.value == nodes.start_cost
+    frame, is_start = frame_for(case, nodes), nodes.period == 0
     usual = np.median(nodes.value[is_start])
     wanted = nodes.value - nodes.linear_value
     scale = np.sqrt(np.mean(wanted[is_start] ** 2)) + 1e-12 * usual
