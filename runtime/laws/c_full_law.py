@@ -81,7 +81,7 @@ def _scheduled(law: LawData, schedule: Schedule, printer: Printer) -> dict[str, 
         tables.extend(printer.tables(**{key: array.ravel() for key, array in arrays.items()}))
         terms, outputs = series.coefficients.shape
         return (
-            f"    {name}_series(z + {size}, {terms}, {name}_{label}_degrees, {outputs}, "
+            f"    {name}_scheduled(z + {size}, {terms}, {name}_{label}_degrees, {outputs}, "
             f"{name}_{label}_series, {label});"
         )
 

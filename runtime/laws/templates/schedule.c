@@ -1,5 +1,5 @@
 /* Sums of products of Chebyshev's polynomials in the scaled parameters p, from tables by term. */
-static void ${name}_series(const $real *p, int terms, const unsigned char *degrees, int outputs,
+static void ${name}_scheduled(const $real *p, int terms, const unsigned char *degrees, int outputs,
     const $real *coefficients, $real *sums)
 {
     $real chebyshev[$count][$degree + 1];
