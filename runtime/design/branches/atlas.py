@@ -7,6 +7,7 @@ borders move to where the values tie, and each branch is known a little past its
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -14,6 +15,7 @@ from scipy.spatial import KDTree
 from optihold.base.angles import deviation
 from optihold.base.arrays import Array
 from optihold.runtime.design.branches.curvature import curvatures
+from optihold.runtime.design.branches.symmetry import mirror_of
 from optihold.runtime.design.data_generation import Results, Sampler
 from optihold.runtime.design.nodes import Nodes, Sample, joined
 from optihold.runtime.design.paths import SparseTrajectory
@@ -46,7 +48,8 @@ _INDEX_OPERATIONS, _QUERY_OPERATIONS = 600, 12_000
 class BranchNodes(Nodes):
     """Nodes with `hessian` and `curvature` as in `Optima`, from the start number `owner`.
 
-    `posed_u` and `posed_gain` are for the user's period, if the search has a longer one.
+    `posed_u` and `posed_gain` are for the user's period, if the search has a longer one. A
+    `flipped` node is the mirror image of one on its owner's trajectory.
     """
 
     hessian: Array
@@ -55,10 +58,26 @@ class BranchNodes(Nodes):
     rival: Mask
     posed_u: Array
     posed_gain: Array
+    flipped: Mask
+
+    def mirrored(self, rows: Mask, u_eq: Array) -> Self:
+        """The nodes of an odd problem, with these rows replaced by their images."""
+        sign = np.where(rows, -1, 1)[:, None]
+        return replace(
+            self,
+            dx=sign * self.dx,
+            u=u_eq + sign * (self.u - u_eq),
+            posed_u=u_eq + sign * (self.posed_u - u_eq),
+            costate=sign * self.costate,
+            flipped=self.flipped ^ rows,
+        )
 
 
 class Atlas:
-    """`samples` has the cheapest optimum of each start, with only its first node."""
+    """`samples` has the cheapest optimum of each start, with only its first node.
+
+    If the problem is odd, all `nodes` are kept on the side where `dx @ mirror <= 0`.
+    """
 
     def __init__(self, sampler: Sampler, work: Work, first: Sequence[Sample]) -> None:
         self._sampler, self._problem, self._work = sampler, sampler.problem, work
@@ -68,7 +87,8 @@ class Atlas:
         self._seen = np.zeros(_COUNTERS)
         self._tree: KDTree | None = None
         self._watched: tuple[Law, float] | None = None
-        dx = joined([sample.nodes for sample in first]).dx
+        nodes = joined([sample.nodes for sample in first])
+        dx, self.mirror = nodes.dx, mirror_of(self._problem, nodes)
         starts = np.array([sample.nodes.dx[0] for sample in first])
         self._box = _positive(abs(dx).max(axis=0)) / (_BOXES * dx.shape[1] ** 3) ** (
             1 / dx.shape[1]
@@ -89,7 +109,8 @@ class Atlas:
 
     def add(self, stage: str, starts: Array, start_costs: Array | None = None) -> Results:
         """Solve further starts. Those that succeed join `samples`, in order."""
-        paths = [self._path_from(node) for node in self._nearest(self._dx(starts), 1)[:, 0]]
+        dx, flipped = self._folded(starts)
+        paths = self._paths_from(self._nearest(dx, 1)[:, 0], flipped)
         results = self._sampler.solve_from(stage, starts, paths, start_costs)
         if found := [each for each in results if isinstance(each, Sample)]:
             owners = len(self.samples) + np.arange(len(found))
@@ -120,7 +141,7 @@ class Atlas:
         rank = np.minimum(self._challenges[owners], hopeful[rows].sum(axis=1) - 1)
         columns = (hopeful[rows].cumsum(axis=1) > rank[:, None]).argmax(axis=1)
         self._challenges[owners] += 1
-        return self.solve_again(owners, [self._path_from(node) for node in near[rows, columns]])
+        return self.solve_again(owners, self._paths_from(near[rows, columns], nodes.flipped[own[rows]]))
 
     def solve_again(
         self, owners: Indices, paths: Sequence[SparseTrajectory], *, restarts: bool = False
@@ -155,7 +176,7 @@ class Atlas:
 
     def estimate(self, starts: Array) -> Array:
         """The optimal costs of other starts, by the expansion of V at the nearest node."""
-        dx = self._dx(starts)
+        dx = self._folded(starts)[0]
         near = self._nearest(dx, 1)[:, 0]
         expanded = self._expanded(near, dx - self.nodes.dx[near])[0]
         return np.where(expanded > 0, expanded, self.nodes.value[near])
@@ -170,7 +191,9 @@ class Atlas:
         hessian, curvature = curvatures(self._problem, samples, self._work)
         plain = joined([sample.nodes for sample in samples])
         posed = joined([it.retimed or it.nodes for it in samples]) if samples[0].retimed else plain
-        boxes = np.floor(plain.dx / self._box).astype(np.int64) @ self._hash % _COUNTERS
+        flipped = plain.dx @ self.mirror > 0
+        folded = np.where(flipped[:, None], -plain.dx, plain.dx)
+        boxes = np.floor(folded / self._box).astype(np.int64) @ self._hash % _COUNTERS
         np.add.at(self._seen, boxes, 1)
         chance = np.minimum(_NODES_PER_BOX / self._seen[boxes], 1)
         chance[(plain.period < _FIRST_NODES) | plain.pinned] = 1
@@ -186,8 +209,10 @@ class Atlas:
             rival=np.zeros(len(plain), dtype=bool),
             posed_u=posed.u,
             posed_gain=posed.gain,
+            flipped=np.zeros(len(plain), dtype=bool),
         )
-        return nodes[np.flatnonzero(self._random.random(len(chance)) < chance)]
+        kept = np.flatnonzero(self._random.random(len(chance)) < chance)
+        return nodes[kept].mirrored(flipped[kept], self._problem.u_eq)
 
     def _differ(self, one: Sample, other: Sample) -> bool:
         a, b = (it.nodes.costate[0] * self._scale for it in (one, other))
@@ -212,8 +237,11 @@ class Atlas:
         turn = (nodes.hessian[rows] @ way[..., None])[..., 0]
         return nodes.value[rows] + np.sum((nodes.costate[rows] + turn / 2) * way, axis=-1), turn
 
-    def _dx(self, states: Array) -> Array:
-        return deviation(states, self._problem.x_eq, self._problem.angle_periods)
+    def _folded(self, states: Array) -> tuple[Array, Mask]:
+        """Deviations on the nodes' side of the mirror, and which of them are images."""
+        dx = deviation(states, self._problem.x_eq, self._problem.angle_periods)
+        flipped = dx @ self.mirror > 0
+        return np.where(flipped[:, None], -dx, dx), flipped
 
     def _nearest(self, dx: Array, count: int) -> Indices:
         """The nearest nodes that are no rivals."""
@@ -225,9 +253,14 @@ class Atlas:
         count = min(count, len(rows))
         return rows[np.reshape(self._tree.query(dx / self._scale, k=count, eps=1)[1], (-1, count))]
 
-    def _path_from(self, node: int) -> SparseTrajectory:
-        path: SparseTrajectory = self.samples[self.nodes.owner[node]].path
-        return replace(path, first=int(self.nodes.period[node]))
+    def _paths_from(self, rows: Indices, flipped: Mask) -> list[SparseTrajectory]:
+        """The trajectories on from some nodes, or where `flipped`, from their images."""
+        nodes, problem, paths = self.nodes, self._problem, []
+        for row, flip in zip(rows, flipped ^ nodes.flipped[rows], strict=True):
+            path = self.samples[nodes.owner[row]].path
+            x, u = (2 * problem.x_eq - path.x, 2 * problem.u_eq - path.u) if flip else (path.x, path.u)
+            paths.append(SparseTrajectory(path.knots, x, u, int(nodes.period[row])))
+        return paths
 
 
 def _bare(sample: Sample) -> Sample:

@@ -121,13 +121,13 @@ class BranchSearch:
         assert self._tree
         nodes, base = self._atlas.nodes, lqr_law(self._sampler.posed)
         nodes = replace(nodes, u=nodes.posed_u, gain=nodes.posed_gain)
-        optima = BranchFitter(base, nodes, self._work).optima(_MOST_NODES, self._frame)
+        optima = BranchFitter(base, nodes, self._atlas.mirror, self._work).optima(_MOST_NODES, self._frame)
         self._tree.update(optima, self._most_numbers)
         correction = Piecewise.of(self._tree, self._frame)
         return replace(base, correction=correction, value_correction=law.value_correction)
 
     def _fitter(self) -> BranchFitter:
-        return BranchFitter(self._base, self._atlas.nodes, self._work)
+        return BranchFitter(self._base, self._atlas.nodes, self._atlas.mirror, self._work)
 
     def _fit(self, share: float) -> Law:
         """The tree, brought up to date with the atlas and grown to a share of its room."""
@@ -138,7 +138,8 @@ class BranchSearch:
             spent = self._tree.operations
             self._tree.update(optima, self._most_numbers, self._tolerance)
         else:
-            self._tree = Tree(optima, self._most_numbers)
+            mirror = np.linalg.solve(self._frame.transform.T, self._atlas.mirror)
+            self._tree = Tree(optima, self._most_numbers, mirror)
         self._tree.grow(int(share * self._most_numbers), self._tolerance)
         self._work.done += of_operations(self._tree.operations - spent)
         law = replace(self._base, correction=Piecewise.of(self._tree, self._frame))

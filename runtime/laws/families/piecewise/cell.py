@@ -135,9 +135,7 @@ class Cell:
         own = labels == np.arange(len(values))[:, None]
         laws = self._laws(own)
         if len(values) > 1:
-            values = self._sharpened(
-                values, labels, own * weight, usual, error_costs(self._nodes, self._terms[:k], laws)
-            )
+            values = self._sharpened(values, labels, own * weight, usual, laws)
             if self._anchored and values[1:, 0].min() <= values[0, 0]:
                 return self._pieces(np.zeros_like(labels), k)
         return self._judged(laws, values, labels)
@@ -151,8 +149,8 @@ class Cell:
         loss = errors[labels, np.arange(k)]
         chosen = (values @ self._terms[:k, : values.shape[1]].T).argmin(axis=0)
         wrong = np.flatnonzero((chosen != labels) & (counts > 0))
-        gaps = self._gaps(wrong, chosen[wrong], labels)
-        loss[wrong] = np.minimum(errors[chosen[wrong], wrong], gaps + loss[wrong])
+        gaps = self._gaps(wrong, chosen[wrong], labels, laws)
+        loss[wrong] = np.minimum(errors[chosen[wrong], wrong], gaps)
         loss *= counts
         return Pieces(laws, values, labels, loss, float(loss[wrong].sum()))
 
@@ -199,11 +197,12 @@ class Cell:
         return _hermite(self._value_basis, self._terms[:k], data)
 
     def _sharpened(
-        self, values: Array, labels: Indices, weights: Array, usual: float, errors: Array
+        self, values: Array, labels: Indices, weights: Array, usual: float, laws: Array
     ) -> Array:
         """V fitted again where it matters: next to ties, and where a branch wins wrongly."""
         k = self._fitted
         own, pull, floor = (labels, np.arange(k)), 0 * weights, self._nodes.cost[:k].copy()
+        errors = error_costs(self._nodes, self._terms[:k], laws)
         for _ in range(_PASSES):
             lead = values @ self._terms[:k, : values.shape[1]].T
             lead -= lead[own]
@@ -212,13 +211,13 @@ class Cell:
             nearness = _FAR_WEIGHT + 1 / (1 + (least.clip(0) / (_NEAR_TIE * usual)) ** 2)
             wrong = np.flatnonzero((least < 0) & ~self._nodes.rival[:k])
             chosen = lead[:, wrong].argmin(axis=0)
-            gaps = np.minimum(self._gaps(wrong, chosen, labels), errors[chosen, wrong])
+            gaps = np.minimum(self._gaps(wrong, chosen, labels, laws), errors[chosen, wrong])
             floor[wrong] = self._nodes.cost[wrong] + gaps
             pull[chosen, wrong] += self._weight[wrong] * (gaps > 0)
             values = self._values(weights * nearness, (pull, floor))
         return values
 
-    def _gaps(self, rows: Indices, branches: Indices, labels: Indices) -> Array:
+    def _gaps(self, rows: Indices, branches: Indices, labels: Indices, laws: Array) -> Array:
         """What some nodes would lose on other branches, by the nearest fitted node of each."""
         if not len(rows):
             return np.zeros(0)
@@ -232,7 +231,12 @@ class Cell:
         there = cost[near] + np.sum((self._costate[near] + turn / 2) * way, axis=1)
         kink = np.sum((self._costate[near] + turn - self._costate[rows]) ** 2, axis=1)
         doubt = _DOUBT * np.sqrt(kink * np.sum(way**2, axis=1))
-        return np.asarray(np.maximum(there - cost[rows] + doubt, 0))
+        # The other branch's law must also be right this far from its nodes.
+        nodes, given = self._nodes, self._terms[rows, None, : laws.shape[1]] @ laws[branches]
+        misses = given[:, 0] - nodes.values[near] - np.einsum("koi,ki->ko", self._gains[near], way)
+        misses *= misses * nodes.side[near] <= 0
+        strayed = np.sum(nodes.curvature[near] * misses**2, axis=1) / 2
+        return np.asarray(abs(there - cost[rows]) + doubt + strayed)
 
     def _laws(self, own: Array) -> Array:
         """A law for each row of `own`, which marks a branch's nodes."""

@@ -34,6 +34,7 @@ class Piecewise(Correction):
 
     Attributes:
         degrees: of the laws, and of the gates.
+        mirror: where `y @ mirror > 0`, the correction is minus that at -y. It may be zero.
         planes: for each cut, a normal and then an offset.
         children: where each cut leads, up to its plane and beyond it: to a later cut, or to the
             cell with this number less that of the cuts.
@@ -44,6 +45,7 @@ class Piecewise(Correction):
     family: ClassVar[str] = "piecewise"
     least_capacity: ClassVar[int] = 100
     degrees: tuple[int, int]
+    mirror: Array
     planes: Array
     children: Indices
     centres: Array
@@ -79,7 +81,7 @@ class Piecewise(Correction):
     @classmethod
     def fit(cls, data: FitData, capacity: int) -> Self:
         frame = data.scaled_frame
-        tree = Tree(data.optima(max(_NODES_PER_NUMBER * capacity, LEAST_NODES), frame), capacity)
+        tree = Tree(data.optima(max(_NODES_PER_NUMBER * capacity, LEAST_NODES), frame), capacity, np.zeros(data.n))
         tree.grow(capacity)
         return cls.of(tree, frame)
 
@@ -94,6 +96,7 @@ class Piecewise(Correction):
         return cls(
             frame,
             tree.degrees,
+            tree.mirror,
             planes=np.reshape([it.halves[0].planes[-1] for it in cuts], (-1, len(frame.low) + 1)),
             children=children.reshape(-1, 2),
             centres=np.array([leaf.centre for leaf in leaves]),
@@ -104,6 +107,8 @@ class Piecewise(Correction):
         )
 
     def _evaluate(self, y: Array) -> Array:
+        sign = np.where(y @ self.mirror > 0, -1.0, 1.0)[:, None]
+        y = sign * y
         cell = self._cells(y)
         offsets = np.minimum(
             np.maximum(y - self.centres[cell], -self.reach[cell]), self.reach[cell]
@@ -117,7 +122,8 @@ class Piecewise(Correction):
             better = rows[value < lowest[rows]]
             piece[better], lowest[rows] = other[better], np.minimum(value, lowest[rows])
             other += 1
-        return np.asarray(np.einsum("kt,kto->ko", terms[:, : self.laws.shape[1]], self.laws[piece]))
+        laws = self.laws[piece]
+        return np.asarray(sign * np.einsum("kt,kto->ko", terms[:, : laws.shape[1]], laws))
 
     def _cells(self, y: Array) -> Indices:
         place, rows = np.zeros(len(y), dtype=np.intp), np.arange(len(y))
@@ -132,6 +138,7 @@ class Piecewise(Correction):
         return {
             "law_degree": self.degrees[0],
             "gate_degree": self.degrees[1],
+            "mirror": self.mirror,
             "planes": self.planes,
             "children": self.children,
             "centres": self.centres,
@@ -170,6 +177,7 @@ class Piecewise(Correction):
         return cls(
             frame,
             degrees,
+            mirror=read_array(stored, "mirror", n),
             planes=read_array(stored, "planes", cells - 1, n + 1),
             children=children.astype(np.intp),
             centres=read_array(stored, "centres", cells, n),
@@ -185,7 +193,10 @@ class Piecewise(Correction):
         tables |= {"parent": basis.parent, "axis": basis.axis}
         sizes = {"cuts": len(self.planes), "gate_terms": self.gates.shape[1]}
         # C has no empty arrays, so a law of one cell, or with no gates, leaves that code out.
-        find = choose = ""
+        reflect = find = choose = ""
+        if self.mirror.any():
+            tables |= {"mirror": self.mirror}
+            reflect = printer.fill(_FOLDER / "mirror.c")
         if len(self.planes):
             tables |= {"planes": self.planes, "children": self.children}
             find = printer.fill(_FOLDER / "find_cell.c", **sizes)
@@ -194,7 +205,7 @@ class Piecewise(Correction):
             choose = printer.fill(_FOLDER / "choose_piece.c", **sizes)
         code = printer.fill(
             _FOLDER / "piecewise.c",
-            find=find,
+            find=reflect + find,
             choose=choose or "    piece = cell;\n",
             terms=basis.size,
             law_terms=self.laws.shape[1],

@@ -18,7 +18,7 @@ _NODES_PER_TERM = 14
 _WORST_SHARE = 0.1
 # A cell is cut only if it has this many nodes for each state, and the smaller half gets at least
 # one in so many. Fewer overfit.
-_LEAST_NODES_PER_STATE, _MOST_UNEVEN = 12, 8
+_LEAST_NODES_PER_STATE, _MOST_UNEVEN = 5, 8
 # A fit also takes nodes this many standard deviations past each side of its cell. More leaves
 # smaller steps between cells and misses fewer branches, but fits less closely.
 _OVERLAP = 0.15
@@ -38,7 +38,7 @@ _CELL_OPERATIONS, _FITTED_OPERATIONS, _JUDGED_OPERATIONS = 4e6, 500, 25
 
 def degrees_for(n: int) -> tuple[int, int]:
     """Those of a law's pieces and of their values. Higher ones take fewer cells, each larger."""
-    return (3, 4) if n <= 2 else (2, 3) if n <= 6 else (2, 2)
+    return (3, 4) if n <= 2 else (3, 3) if n <= 4 else (2, 2)
 
 
 def leaf_numbers(cells: int, n: int) -> int:
@@ -94,17 +94,21 @@ class Part:
 
 
 class Tree:
-    """Cells that are fitted to `nodes`. `operations` counts the work of all the fits."""
+    """Cells that are fitted to `nodes`. `operations` counts the work of all the fits.
 
-    def __init__(self, nodes: Optima, most_numbers: int) -> None:
+    Unless `mirror` is zero, the nodes come with their images, and cells cover `y @ mirror <= 0`.
+    """
+
+    def __init__(self, nodes: Optima, most_numbers: int, mirror: Array) -> None:
         n = nodes.y.shape[1]
         self.degrees, self.operations = degrees_for(n), 0.0
         self._terms = monomial_count(n, self.degrees[1])
         self._fitted = _NODES_PER_TERM * self._terms
+        self.mirror, self._side = mirror, np.append(mirror, 0)[None][: int(mirror.any())]
         everything = self._take(nodes)
-        self._root = self._part(np.zeros((0, n + 1)), everything, None)
+        self._root = self._part(self._side, everything, None)
         if self._root.leaf.numbers > most_numbers:
-            self._root = self._part(self._root.planes, everything, None, np.inf)
+            self._root = self._part(self._side, everything, None, np.inf)
         self._rows = {self._root: everything}
 
     def parts(self) -> list[Part]:
@@ -155,9 +159,10 @@ class Tree:
             bound = part.leaf.judge(nodes[inside])[1].sum()
             if least_loss is None or bound > (1 + _STALE) * part.bound + least_loss:
                 new = self._part(part.planes, rows, part)
-                if numbers + new.leaf.numbers - part.leaf.numbers <= most_numbers:
-                    numbers += new.leaf.numbers - part.leaf.numbers
-                    vars(part).update(vars(new))
+                more = new.leaf.numbers - part.leaf.numbers
+                if numbers + more <= most_numbers and min(new.loss, new.bound) < bound:
+                    numbers, part.leaf, bound = numbers + more, new.leaf, new.bound
+                part.loss, part.bound, part.cut = new.loss, bound, new.cut
             elif part.cut is not None and not _parts_evenly(nodes.y[inside], part.cut):
                 part.cut = None
 
@@ -165,7 +170,7 @@ class Tree:
         """Make these the nodes, and tell the order in which cells take them."""
         self._nodes, self._points = nodes, np.vstack([nodes.y.T, -np.ones(len(nodes.y))])
         self.operations += _JUDGED_OPERATIONS * self._terms * len(nodes.y)
-        return np.random.default_rng(0).permutation(len(nodes.y))
+        return self._near(self._side, np.random.default_rng(0).permutation(len(nodes.y)))
 
     def _inside(self, planes: Array, rows: Indices) -> Array:
         return np.asarray((planes @ self._points[:, rows] <= 0).all(axis=0))
@@ -187,7 +192,7 @@ class Tree:
             order = np.argsort(rest, kind="stable")
             rows, labels = rows[order], labels[order]
             price = _PIECE_PRICE * before.loss * min(self._fitted / len(rows), 1)
-        nodes, anchored = self._nodes[rows], bool((planes[:, -1] > 0).all())
+        nodes, anchored = self._nodes[rows], bool((planes[:, -1] >= 0).all())
         cell = Cell(nodes, self._fitted, self.degrees, anchored=anchored)
         pieces, inside = cell.fit(labels[: self._fitted], price), self._inside(planes, rows)
         leaf, loss, cut = _leaf(cell, pieces, nodes.y), pieces.loss[inside], None
