@@ -141,7 +141,9 @@ class Atlas:
         rank = np.minimum(self._challenges[owners], hopeful[rows].sum(axis=1) - 1)
         columns = (hopeful[rows].cumsum(axis=1) > rank[:, None]).argmax(axis=1)
         self._challenges[owners] += 1
-        return self.solve_again(owners, self._paths_from(near[rows, columns], nodes.flipped[own[rows]]))
+        return self.solve_again(
+            owners, self._paths_from(near[rows, columns], nodes.flipped[own[rows]])
+        )
 
     def solve_again(
         self, owners: Indices, paths: Sequence[SparseTrajectory], *, restarts: bool = False
@@ -201,11 +203,16 @@ class Atlas:
             law, least_loss = self._watched
             misses = inputs_at(law, plain.dx) - plain.u.clip(law.lower, law.upper)
             chance[plain.weight * np.sum(curvature * misses**2, axis=1) / 2 > least_loss] = 1
+        counts = [len(sample.nodes) for sample in samples]
+        # An error counts against the dearer of a state's own cost and that of the start before it.
+        share = np.repeat(
+            [it.start_cost / max(it.start_cost, it.cost, 1e-300) for it in samples], counts
+        )
         nodes = BranchNodes(
-            **vars(plain) | {"weight": plain.weight / chance**_TRAFFIC_POWER},
+            **vars(plain) | {"weight": share * plain.weight / chance**_TRAFFIC_POWER},
             hessian=hessian,
             curvature=curvature,
-            owner=np.repeat(owners, [len(sample.nodes) for sample in samples]),
+            owner=np.repeat(owners, counts),
             rival=np.zeros(len(plain), dtype=bool),
             posed_u=posed.u,
             posed_gain=posed.gain,
@@ -258,7 +265,9 @@ class Atlas:
         nodes, problem, paths = self.nodes, self._problem, []
         for row, flip in zip(rows, flipped ^ nodes.flipped[rows], strict=True):
             path = self.samples[nodes.owner[row]].path
-            x, u = (2 * problem.x_eq - path.x, 2 * problem.u_eq - path.u) if flip else (path.x, path.u)
+            x, u = (
+                (2 * problem.x_eq - path.x, 2 * problem.u_eq - path.u) if flip else (path.x, path.u)
+            )
             paths.append(SparseTrajectory(path.knots, x, u, int(nodes.period[row])))
         return paths
 

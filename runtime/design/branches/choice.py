@@ -12,7 +12,7 @@ from optihold.runtime.laws.law import Law, lqr_law
 from optihold.runtime.laws.validation import Performance
 
 # Numbers in a law's tables, for each state. More fit more closely, and take more flash and time.
-_NUMBERS_PER_STATE = 3800
+_NUMBERS_PER_STATE = 3880
 # With more states than this, cells cannot be made small enough in every direction.
 _MOST_STATES = 6
 # A law that misses the aim ends the search only if it is this many times better than the others,

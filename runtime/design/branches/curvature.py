@@ -17,6 +17,9 @@ _SWEEP_PASSES = 6
 # An input's curvature counts as at least this share of that at the equilibrium. It vanishes at a
 # fold, where less lets a fit stray further.
 _LEAST_CURVATURE = 0.02
+# Leaving a bound costs in proportion to the error, and is given the curvature that costs the same
+# at this share of the way to the equilibrium. Less weighs saturated inputs more.
+_ERROR_AT_BOUND = 0.5
 # An input this near a bound, as a share of its scale, is held by it.
 _ON_BOUND = 1e-6
 
@@ -52,6 +55,9 @@ def _sweep(
     P = np.tile(2 * S, (len(samples), 1, 1))
     hessian, curvature = np.zeros((*u.shape[:2], n, n)), np.zeros_like(u)
     usual, room = resting_curvature(problem), _ON_BOUND * problem.input_scale
+    usual_error = _ERROR_AT_BOUND * np.minimum(
+        problem.upper - problem.u_eq, problem.u_eq - problem.lower
+    )
     with np.errstate(all="ignore"):
         for k in reversed(range(horizons[0])):
             rows = slice(int((horizons > k).sum()))
@@ -67,7 +73,8 @@ def _sweep(
             gain = -_inverse(block) @ (H[:, n:, :n] * free[..., None])
             p[rows] = slope[:, :n] + (slope[:, None, n:] @ gain)[:, 0]
             P[rows] = hessian[k, rows] = H[:, :n, :n] + H[:, :n, n:] @ gain
-            curvature[k, rows] = np.maximum(own, _LEAST_CURVATURE * usual)
+            held = 2 * np.nan_to_num(abs(slope[:, n:])) / usual_error
+            curvature[k, rows] = np.maximum(own, _LEAST_CURVATURE * usual) + held
     return np.where(np.isfinite(hessian), hessian + hessian.swapaxes(2, 3), 0) / 2, curvature
 
 

@@ -26,4 +26,6 @@ class BranchFitter(Fitter):
     def optima(self, count: int, frame: Frame) -> Optima:
         nodes = self._nodes.thinned(count, self._importance)
         optima = self._as_optima(nodes, frame, nodes.hessian, nodes.curvature)
-        return replace(optima, rival=nodes.rival)
+        # An input just past its bound may have a great curvature, and must not be fitted exactly.
+        side = np.sign(nodes.u - nodes.u.clip(self.base.lower, self.base.upper))
+        return replace(optima, side=side, rival=nodes.rival)

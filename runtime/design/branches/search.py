@@ -21,14 +21,14 @@ from optihold.runtime.laws.law import Law, lqr_law
 from optihold.runtime.laws.validation import WORST_FACTOR
 
 # The search's own budget, as a multiple of the design's: more mends rarer faults, and waits longer.
-_BUDGET = 1.5
+_BUDGET = 2.0
 # Nodes taken of a trajectory, and all that are fitted. More leave fewer gaps, and take more memory.
 _NODES_PER_TRAJECTORY, _MOST_NODES = 200, 400_000
 # The share of its room that the tree may fill in each round. Slower growth cuts on better data.
 _GROWTH = (0.1, 0.25, 0.45, 0.65, 0.8, 0.9, 0.96, 1.0)
 # A round's held-out starts for each state, and the most of the budget that they may take. The
 # counts below are in proportion. More find rarer faults, in fewer rounds.
-_HELD_OUT_PER_STATE, _HELD_OUT_SHARE = 300, 0.02
+_HELD_OUT_PER_STATE, _HELD_OUT_SHARE = 300, 0.015
 # Loops that are run against estimated optima, and the worst of them that are then solved.
 _SCREENED, _SUSPECTS = 6, 1 / 2
 # Segments that are searched for the law's jumps, and the jumps that are then solved.
@@ -121,7 +121,9 @@ class BranchSearch:
         assert self._tree
         nodes, base = self._atlas.nodes, lqr_law(self._sampler.posed)
         nodes = replace(nodes, u=nodes.posed_u, gain=nodes.posed_gain)
-        optima = BranchFitter(base, nodes, self._atlas.mirror, self._work).optima(_MOST_NODES, self._frame)
+        optima = BranchFitter(base, nodes, self._atlas.mirror, self._work).optima(
+            _MOST_NODES, self._frame
+        )
         self._tree.update(optima, self._most_numbers)
         correction = Piecewise.of(self._tree, self._frame)
         return replace(base, correction=correction, value_correction=law.value_correction)
@@ -162,7 +164,10 @@ class BranchSearch:
         faults = self._worst(scored, _FOLLOWED, _FAULT * allowed)
         if states := [visited(scored, row, self._random)[:_ALONG] for row in faults]:
             costs = np.repeat([new[row].cost for row in faults], [*map(len, states)])
-            self._add("Solving at the worst runs", np.vstack(states)[: self._room], costs)
+            # A loop that has more ahead of it than at its start is lost, and teaches nothing.
+            along = np.vstack(states)
+            rows = np.flatnonzero(atlas.estimate(along) <= costs)[: self._room]
+            self._add("Solving at the worst runs", along[rows], costs[rows])
         # A loop that beats its optimum has found a cheaper branch.
         rows = np.flatnonzero(~scored.runs.unfinished & (scored.excess < -self._tolerance))
         atlas.solve_again(

@@ -21,8 +21,9 @@ _THINNEST = 0.03
 # A slope counts like a further node this many standard deviations away, and a second derivative
 # with this weight. More leans on the derivatives, which are the first to go wild at a fold.
 _SLOPE_STEP, _HESSIAN_WEIGHT = 0.4, 1e-3
-# The pull to zero on terms that one node would not fix, in nodes. More is steadier, and biased.
-_RIDGE = 1e-2
+# The pull to zero on terms that one node would not fix, in nodes: for V, and for a law. More is
+# steadier, and biased.
+_VALUE_RIDGE, _LAW_RIDGE = 0.01, 0.1
 # Rounds of sorting, and of fitting saturated inputs and borders. More settle further, more slowly.
 _SORTINGS, _PASSES = 4, 2
 # A node this many times the usual misfit away has half the weight. Less ignores more of them.
@@ -31,6 +32,12 @@ _OUTLIER = 3.0
 _WORTH_ADDING, _WORTH_KEEPING = 0.7, 0.85
 # The weight of a saturated node while the fit saturates too: enough to keep it bounded.
 _SLACK_WEIGHT = 1e-3
+# Passes over saturated nodes, and the factors on a node's weight when the fit falls short of it and
+# when not. Larger steps need fewer passes, and swing more.
+_ONE_SIDED_PASSES, _FIRMER, _LOOSER = 5, 4, 0.5
+# A node's loss grows only slowly beyond this, and its weight in a law is at most this many times
+# the usual one. More of either lets a few hard nodes take the room from all the others.
+_LARGE_LOSS, _HEAVIEST = 0.02, 30
 # Taking a neighbour's branch is charged this share of the most that it could cost beyond the
 # estimate. More mistrusts a border that is far from the nodes which show it.
 _DOUBT = 0.3
@@ -151,7 +158,7 @@ class Cell:
         wrong = np.flatnonzero((chosen != labels) & (counts > 0))
         gaps = self._gaps(wrong, chosen[wrong], labels, laws)
         loss[wrong] = np.minimum(errors[chosen[wrong], wrong], gaps)
-        loss *= counts
+        loss = softened(loss * counts)
         return Pieces(laws, values, labels, loss, float(loss[wrong].sum()))
 
     def _sorted(self, labels: Indices) -> tuple[Indices, Array, Array, float]:
@@ -194,7 +201,8 @@ class Cell:
             (slope, slope[..., None] * self._costate[:k]),
             (second, second[..., None] * self._hessian.reshape(k, -1)),
         ]
-        return _hermite(self._value_basis, self._terms[:k], data)
+        ridge = _VALUE_RIDGE * weights.max(axis=1)[:, None, None] + 1e-200
+        return _hermite(self._value_basis, self._terms[:k], data, ridge)
 
     def _sharpened(
         self, values: Array, labels: Indices, weights: Array, usual: float, laws: Array
@@ -240,26 +248,39 @@ class Cell:
 
     def _laws(self, own: Array) -> Array:
         """A law for each row of `own`, which marks a branch's nodes."""
-        nodes, k, basis, columns = self._nodes, self._fitted, self._law_basis, []
-        for output in range(nodes.values.shape[1]):
-            wanted, gains = nodes.values[:k, output], self._gains[:, output]
-            side, weights = nodes.side[:k, output], own * self._weight * nodes.curvature[:k, output]
-            levels = weights * np.where(side == 0, 1, _SLACK_WEIGHT)
-            slopes = _SLOPE_STEP**2 * levels
-            for _ in range(_PASSES + side.any()):
-                data = [
-                    (levels, (levels * wanted)[..., None]),
-                    (slopes, slopes[..., None] * gains),
-                ]
-                laws = _hermite(basis, self._terms[:k], data, flat=self._anchored)
-                short = (laws @ self._terms[:k, : basis.size].T - wanted) * side < 0
-                levels = np.where(short, weights, levels)
-                # Next to a fold the slopes are unbounded, and must not rule the fit.
-                steep = np.sum(own * np.sum((self._slopes(basis, laws, k) - gains) ** 2, axis=2), 0)
-                if (free := side == 0).any():
-                    slopes[:, free] = _SLOPE_STEP**2 * weights[:, free] * _robust(steep[free])
-            columns.append(laws)
-        return np.stack(columns, axis=2)
+        return np.stack([self._law(own, i) for i in range(self._nodes.values.shape[1])], axis=2)
+
+    def _law(self, own: Array, output: int) -> Array:
+        """One output. A saturated node has its weight only while the fit falls short of it."""
+        nodes, k, basis = self._nodes, self._fitted, self._law_basis
+        wanted, gains, side = (
+            nodes.values[:k, output],
+            self._gains[:, output],
+            nodes.side[:k, output],
+        )
+        weight, free = self._weight * nodes.curvature[:k, output], side == 0
+        usual = _median(weight[free] if free.any() else weight)
+        weight = np.minimum(weight, _HEAVIEST * usual)
+        slack = own * np.where(free, weight, _SLACK_WEIGHT * np.minimum(weight, usual))
+        levels, slopes = slack, _SLOPE_STEP**2 * slack
+        for done in range(_PASSES if free.all() else _ONE_SIDED_PASSES):
+            data = [(levels, (levels * wanted)[..., None]), (slopes, slopes[..., None] * gains)]
+            laws = _hermite(basis, self._terms[:k], data, _LAW_RIDGE * usual, flat=self._anchored)
+            short = (laws @ self._terms[:k, : basis.size].T - wanted) * side < 0
+            levels = np.where(
+                short,
+                np.minimum(_FIRMER * levels + usual * own, weight),
+                np.maximum(_LOOSER * levels, slack),
+            )
+            if done == 0 and free.any():  # Next to a fold, the slopes are unbounded.
+                misses = np.sum((self._slopes(basis, laws, k) - gains) ** 2, axis=2)
+                slopes[:, free] *= _robust(np.sum(own * misses, axis=0)[free])
+        return laws
+
+
+def softened(loss: Array) -> Array:
+    """Losses that grow only slowly beyond a large one, so that no node rules the others."""
+    return _LARGE_LOSS * np.log1p(loss / _LARGE_LOSS)
 
 
 def error_costs(nodes: Optima, terms: Array, laws: Array) -> Array:
@@ -271,7 +292,12 @@ def error_costs(nodes: Optima, terms: Array, laws: Array) -> Array:
 
 
 def _hermite(
-    basis: Monomials, terms: Array, data: list[tuple[Array, Array]], *, flat: bool = False
+    basis: Monomials,
+    terms: Array,
+    data: list[tuple[Array, Array]],
+    ridge: float | Array,
+    *,
+    flat: bool = False,
 ) -> Array:
     """Several polynomials by least squares on values and derivatives, at the rows of `terms`.
 
@@ -286,8 +312,7 @@ def _hermite(
             moments = stacked.T @ (moments[:, None] @ maps).reshape(len(gram), *stacked.shape)
         gram += moments
         right = right + (targets.transpose(0, 2, 1) @ columns).reshape(len(gram), -1) @ stacked
-    pull = _RIDGE * np.where(basis.degrees < len(data), 1e-6, 1)
-    gram += (data[0][0].max(axis=1)[:, None, None] + 1e-300) * np.diag(pull)
+    gram += ridge * np.diag(np.where(basis.degrees < len(data), 1e-6, 1))
     if flat:
         low = np.flatnonzero(basis.degrees < 2)
         gram[0, low], gram[0, :, low], right[0, low] = 0, 0, 0

@@ -81,7 +81,11 @@ class Piecewise(Correction):
     @classmethod
     def fit(cls, data: FitData, capacity: int) -> Self:
         frame = data.scaled_frame
-        tree = Tree(data.optima(max(_NODES_PER_NUMBER * capacity, LEAST_NODES), frame), capacity, np.zeros(data.n))
+        tree = Tree(
+            data.optima(max(_NODES_PER_NUMBER * capacity, LEAST_NODES), frame),
+            capacity,
+            np.zeros(data.n),
+        )
         tree.grow(capacity)
         return cls.of(tree, frame)
 

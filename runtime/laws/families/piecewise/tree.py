@@ -8,7 +8,7 @@ import numpy as np
 
 from optihold.base.arrays import Array
 from optihold.runtime.laws.families.fit_data import Indices, Optima
-from optihold.runtime.laws.families.piecewise.cell import Cell, Pieces, error_costs
+from optihold.runtime.laws.families.piecewise.cell import Cell, Pieces, error_costs, softened
 from optihold.runtime.laws.families.piecewise.monomials import monomial_count, monomials
 
 # The nodes that a cell is fitted to, for each term of V. More fit more surely, and more slowly.
@@ -72,7 +72,7 @@ class Leaf:
         terms = monomials(n, degrees_for(n)[1]).values(offsets)
         values = np.vstack([np.zeros(len(terms)), self.gates @ terms.T])
         chosen, errors = values.argmin(axis=0), error_costs(nodes, terms, self.laws)
-        return chosen, errors[chosen, np.arange(len(terms))] * nodes.weight * ~nodes.rival
+        return chosen, softened(errors[chosen, np.arange(len(terms))] * nodes.weight * ~nodes.rival)
 
 
 @dataclass(eq=False)
