@@ -1,6 +1,7 @@
 """Rounds of growing a piecewise law, trying it in closed loop, and sampling where it is wrong."""
 
 import itertools
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -26,6 +27,9 @@ _BUDGET = 2.0
 _NODES_PER_TRAJECTORY, _MOST_NODES = 200, 400_000
 # The share of its room that the tree may fill in each round. Slower growth cuts on better data.
 _GROWTH = (0.1, 0.25, 0.45, 0.65, 0.8, 0.9, 0.96, 1.0)
+# Cuts made on the first samples serve about half as well as later ones. So once this share of the
+# budget is spent, a tree that has filled this share of its room is grown anew, in these steps.
+_REGROW_AT, _REGROW_FROM, _REGROWTH = 0.38, 0.5, (0.9, 0.95, 1.0)
 # A round's held-out starts for each state, and the most of the budget that they may take. The
 # counts below are in proportion. More find rarer faults, in fewer rounds.
 _HELD_OUT_PER_STATE, _HELD_OUT_SHARE = 300, 0.015
@@ -42,6 +46,8 @@ _RESTARTED, _DEAREST = 1 / 60, 1 / 4
 _FAULT, _SUSPECT = 0.5, 0.2
 # Challenges of new starts. A second gains less than the first, and a third hardly anything.
 _CHALLENGES = 2
+# An earlier law stays if it scores this many times better. Less lets chance undo the mending.
+_CLEARLY_BETTER = 2
 # This many rivals show that the optimal law jumps. One may be a solve that stopped short.
 _ENOUGH_RIVALS = 3
 
@@ -83,38 +89,50 @@ class BranchSearch:
         return self._atlas.rivals >= _ENOUGH_RIVALS
 
     def run(self) -> tuple[Scored, Trial]:
-        """The law and its last held-out starts. It ends once a round finds no fault."""
-        work, atlas, selection = self._work, self._atlas, self._selection
+        """The law and its last held-out starts. The design's own budget is left as it was."""
+        work, sampler = self._work, self._sampler
         allowed, began = work.allowed, work.done
-        work.allowed, self._sampler.most_nodes = began + self._budget, _NODES_PER_TRAJECTORY
-        self._sampler.budget_share = 1.0
-        self._add("Solving", self._fresh(self._count))
-        best = None
-        for done in itertools.count():
-            before, fitted = work.done, len(atlas.samples)
-            share = max(_GROWTH[min(done, len(_GROWTH) - 1)], (before - began) / self._budget)
-            is_last = self._data.branch_room <= fitted
-            law = self._fit(1.0 if is_last else min(share, 1.0))
+        work.allowed, sampler.budget_share = began + self._budget, 1.0
+        sampler.most_nodes = _NODES_PER_TRAJECTORY
+        found = self._rounds()
+        work.allowed, work.done, sampler.most_nodes = allowed, began, NODES_PER_TRAJECTORY
+        return found
+
+    def _rounds(self) -> tuple[Scored, Trial]:
+        """Fit, try and mend, until a round finds no fault or none is left."""
+        work, atlas, selection = self._work, self._atlas, self._selection
+        self._add("Solving", self._data.fresh_starts(self._count)[: self._room])
+        best, shares = None, self._shares()
+        while True:
+            fitted, is_last = len(atlas.samples), self._room == 0
+            law = self._fit(1.0 if is_last else next(shares))
+            before = work.done
             held_out = self._add("Solving held-out starts", self._data.fresh_starts(self._count))
             trial = trial_of([*(held_out or atlas.samples), *self._resting])
             scored = selection.judge(law, trial, fitted)
-            if best and self._sampler.stretch == 1:  # Only the latest law can be retimed.
+            is_clean = (
+                not is_last and not self._mend(law, fitted, trial) and scored.score <= selection.aim
+            )
+            # Only the latest law can be retimed.
+            if best and not is_clean and self._sampler.stretch == 1:
                 best = selection.run(best.law, trial)
-                best = best if 2 * best.score < scored.score else scored
+                best = best if _CLEARLY_BETTER * best.score < scored.score else scored
             else:
                 best = scored
-            if is_last:
+            if is_last or is_clean or work.left < work.done - before:
+                self._data.branch_samples = atlas.samples[:fitted]
+                return best, trial
+
+    def _shares(self) -> Iterator[float]:
+        """For each round, the share of its room that the tree may fill."""
+        for share in itertools.chain(_GROWTH, itertools.repeat(1.0)):
+            spent = 1 - self._work.left / self._budget
+            if spent > _REGROW_AT and self._tree:
+                if self._tree.numbers > _REGROW_FROM * self._most_numbers:
+                    self._tree = None
                 break
-            if not self._mend(law, fitted, trial) and scored.score <= selection.aim:
-                best = scored
-                break
-            if work.left < work.done - before:
-                break
-        assert best
-        self._data.branch_samples = atlas.samples[:fitted]
-        work.allowed, self._sampler.most_nodes = allowed, NODES_PER_TRAJECTORY
-        work.done = began
-        return best, trial
+            yield share
+        yield from itertools.chain(_REGROWTH, itertools.repeat(1.0))
 
     def retimed(self, law: Law) -> Law:
         """The law for the user's own period: the same cells, each fitted again."""
@@ -197,9 +215,6 @@ class BranchSearch:
     @property
     def _room(self) -> int:
         return max(self._data.branch_room - len(self._atlas.samples), 0)
-
-    def _fresh(self, count: int) -> Array:
-        return self._data.fresh_starts(count)[: self._room]
 
     def _add(self, stage: str, starts: Array, start_costs: Array | None = None) -> list[Sample]:
         first = len(self._atlas.samples)

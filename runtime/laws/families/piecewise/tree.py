@@ -12,16 +12,16 @@ from optihold.runtime.laws.families.piecewise.cell import Cell, Pieces, error_co
 from optihold.runtime.laws.families.piecewise.monomials import monomial_count, monomials
 
 # The nodes that a cell is fitted to, for each term of V. More fit more surely, and more slowly.
-_NODES_PER_TERM = 14
+_NODES_PER_TERM = 22
 # This share of them are those that the last fit served worst. More finds rarer branches, and
 # neglects the common ones.
-_WORST_SHARE = 0.1
+_WORST_SHARE = 0.2
 # A cell is cut only if it has this many nodes for each state, and the smaller half gets at least
 # one in so many. Fewer overfit.
 _LEAST_NODES_PER_STATE, _MOST_UNEVEN = 5, 8
 # A fit also takes nodes this many standard deviations past each side of its cell. More leaves
 # smaller steps between cells and misses fewer branches, but fits less closely.
-_OVERLAP = 0.15
+_OVERLAP = 0.12
 # A cut keeps this many standard deviations from the equilibrium, whose cell has the LQR gain.
 _CLEARANCE = 0.5
 # A cell holds its correction constant beyond this multiple of its nodes' reach.
