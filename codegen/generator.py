@@ -51,8 +51,12 @@ def generate(
         period |= {"tables.h": tables, "plant.h": f'#include "tables.h"\n\n{header.text}'}
     return Sources(
         module="kernels",
-        files=solver | period | shared | sizes,
-        reusable={"kernels.pyx": tuple(wrapper), "solver.c": (*solver, *shared, *sizes)},
+        files=solver | period | shared | sizes | c_sources("loops"),
+        reusable={
+            "kernels.pyx": tuple(wrapper),
+            "closed_loops.c": tuple(wrapper),
+            "solver.c": (*solver, *shared, *sizes),
+        },
         flags={"period.c": ("-O1",)} if header.operations > _MOST_OPERATIONS_AT_O2 else {},
     )
 

@@ -13,6 +13,7 @@ import numpy as np
 from sympy import Basic, Expr, MatrixBase
 
 from optihold.base.arrays import Array
+from optihold.codegen.compilation.library import load_library
 from optihold.codegen.generator import (
     PLAIN,
     WITHOUT_SOLVER,
@@ -68,6 +69,7 @@ def _kernels(equations: "Equations", model: Model, out: Path | None) -> Kernels:
         plant.nominal_point,
         equations.build,
         support_module,
+        load_library,
         Assumptions(*(tuple(_assumptions(group)) for group in groups)),
         AlgebraicPart(
             plant.algebraic_names, tuple(plant.name_equations([k]) for k in range(count))

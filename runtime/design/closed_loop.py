@@ -82,15 +82,20 @@ def nonlinearity(problem: SampledProblem, trial: Trial) -> float:
     """The largest share by which the LQR cost-to-go misses an optimal cost."""
     linear = quadratic(deviation(trial.starts, problem.x_eq, problem.angle_periods), problem.lqr.S)
     known = trial.optimal_cost
-    linear = np.where(abs(linear - known) <= _cost_rounding(problem, known), known, linear)
+    linear = np.where(abs(linear - known) <= cost_rounding(problem, known), known, linear)
     return float(abs(excess_cost(linear, known)).max())
 
 
-def _cost_rounding(problem: SampledProblem, cost: Array) -> Array:
+def has_long_loops(problem: SampledProblem, horizon: int) -> bool:
+    """Whether macro-steps pay, beside compiled loops of single periods."""
+    return horizon > _LONG or problem.time_scales.slowest > problem.time_scales.main
+
+
+def cost_rounding(problem: SampledProblem, cost: Array) -> Array:
     """What rounding in the user's coordinates may add to costs of this size."""
     # Errors of single steps add up as a random walk.
     size = problem.local.rounding_size * math.sqrt(problem.steps / problem.time_scales.main)
-    size += _STATE_ROUNDING * math.sqrt(np.diag(problem.lqr.S) @ problem.x_eq**2)
+    size += _STATE_ROUNDING * math.sqrt(np.diag(problem.lqr.S)[: problem.n] @ problem.x_eq**2)
     return np.asarray(size * (2 * np.sqrt(abs(cost)) + size))
 
 
@@ -127,7 +132,7 @@ def run_closed_loop(
                 rows, spent = rows[error <= 1], spent[error <= 1]
                 running[rows] = settling.observe(rows, loops.period[rows], spent, loops.tail(rows))
     cost = np.where(running, settling.estimate, settling.cost)
-    rounding = _cost_rounding(problem, trial.optimal_cost) + loops.rounding
+    rounding = cost_rounding(problem, trial.optimal_cost) + loops.rounding
     cost = np.where(abs(cost - trial.optimal_cost) <= rounding, trial.optimal_cost, cost)
     return Runs(cost, rounding, running, loops.evaluations, loops.calls, loops.history)
 

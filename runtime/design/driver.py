@@ -9,11 +9,12 @@ from optihold.errors import InputError, OptiholdWarning
 from optihold.runtime.design.branches.choice import Branches, room_for
 from optihold.runtime.design.closed_loop import Trial
 from optihold.runtime.design.data_generation import Sampler, StageProgress, trial_of
-from optihold.runtime.design.evidence import Evidence, validate, value_error
+from optihold.runtime.design.evidence import Budget, Evidence, validate, value_error
 from optihold.runtime.design.fitting import Fitter, ValueFitter
 from optihold.runtime.design.selection import Scored, Selection
 from optihold.runtime.design.surrogate import pace_for
 from optihold.runtime.design.training_set import TrainingSet
+from optihold.runtime.design.validation.optima import SampledOptima
 from optihold.runtime.design.work import Work
 from optihold.runtime.laws.families import FAMILIES
 from optihold.runtime.laws.families.correction import Family
@@ -108,8 +109,17 @@ def design(
 
     usual = sampler.budget_share * work.allowed * _VALIDATION_SHARE
     count = work.affordable_starts(_VALIDATION_STARTS, usual, sampler.cold_cost, _VALIDATION_SHARE)
-    known = [*data.samples, *data.branch_samples]
-    evidence = validate(law, sampler, data.fresh_starts(count), known, tolerance, work)
+    evidence = validate(
+        law,
+        problem,
+        region,
+        solver=solver,
+        tolerance=tolerance,
+        budget=Budget.after(work, count),
+        seed=seed,
+        progress=report,
+        optima=SampledOptima(sampler, [*data.samples, *data.branch_samples], work),
+    )
     if best.score <= selection.aim:
         ending = "The search ended at a law that did well on its held-out starts. Try another seed."
     elif len(data.branch_samples) >= branch_room if is_piecewise else data.room == 0:
@@ -160,14 +170,9 @@ def _warn(evidence: Evidence, ending: str, effort: float) -> None:
     validation, sentences = evidence.validation, []
     if not validation.passed:
         sentences.append(validation.verdict)
-    if not validation.law.meets(validation.tolerance):
+    if validation.is_missed:
         sentences.append(f"{ending} Or shrink the region, or accept a larger tolerance.")
-    if evidence.cuts:
-        sentences.append(f"The budget, effort={effort:g}, limited the validation; raise effort.")
-        sentences += evidence.cuts
-    if failures := evidence.failures:
-        start = validation.unsolved[0]
-        sentences.append(f"{len(failures)} starts were not solved. From {start}: {failures[0]}")
+    sentences += evidence.remarks(effort)
     for message in filter(None, [*evidence.warnings, " ".join(sentences)]):
         warnings.warn(message, OptiholdWarning, stacklevel=4)
 

@@ -1,39 +1,83 @@
-"""Validating a finished law on fresh starts, on the problem as the user posed it."""
+"""Validating a finished law of any kind on fresh starts, on the problem as the user posed it."""
 
-import re
+import itertools
+import math
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
 
-from optihold.base.angles import deviation
 from optihold.base.arrays import Array
 from optihold.errors import ConvergenceError
-from optihold.runtime.design.closed_loop import Runs, Trial, excess_cost, run_closed_loop
-from optihold.runtime.design.data_generation import Results, Sampler, solved, trial_of
-from optihold.runtime.design.nodes import Sample
-from optihold.runtime.design.paths import SparseTrajectory
+from optihold.runtime.design.closed_loop import excess_cost
+from optihold.runtime.design.data_generation import StageProgress
+from optihold.runtime.design.schedule_series import SET_UP_WORK
+from optihold.runtime.design.validation import screening
+from optihold.runtime.design.validation.confidence import mean_bound
+from optihold.runtime.design.validation.judging import Judge, Judged, Result, Setting
+from optihold.runtime.design.validation.optima import ColdOptima, Optima
+from optihold.runtime.design.validation.robustness import perturbations
+from optihold.runtime.design.validation.worst_start import WorstSearch
 from optihold.runtime.design.work import ENOUGH_STARTS, Work
-from optihold.runtime.laws.law import Law, inputs_at, lqr_law
-from optihold.runtime.laws.validation import Performance, Validation, percent
+from optihold.runtime.laws.fixing import fixed_at
+from optihold.runtime.laws.law import Law, inputs_at
+from optihold.runtime.laws.regions import Box, Region
+from optihold.runtime.laws.validation import Performance, Searched, Validation, percent
 from optihold.runtime.problem.sampled import SampledProblem
-from optihold.runtime.solvers.results import Failure
+from optihold.runtime.solvers.solver import BatchSolver, Options
 
-# A loop that costs this many times the optimum counts as not converging.
-_CEILING = 1000.0
-# A loop with more excess than this goes where the step count was not chosen for.
-_FAR_FROM_OPTIMAL = 0.01
-# Shares of the budget: for finding optima or refining enough of them, for refining more, and for
-# each set of closed loops.
-_SOLVING, _REFINING, _RUNNING = 0.6, 0.2, 0.5
-# The share of that for running loops again with more steps. More corrects more of them.
-_RERUN_SHARE = 1 / 4
-# Costs are found this many times finer than the tolerance, or than this one. Finer runs longer.
-_ACCURACY_MARGIN, _LOOSEST_TOLERANCE = 100, 1e-4
-# A loop must beat an optimum by this many times that accuracy. Less solves again for mere noise.
-_NOISE_MARGIN = 10
+# A design's validation solves with this share of its budget, but at most with so much, or with the
+# lesser share of a large budget. Its many loops, and its searches, each get the last share of the
+# work done, and at least so much. More find rarer failures, later.
+_SOLVING_SHARE, _MOST_SOLVING, _LONG_DESIGN_SHARE = 0.6, 15.0, 0.15
+_EXTRA_SHARE, _LEAST_EXTRA = 0.08, 0.04
+# The share of the searches' work for robustness, and for solving starts whose loops failed.
+_ROBUSTNESS_SHARE, _CHECKING_SHARE = 0.3, 0.5
+# The search for the worst start solves at most this share of the fresh starts' count, and is not
+# made with fewer than so many. As many failed loops are checked, whatever the searches' budget.
+_SEARCH_SHARE, _FEWEST_SOLVES = 0.4, 8
+# Solves are this many times more accurate than the tolerance, within these limits.
+_SOLVE_ACCURACY, _TIGHTEST_SOLVE, _LOOSEST_SOLVE = 1000, 1e-11, 1e-7
+# Under a schedule: starts at each value, and the fewest values. More starts at each take fewer
+# set-ups, and leave wider gaps.
+_STARTS_PER_VALUE, _FEWEST_VALUES = 8, 8
+# With more parameters than this, only two corners of their ranges are searched.
+_MOST_CORNERED = 3
+# Measurement noise by default, as a share of half the region's widths.
+_NOISE = 0.01
 # The relative step of central differences: truncation at a law's kinks against rounding.
 _DIFFERENCE = 1e-8
+# Keeps a validation's random numbers apart from all others of the same seed.
+_STREAM = 0xE71D
+
+Problems = SampledProblem | Callable[[Array], SampledProblem]
+
+
+@dataclass(frozen=True)
+class Budget:
+    """Work, in the units of work.py, and the most starts that it may go to.
+
+    Attributes:
+        solving, solves: for the optima of fresh starts. Their loops may take as much again.
+        looping, loops: for closed loops without an optimum.
+        searching: for solving the loops that fail, the worst start and robustness.
+    """
+
+    solving: float
+    looping: float
+    searching: float
+    solves: int = 200
+    loops: int = 100_000
+
+    @classmethod
+    def after(cls, work: Work, solves: int = 200) -> "Budget":
+        """In proportion to a design's own work."""
+        usual = work.allowance(_SOLVING_SHARE)
+        extra = max(_EXTRA_SHARE * work.done, _LEAST_EXTRA)
+        return cls(
+            min(usual, max(_MOST_SOLVING, _LONG_DESIGN_SHARE * work.allowed)), extra, extra, solves
+        )
 
 
 @dataclass(frozen=True)
@@ -41,153 +85,239 @@ class Evidence:
     """A validation, and what a law does not store of it.
 
     Attributes:
-        failures: why starts have no optimum.
+        failures: why the first of `validation.unsolved` have no optimum.
         cuts: what the budget cut short, in sentences.
-        warnings: those that the optima earned, and one if rounding roundings the result.
+        warnings: those that the optima earned, and one if rounding may hide the result.
+        solves: how many fresh starts were tried.
     """
 
     validation: Validation
     failures: list[str]
     cuts: list[str]
     warnings: list[str]
+    solves: int
+
+    def remarks(self, effort: float, cuts: Sequence[str] | None = None) -> list[str]:
+        """Sentences for a warning: on the cuts, and on starts with no optimum."""
+        cuts, told = self.cuts if cuts is None else cuts, []
+        if cuts:
+            told += [f"The budget, effort={effort:g}, limited the validation; raise effort.", *cuts]
+        if failures := self.failures:
+            start = self.validation.unsolved[0]
+            told.append(f"{len(failures)} starts were not solved. From {start}: {failures[0]}")
+        return told
 
 
 def validate(
-    law: Law, sampler: Sampler, starts: Array, known: list[Sample], tolerance: float, work: Work
+    law: Law,
+    problem: Problems,
+    region: Region,
+    *,
+    solver: BatchSolver,
+    tolerance: float,
+    budget: Budget,
+    seed: int = 0,
+    method: str = "auto",
+    progress: StageProgress = lambda stage, done, total: None,
+    optima: Optima | None = None,
+    noise: Array | None = None,
 ) -> Evidence:
-    """Judge `law` and the LQR law against the lowest cost that any means finds from each start."""
-    results = _optima(sampler, starts, known, work)
-    failures = [found.reason for found in results if isinstance(found, Failure)]
-    if not (optima := solved(results)):
-        raise ConvergenceError(
-            f"None of {len(results)} fresh starts could be solved, so the law cannot be validated. "
-            f"From {starts[0]}: {failures[0]}"
-        )
-    problem, accuracy = sampler.posed, min(tolerance, _LOOSEST_TOLERANCE) / _ACCURACY_MARGIN
-    if problem.adaptive:
-        problem = replace(problem, steps=max(found.steps for found in optima))
-    trial = trial_of(optima)
-    runs, lqr_runs = (
-        _run(problem, each, trial, accuracy, work) for each in (law, lqr_law(problem))
-    )
-    judged = ~runs.unfinished
-    if not judged.any():
-        raise ConvergenceError(
-            f"None of {len(optima)} closed loops ended within the design's budget, so the law "
-            "cannot be validated. Raise effort."
-        )
-    optimum = trial.optimal_cost
-    for each in (runs, lqr_runs):
-        optimum = _lowest(sampler, trial.starts, optimum, each, _NOISE_MARGIN * accuracy, work)
-    lost = [not isinstance(found, Sample) for found in results]
-    lqr_cost = np.where(lqr_runs.unfinished, np.inf, lqr_runs.cost)
-    validation = Validation(
-        tolerance=tolerance,
-        starts=trial.starts[judged],
-        optimal_cost=optimum[judged],
-        law=Performance(excess_cost(runs.cost, optimum)[judged]),
-        lqr=Performance(excess_cost(lqr_cost, optimum)[judged]),
-        unsolved=np.vstack([starts[: len(results)][lost], trial.starts[~judged]]),
-        eigenvalues=loop_eigenvalues(problem, law),
-        value_error=value_error(law, trial.starts[judged], optimum[judged]),
-    )
-    told = _warnings(optima)
-    rounding = float(np.median(runs.rounding / np.maximum(optimum, 1e-300)))
-    if rounding > tolerance:
-        told.append(
-            f"In this region, rounding may hide an excess cost of {percent(rounding)}, which "
-            "is above the tolerance. Widen the region, or write the plant in deviations."
-        )
-    cuts = {
-        f"The validation has only {len(results)} starts.": len(results) < ENOUGH_STARTS,
-        "The optima were sought without restarts.": sampler.skips_restarts,
-        f"{np.sum(~judged)} of the law's loops were stopped before their end.": not judged.all(),
-        f"{lqr_runs.unfinished.sum()} of LQR's loops were stopped before their end, and count as "
-        "not converging.": lqr_runs.unfinished.any(),
-    }
-    return Evidence(validation, failures, [text for text, cut in cuts.items() if cut], told)
+    """Judge `law` and its LQR part against the lowest cost that any means finds from each start.
 
-
-def _warnings(optima: list[Sample]) -> list[str]:
-    """Each warning once. Of those that differ only in their figures, the least accurate start's."""
-    ordered = sorted(optima, key=lambda found: found.integration_error)
-    kinds = {re.sub(r"\d+", "", text): text for found in ordered for text in found.warnings}
-    return [*kinds.values()]
-
-
-def _optima(sampler: Sampler, starts: Array, known: list[Sample], work: Work) -> Results:
-    """The results of the posed problem, from as many of the starts as the budget allows."""
-    results = sampler.solve_thoroughly("Validating", starts, work.allowance(_SOLVING))
-    found = solved(results)
-    sampler.reconcile(found, known)
-    better: Results = [*found]
-    if found and sampler.problem is not sampler.posed:
-        paths = [sample.path.stretched(sampler.stretch) for sample in found]
-        points, before = trial_of(found).starts, work.done
-        better = sampler.solve_posed(points[:ENOUGH_STARTS], paths, work.allowance(_SOLVING))
-        left = before + work.allowance(_REFINING) - work.done
-        better += sampler.solve_posed(points[len(better) :], paths[len(better) :], left)
-    rows = [i for i, each in enumerate(results) if isinstance(each, Sample)]
-    for row, each in zip(rows, better, strict=False):
-        results[row] = each
-    return results[: rows[len(better)]] if len(better) < len(rows) else results
-
-
-def _run(problem: SampledProblem, law: Law, trial: Trial, accuracy: float, work: Work) -> Runs:
-    """The closed loops. An automatic step count is raised for those that stray from the optimum."""
-    limits = {"accuracy": accuracy, "ceiling": _CEILING, "allowance": work.allowance(_RUNNING)}
-    runs = run_closed_loop(problem, law, trial, **limits)
-    rows = np.flatnonzero(
-        ~runs.unfinished & (runs.cost > (1 + _FAR_FROM_OPTIMAL) * trial.optimal_cost)
-    )
-    if problem.adaptive and len(rows):
-        far = Trial(trial.starts[rows], trial.optimal_cost[rows], trial.horizon)
-        limits["allowance"] *= _RERUN_SHARE
-        again = run_closed_loop(problem.with_steps(2 * problem.steps), law, far, **limits)
-        runs.cost[rows[~again.unfinished]] = again.cost[~again.unfinished]
-    return runs
-
-
-def _lowest(
-    sampler: Sampler, starts: Array, optimum: Array, runs: Runs, noise: float, work: Work
-) -> Array:
-    """The lowest costs known, after solving again from the loops that beat `optimum`.
-
-    A loop that still wins has no excess: a negative one would hide the faults at other starts.
+    Args:
+        problem: for a scheduled law, a function from the scheduled values to the problem.
+        solver: its `workers`, if it has any, also run the closed loops.
+        optima: in place of cold solves by `solver` and `method`.
+        noise: the standard deviation of each state's measurement, for robustness.
     """
-    rows = np.flatnonzero(~runs.unfinished & (runs.cost < (1 - noise) * optimum))
-    paths = [_unwrapped(sampler.posed, runs.path(row)) for row in rows.tolist()]
-    again = sampler.solve_posed(starts[rows], paths, work.allowance(_REFINING) / 2)
-    lowest = optimum.copy()
-    lowest[rows] = runs.cost[rows]
-    for row, found in zip(rows, again, strict=False):
-        if isinstance(found, Sample):
-            lowest[row] = min(lowest[row], found.cost)
-    return lowest
+    accuracy = min(max(tolerance / _SOLVE_ACCURACY, _TIGHTEST_SOLVE), _LOOSEST_SOLVE)
+    optima = optima or ColdOptima(solver, Options(method, accuracy, seed=seed), progress)
+    judge = Judge(law, optima, tolerance, getattr(solver, "workers", None))
+    random, work = np.random.default_rng([seed, _STREAM]), optima.work
+    before = work.done
 
+    def sample(count: int) -> Array:
+        return region.sample(count, int(random.integers(2**63)))
 
-def _unwrapped(problem: SampledProblem, path: SparseTrajectory) -> SparseTrajectory:
-    """The path with its angles continuous, and ending at the equilibrium itself."""
-    moves = deviation(
-        np.diff(path.x, axis=0, prepend=path.x[:1]), 0 * problem.x_eq, problem.angle_periods
+    def posed(values: Array) -> Setting:
+        work.done += SET_UP_WORK * bool(law.schedule)
+        return Setting(values, problem(values) if callable(problem) else problem)
+
+    fresh = _judge_fresh(judge, posed, sample, random, budget)
+    cost, warnings = (work.done - before) / len(fresh), judge.warnings
+    settings = [*dict.fromkeys(each.setting for each in fresh if each.failure is None)]
+    parts = screening.screen_many(judge, settings, sample, budget.loops, budget.looping, progress)
+
+    end, least = work.done + budget.searching, min(_FEWEST_SOLVES * cost, budget.solving)
+    allowance = max(_CHECKING_SHARE * budget.searching, least)
+    checked = screening.check_failures(judge, parts, budget.solves, allowance)
+    survey = screening.summary(judge, parts, checked)
+    is_cornered = law.schedule and budget.searching
+    special, extra = _special_settings(judge, posed, sample, cost) if is_cornered else ([], [])
+    search = WorstSearch(judge, region, random, [*fresh, *checked, *extra])
+    allowance = max(end - work.done, (1 - _CHECKING_SHARE) * budget.searching)
+    solves = int(min(_SEARCH_SHARE * budget.solves, allowance / cost))
+    if solves >= _FEWEST_SOLVES:
+        search.run(parts, special or settings, solves, allowance)
+    noise = _NOISE * (region.upper - region.lower) / 2 if noise is None else noise
+    allowance, usual = _ROBUSTNESS_SHARE * budget.searching, [*special, *settings][0]
+    robustness = perturbations(judge, usual, sample(256), noise, random, allowance)
+
+    searched = [*checked, *extra, *search.found]
+    # The search's own failures to solve are no fault of the law's, unless its loop failed too.
+    unsolved = [it for it in (*fresh, *checked) if not (it.is_decided or it.is_infeasible)]
+    unsolved.sort(key=lambda each: each.failure is None)
+    validation = replace(
+        _of_fresh(law, fresh, tolerance),
+        unsolved=_rows(law, unsolved),
+        survey=survey,
+        searched=_searched(law, [each for each in searched if each.is_decided]),
+        margins=tuple(judge.margins.values()),
+        robustness=robustness,
     )
-    way = moves.cumsum(axis=0)
-    return replace(path, x=problem.wrap(path.x[-1]) + way - way[-1])
+    failures = [each.failure.reason for each in unsolved if each.failure]
+    cuts = [*_cuts(fresh), *optima.cuts]
+    warnings += _rounding_warning(fresh, tolerance)
+    return Evidence(validation, failures, cuts, warnings, len(fresh))
+
+
+def _judge_fresh(
+    judge: Judge,
+    posed: Callable[[Array], Setting],
+    sample: Callable[[int], Array],
+    random: np.random.Generator,
+    budget: Budget,
+) -> list[Judged]:
+    """Random starts, at random values of a schedule. Raises unless some can be judged."""
+    work, fresh = judge.optima.work, list[Judged]()
+    if schedule := judge.law.schedule:
+        count, end = -(-budget.solves // _STARTS_PER_VALUE), work.done + budget.solving
+        spread = Box(schedule.lower, schedule.upper).sample(count, int(random.integers(2**63)))
+        for done, values in enumerate(spread):
+            if work.done < end or done < _FEWEST_VALUES:
+                starts = sample(min(_STARTS_PER_VALUE, budget.solves - done * _STARTS_PER_VALUE))
+                fresh += judge.judge(posed(values), starts, budget.solving / _FEWEST_VALUES)
+    else:
+        fresh = judge.judge(posed(np.empty(0)), sample(budget.solves), budget.solving)
+    if all(each.failure for each in fresh):
+        assert fresh[0].failure
+        raise ConvergenceError(
+            f"None of {len(fresh)} fresh starts could be solved, so the law cannot be validated. "
+            f"From {_rows(judge.law, fresh[:1])[0]}: {fresh[0].failure.reason}"
+        )
+    if not any(each.is_decided for each in fresh):
+        raise ConvergenceError(
+            f"None of {sum(each.failure is None for each in fresh)} closed loops ended within the "
+            "budget, so the law cannot be validated. Raise effort."
+        )
+    return fresh
+
+
+def _special_settings(
+    judge: Judge, posed: Callable[[Array], Setting], sample: Callable[[int], Array], cost: float
+) -> tuple[list[Setting], list[Judged]]:
+    """A schedule's defaults and corners, with a few starts at each."""
+    assert judge.law.schedule
+    schedule = judge.law.schedule
+    ends = np.array([schedule.lower, schedule.upper])
+    corners = np.array([*itertools.product(*ends.T)]) if len(ends.T) <= _MOST_CORNERED else ends
+    settings, count = [*map(posed, [schedule.defaults, *corners])], _STARTS_PER_VALUE
+    judged = [it for each in settings for it in judge.judge(each, sample(count), 2 * count * cost)]
+    return [each for each in settings if each.scales is not None], judged
+
+
+def _of_fresh(law: Law, fresh: Sequence[Judged], tolerance: float) -> Validation:
+    """What the fresh starts alone show."""
+    judged = [each for each in fresh if each.is_decided]
+    rows, optimum = _rows(law, judged), np.array([each.optimum for each in judged])
+    result = _performance(judged, [each.law for each in judged])
+    groups: dict[Setting, list[float]] = {each.setting: [] for each in judged}
+    for each in filter(lambda it: it.law.is_good, judged):
+        groups[each.setting].append(each.badness)
+    # Starts at one value of a schedule are not independent, but the values are.
+    means = [np.mean(each) for each in groups.values() if each]
+    independent = np.array(means if law.schedule else groups[judged[0].setting])
+    modes = (loop_eigenvalues(it.problem, fixed_at(law, it.values)) for it in groups)
+    return Validation(
+        tolerance=tolerance,
+        starts=rows,
+        optimal_cost=optimum,
+        law=result,
+        lqr=_performance(judged, [each.lqr for each in judged]),
+        unsolved=rows[:0],
+        eigenvalues=max(modes, key=lambda each: abs(each).max()),
+        value_error=value_error(law, rows, optimum),
+        mean_bound=float(np.maximum(mean_bound(independent), result.mean)),
+    )
+
+
+def _performance(judged: Sequence[Judged], results: Sequence[Result]) -> Performance:
+    cost, violation, _ = np.reshape(results, (-1, len(Result._fields))).T
+    excess = excess_cost(cost, np.array([each.optimum for each in judged]))
+    return Performance(
+        excess, violation if any(it.setting.is_hard.any() for it in judged) else None
+    )
+
+
+def _searched(law: Law, judged: Sequence[Judged]) -> Searched | None:
+    if not judged:
+        return None
+    optimum = np.array([each.optimum for each in judged])
+    law_part, lqr = (
+        _performance(judged, it) for it in zip(*((j.law, j.lqr) for j in judged), strict=True)
+    )
+    return Searched(_rows(law, judged), optimum, law_part, lqr)
+
+
+def _rows(law: Law, judged: Sequence[Judged]) -> Array:
+    """The states; under a schedule, followed by the earlier inputs and the values."""
+    if law.schedule is None:
+        return np.reshape([each.start for each in judged], (-1, law.n))
+    rows = [
+        [*it.start, *np.tile(it.setting.problem.u_eq, law.memory), *it.setting.values]
+        for it in judged
+    ]
+    return np.reshape(rows, (-1, law.argument_size))
+
+
+def _cuts(fresh: Sequence[Judged]) -> list[str]:
+    ours, lqr = (
+        sum(it.unfinished for it in each)
+        for each in zip(*((j.law, j.lqr) for j in fresh), strict=True)
+    )
+    cuts = {
+        f"The validation has only {len(fresh)} starts.": len(fresh) < ENOUGH_STARTS,
+        f"{ours} of the law's loops were stopped before their end.": ours,
+        f"{lqr} of LQR's loops were stopped before their end, and count as not converging.": lqr,
+    }
+    return [text for text, is_cut in cuts.items() if is_cut]
+
+
+def _rounding_warning(fresh: Sequence[Judged], tolerance: float) -> list[str]:
+    shares = [it.rounding / max(it.optimum, 1e-300) for it in fresh if not math.isnan(it.optimum)]
+    rounding = float(np.median(shares))
+    return [
+        f"In this region, rounding may hide an excess cost of {percent(rounding)}, which "
+        "is above the tolerance. Widen the region, or write the plant in deviations."
+    ] * (rounding > tolerance)
 
 
 def loop_eigenvalues(problem: SampledProblem, law: Law) -> NDArray[np.complex128]:
     """Those of the sampled loop at the equilibrium, by central differences of the law."""
-    extent = 1 / abs(law.correction.frame.transform).max(axis=0)
-    scale, dx = problem.state_scale, np.diag(_DIFFERENCE * np.minimum(extent, problem.state_scale))
-    # In deviations, so that a large equilibrium input does not round the differences away.
-    centred = replace(
-        law, u_eq=0 * law.u_eq, lower=law.lower - law.u_eq, upper=law.upper - law.u_eq
-    )
+    extent, lqr = 1 / abs(law.correction.frame.transform).max(axis=0), problem.start_lqr
+    scale = np.concatenate([problem.state_scale, *[problem.input_scale] * problem.memory])
+    dx = np.diag(_DIFFERENCE * np.minimum(extent, scale))
+    # In deviations, so that a large equilibrium input does not round the differences away. A bound
+    # that the equilibrium lies on would halve them.
+    free = np.full(law.m, np.inf)
+    centred = replace(law, u_eq=0 * law.u_eq, lower=-free, upper=free, rate_lower=None)
     gain = (inputs_at(centred, dx) - inputs_at(centred, -dx)).T / (2 * dx.diagonal())
-    loop = (problem.lqr.A + problem.lqr.B @ gain) * scale / scale[:, None]
+    loop = (lqr.A + lqr.B @ gain) * scale / scale[:, None]
     return np.linalg.eigvals(loop).astype(np.complex128)
 
 
 def value_error(law: Law, starts: Array, optimal_cost: Array) -> float:
-    """The mean relative error of the law's value function."""
-    return float(abs(excess_cost(np.asarray(law.value(starts)), optimal_cost)).mean())
+    """The mean relative error of the law's value function, at rows as a validation has them."""
+    x, earlier, values = np.hsplit(starts, [law.n, law.start_size])
+    estimate = law.value(x, earlier if earlier.size else None, values if values.size else None)
+    return float(abs(excess_cost(np.asarray(estimate), optimal_cost)).mean())

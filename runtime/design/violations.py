@@ -3,11 +3,10 @@
 import numpy as np
 
 from optihold.base.arrays import Array
+from optihold.runtime.laws.survey import ALLOWED_VIOLATION as ALLOWED_VIOLATION
 from optihold.runtime.problem.sampled import SampledProblem
 from optihold.runtime.problem.stages import Stages
 
-# A law may break a hard limit by this share of the limit's scale.
-ALLOWED_VIOLATION = 1e-3
 # A limit's least scale, as a share of how far the region moves its side. That matters only where
 # the equilibrium and the optima all lie on the limit.
 _LEAST_SHARE = 0.05

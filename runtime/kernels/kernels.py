@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import warnings
 from collections.abc import Callable, Mapping
+from ctypes import CDLL
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from types import ModuleType
@@ -83,6 +84,7 @@ class Kernels:
     nominal_point: tuple[Array, Array]
     rebuild: Callable[[], Kernels]
     support_module: Callable[[str], ModuleType]
+    load_library: Callable[[Mapping[str, str], str], CDLL]
     assumptions: Assumptions = field(default_factory=Assumptions)
     algebraic: AlgebraicPart = field(default_factory=AlgebraicPart)
     hints: tuple[float, ...] = ()  # What a DAE or an implicit method has after the parameters.

@@ -3,10 +3,19 @@
 import html
 import math
 import textwrap
+from collections.abc import Iterable, Iterator
+
+import numpy as np
 
 from optihold.base.arrays import Array
 from optihold.runtime.laws.data import LawData
-from optihold.runtime.laws.validation import Performance, modulus, percent
+from optihold.runtime.laws.survey import CONFIDENCE, Perturbation, Survey
+from optihold.runtime.laws.validation import Performance, Validation, modulus, percent, share
+
+# The tightest margins and the most harmful parameters that are shown. The report has more.
+_MARGINS_SHOWN, _PARAMETERS_SHOWN = 4, 3
+# An offset below this share of the region's width is what is left of a run's transient.
+_NO_OFFSET = 1e-4
 
 
 def as_text(law: LawData) -> str:
@@ -59,12 +68,7 @@ def _facts(law: LawData) -> list[tuple[str, str]]:
     if law.training:
         facts.append(("samples", law.training.summary))
     if law.validation:
-        radius = abs(law.validation.eigenvalues).max()
-        facts += [
-            ("this law", _performance(law.validation.law)),
-            ("LQR", _performance(law.validation.lqr)),
-            ("eigenvalues", f"largest modulus {modulus(radius)} at the equilibrium"),
-        ]
+        facts += _evidence(law, law.validation)
     return facts
 
 
@@ -76,9 +80,103 @@ def _ranges(names: tuple[str, ...], lower: Array, upper: Array) -> str:
     )
 
 
+def _evidence(law: LawData, validation: Validation) -> Iterator[tuple[str, str]]:
+    yield "this law", _performance(validation.law)
+    yield "LQR", _performance(validation.lqr)
+    if math.isfinite(validation.mean_bound):
+        yield "mean", f"below {percent(validation.mean_bound)}, at {CONFIDENCE:.0%} confidence"
+    if validation.searched:
+        count = len(validation.searched.starts)
+        yield "worst", f"{percent(validation.worst)}, after a search of {count} more starts"
+    radius = abs(validation.eigenvalues).max()
+    yield "eigenvalues", f"largest modulus {modulus(radius)} at the equilibrium"
+    if survey := validation.survey:
+        yield from _survey(survey, has_limits=validation.law.violation is not None)
+    yield from _labelled("margins", _margins(validation))
+    perturbations = worst_perturbations(validation, _PARAMETERS_SHOWN)
+    yield from _labelled("what if", (_effect(law, each) for each in perturbations))
+
+
+def _labelled(label: str, texts: Iterable[str]) -> Iterator[tuple[str, str]]:
+    return (("" if i else label, text) for i, text in enumerate(texts))
+
+
+def _margins(validation: Validation) -> Iterator[str]:
+    """The law clips its inputs and their rates, so it is no news that it reaches those bounds."""
+    margins = [
+        it for it in validation.margins if it.kind in ("state", "constraint") or not it.is_kept
+    ]
+    margins.sort(key=lambda each: (each.is_kept or not each.is_hard, each.share))
+    for each in margins[:_MARGINS_SHOWN]:
+        remark = " (soft)" if not each.is_hard else "" if each.is_kept else ", BROKEN"
+        yield f"{each.name}: {each.least:.3g} at the least{remark}"
+    if len(margins) > _MARGINS_SHOWN:
+        yield f"{len(margins) - _MARGINS_SHOWN} more are in validation.margins"
+
+
+def _survey(survey: Survey, *, has_limits: bool) -> Iterator[tuple[str, str]]:
+    loops = f"{survey.count:,}, of which"
+    if not has_limits:
+        yield "loops", f"{loops} {share(1 - survey.failure_share)} converge"
+        return
+    yield (
+        "loops",
+        f"{loops} {share(survey.feasible_share)} are feasible; {share(survey.kept_share)} of "
+        "those keep the limits",
+    )
+    yield (
+        "feasible()",
+        f"wrongly true at {percent(survey.wrongly_accepted)} of the starts, wrongly false at "
+        f"{percent(survey.wrongly_rejected)}",
+    )
+
+
+def worst_perturbations(validation: Validation, parameters: int) -> list[Perturbation]:
+    """Delay and noise, and then the worse error of each of the parameters that matter most."""
+    others = [each for each in validation.robustness if each.kind != "parameter"]
+    wrong = [each for each in validation.robustness if each.kind == "parameter"]
+    worse: dict[str, Perturbation] = {}
+    for each in sorted(wrong, key=lambda each: each.harm, reverse=True):
+        worse.setdefault(each.name.rpartition(" ")[0], each)
+    return [*others, *[*worse.values()][:parameters]]
+
+
+def largest_offset(law: LawData, perturbation: Perturbation) -> str:
+    """That of the state which is off by the largest share of the region, or "none"."""
+    widths = law.region.upper - law.region.lower if law.region else np.ones(law.n)
+    shares = perturbation.offset / np.where(widths > 0, widths, widths.max() or 1.0)
+    if np.isnan(shares).any():
+        return "n/a"
+    i = int(shares.argmax())
+    return (
+        f"{perturbation.offset[i]:.2g} in {law.state_names[i]}"
+        if shares[i] > _NO_OFFSET
+        else "none"
+    )
+
+
+def _effect(law: LawData, perturbation: Perturbation) -> str:
+    parts = [f"{share(perturbation.settled)} settle"]
+    if not math.isnan(perturbation.kept):
+        parts.append(f"{share(perturbation.kept)} keep the limits")
+    if not math.isnan(perturbation.cost):
+        parts += [
+            f"cost {signed(perturbation.cost)}",
+            f"offset {largest_offset(law, perturbation)}",
+        ]
+    name = "noise" if perturbation.kind == "noise" else perturbation.name
+    return f"{name}: {', '.join(parts)}"
+
+
+def signed(fraction: float) -> str:
+    """A change, as a percentage with its sign."""
+    return "+" * (fraction >= 0) + percent(fraction)
+
+
 def _performance(performance: Performance) -> str:
     among = " where it converges" if 0 < performance.converged < 1 else ""
+    kept = "" if performance.violation is None else f", {share(performance.kept)} keep the limits"
     return (
         f"excess cost {percent(performance.mean)} mean, {percent(performance.worst)} worst{among}; "
-        f"{percent(performance.converged)} converge"
+        f"{share(performance.converged)} converge{kept}"
     )

@@ -23,7 +23,12 @@ from optihold.runtime.laws.json_values import (
 )
 from optihold.runtime.laws.regions import region_from
 from optihold.runtime.laws.schedule import Schedule
-from optihold.runtime.laws.validation import Candidate, Performance, Training, Validation
+from optihold.runtime.laws.validation import Candidate, Training
+from optihold.runtime.laws.validation_schema import (
+    decode_validation,
+    encode_validation,
+    read_starts,
+)
 
 VERSION = 2
 # What version 2 added, with the values that a version 1 file implies.
@@ -74,7 +79,7 @@ def encode_law(law: LawData) -> Data:
         "value_correction": _encode_correction(law.value_correction),
         "description": law.description,
         "region": law.region and law.region.describe(),
-        "validation": law.validation and _encode_validation(law.validation),
+        "validation": law.validation and encode_validation(law.validation),
         "training": law.training and _encode_training(law.training),
     }
     if version_for(law) > 1:
@@ -138,7 +143,7 @@ def decode_law(data: Data, version: int) -> LawData:
         region=None if data["region"] is None else region_from(data["region"]),
         validation=None
         if data["validation"] is None
-        else _decode_validation(data["validation"], (n, size, width)),
+        else decode_validation(data["validation"], (n, size, width)),
         training=None
         if data["training"] is None
         else _decode_training(data["training"], (n, size, width)),
@@ -211,12 +216,6 @@ def _decode_series(data: Data, parameters: int, outputs: int) -> Series:
     return Series(degrees.astype(np.intp), read_array(data, "coefficients", terms, outputs))
 
 
-def _read_starts(data: Data, key: str, count: int, widths: tuple[int, ...]) -> Array:
-    """Rows of states, each perhaps followed by earlier inputs and by scheduled values."""
-    width = len(data[key][0]) if data[key] else widths[-1]
-    return read_array(data, key, count, width if width in widths else widths[-1])
-
-
 def _encode_correction(correction: Correction) -> Data:
     frame = correction.frame
     stored = {"transform": frame.transform, "low": frame.low, "high": frame.high}
@@ -235,35 +234,6 @@ def _decode_correction(data: Data, n: int, outputs: int) -> Correction:
     correction = FAMILIES[data["family"]].decode(data, frame, n, outputs)
     limits.check_limit("The basis size", correction.size, limits.MAX_BASIS_SIZE, WRONG_FILE)
     return correction
-
-
-def _encode_validation(validation: Validation) -> Data:
-    return {
-        "tolerance": validation.tolerance,
-        "starts": validation.starts,
-        "optimal_cost": validation.optimal_cost,
-        "law": {"excess": validation.law.excess},
-        "lqr": {"excess": validation.lqr.excess},
-        "unsolved": validation.unsolved,
-        "eigenvalues": np.column_stack([validation.eigenvalues.real, validation.eigenvalues.imag]),
-        "value_error": validation.value_error,
-    }
-
-
-def _decode_validation(data: Data, widths: tuple[int, ...]) -> Validation:
-    count, modes = len(data["starts"]), as_count(len(data["eigenvalues"]), "the eigenvalue count")
-    starts = _read_starts(data, "starts", count, widths)
-    eigenvalues = read_array(data, "eigenvalues", modes, 2)
-    return Validation(
-        tolerance=as_positive(data["tolerance"], "tolerance"),
-        starts=starts,
-        optimal_cost=read_array(data, "optimal_cost", count),
-        law=Performance(read_array(data["law"], "excess", count, null=math.inf)),
-        lqr=Performance(read_array(data["lqr"], "excess", count, null=math.inf)),
-        unsolved=_read_starts(data, "unsolved", len(data["unsolved"]), starts.shape[1:]),
-        eigenvalues=eigenvalues.view(np.complex128)[:, 0],
-        value_error=read_number(data["value_error"]),
-    )
 
 
 def _encode_training(training: Training) -> Data:
@@ -292,5 +262,5 @@ def _decode_training(data: Data, widths: tuple[int, ...]) -> Training:
         )
         for item in data["candidates"]
     )
-    failed = _read_starts(data, "failed_starts", len(reasons), widths)
+    failed = read_starts(data, "failed_starts", len(reasons), widths)
     return Training(seed, solved, resolved, failed, reasons, candidates)

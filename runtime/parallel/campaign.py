@@ -92,7 +92,7 @@ class CampaignSolver:
         self._checkpoint = None if checkpoint is None else Checkpoint(checkpoint)
         self._chunk_size = None if chunk_size is None else as_count(chunk_size, "chunk_size")
         default_workers = None if executor is None else 1
-        self._workers = default_workers if workers is None else as_count(workers, "workers")
+        self.workers = default_workers if workers is None else as_count(workers, "workers")
 
     def many(
         self,
@@ -104,7 +104,7 @@ class CampaignSolver:
         """First inputs and costs for all starts."""
         starts, _ = as_rows(X0, problem.start_size, "X0")
         if not len(starts) or (self._executor is None and self._checkpoint is None):
-            return LocalSolver(self._workers).many(problem, starts, options, progress)
+            return LocalSolver(self.workers).many(problem, starts, options, progress)
         parts: dict[int, BatchSolution] = {}
 
         def place(rows: slice, result: ChunkResult) -> None:
@@ -124,7 +124,7 @@ class CampaignSolver:
         """A whole trajectory, or the reason for none, for each start."""
         starts, _ = as_rows(X0, problem.start_size, "X0")
         if self._executor is None and self._checkpoint is None:
-            return LocalSolver(self._workers).each(problem, starts, options, guesses, progress)
+            return LocalSolver(self.workers).each(problem, starts, options, guesses, progress)
         if guesses is not None and len(guesses) != len(starts):
             raise InputError(f"There are {len(guesses)} guesses for {len(starts)} starts.")
         results: list[Solution | Failure] = [Failure("not solved")] * len(starts)
@@ -181,10 +181,10 @@ class CampaignSolver:
     ) -> Generator[tuple[_Task, ChunkResult], None, None]:
         """The tasks with their results, as they finish."""
         if self._executor is None or executors.runs_this_thread(self._executor):
-            yield from ((task, _solve(task.unsolved, self._workers)) for task in tasks)
+            yield from ((task, _solve(task.unsolved, self.workers)) for task in tasks)
             return
         sent = pickle.dumps(problem)
-        calls = ((task, (sent, pickle.dumps(task.unsolved[1:]), self._workers)) for task in tasks)
+        calls = ((task, (sent, pickle.dumps(task.unsolved[1:]), self.workers)) for task in tasks)
         with closing(executors.as_finished(self._executor, _solve_sent, calls)) as finished:
             yield from ((task, pickle.loads(result)) for task, result in finished)
 

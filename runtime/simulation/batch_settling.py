@@ -34,6 +34,19 @@ _FIRST_CHECK, _LEAST_FIRST_CHECK = 2.0, 100
 _DECAY_SHARE, _ENOUGH_SHRINKAGE = 1 / 16, 0.9
 
 
+def tail_rounding(problem: SampledProblem) -> float:
+    """An LQR cost-to-go that is no more than rounding."""
+    stall = np.diag(problem.lqr.S) @ (_STALL * problem.stage_centre[: problem.stage_states]) ** 2
+    return float(problem.n * problem.local.rounding_size**2 + stall)
+
+
+def progress_checks(problem: SampledProblem, horizon: int) -> tuple[float, float]:
+    """The period of a run's first check, and the share to which its tail must fall by the next."""
+    first = max(_FIRST_CHECK * horizon, _LEAST_FIRST_CHECK)
+    decay = float(abs(problem.lqr.eigenvalues).max()) ** (_DECAY_SHARE * first)
+    return float(first), max(decay, _ENOUGH_SHRINKAGE)
+
+
 class BatchSettling:
     """Ends runs, judging by the LQR cost-to-go (the tail) after each window of periods.
 
@@ -54,10 +67,9 @@ class BatchSettling:
         self.cost = np.full(count, np.inf)
         self._optimum, self._accuracy, self._ceiling = optimum, accuracy, ceiling
         self._slowest = float(abs(problem.lqr.eigenvalues).max())
-        self._rounding = problem.n * problem.local.rounding_size**2
-        self._rounding += float(np.diag(problem.lqr.S) @ (_STALL * problem.x_eq) ** 2)
+        self._rounding = tail_rounding(problem)
         self._period, self._horizon = np.zeros(count), horizon
-        self._next_check = np.full(count, max(_FIRST_CHECK * horizon, _LEAST_FIRST_CHECK))
+        self._next_check = np.full(count, progress_checks(problem, horizon)[0])
         self._total, self._tail = np.zeros(count), tail.copy()
         self._peak, self._earlier_peak = tail.copy(), np.full(count, np.inf)
         self._had_converged, self._linear_windows = np.zeros(count, dtype=bool), np.zeros(count)

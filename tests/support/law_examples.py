@@ -52,7 +52,9 @@ def _piecewise(frame, n, outputs, random):
     centres[0], laws[0, : n + 1], gates[0, 0] = 0, 0, 0.1
     children, first = np.array([[2, 1], [3, 4]]), np.array([0, 2, 3, 6])
     reach = random.uniform(0.4, 1, (3, n))
-    return Piecewise(frame, (2, 3), random.normal(size=n), planes, children, centres, reach, first, laws, gates)
+    return Piecewise(
+        frame, (2, 3), random.normal(size=n), planes, children, centres, reach, first, laws, gates
+    )
 
 
 def example_law(family, n=3, m=2, seed=0, degree=5):

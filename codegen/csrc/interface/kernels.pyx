@@ -74,11 +74,22 @@ cdef extern from "optihold.h" nogil:
     double oh_tail_error(oh_solver *, const double *)
     double oh_integration_error(oh_solver *, const oh_guess *)
 
+cdef extern from "closed_loops.h" nogil:
+    ctypedef void *oh_law
+    ctypedef struct oh_loop:
+        int records
+    ctypedef struct oh_loop_summary:
+        pass
+    int oh_run_loops(oh_stage *, oh_law, const oh_loop *, oh_interrupt, size_t, size_t,
+                     const double *, oh_loop_summary *, double *, double *)
+
 cdef extern from "reflection.h":
     enum: OH_MOST_FIELDS, OH_double, OH_int, OH_uint64_t
     const char *OH_COST_KIND_NAMES
     const char *OH_STATUS_NAMES
     const char *OH_SUMMARY_NAMES
+    const char *OH_LOOP_ENDING_NAMES
+    const char *OH_LOOP_SUMMARY_NAMES
     ctypedef struct oh_field:
         const char *name
         size_t offset
@@ -88,6 +99,7 @@ cdef extern from "reflection.h":
     void oh_regulator_fields(oh_field *, size_t, size_t, size_t)
     void oh_limits_fields(oh_field *, size_t, size_t)
     void oh_options_fields(oh_field *)
+    void oh_loop_fields(oh_field *, size_t, size_t, size_t, size_t, size_t, size_t)
     void oh_solution_fields(oh_field *, size_t, size_t, size_t, size_t)
 
 cdef extern from "hamiltonian.h":
@@ -104,6 +116,8 @@ COST_KINDS = OH_COST_KIND_NAMES.decode().split()
 LANES, HAS_RUNNING_COST, TAPE_BYTES = sizes.lanes, sizes.has_running_cost, sizes.tape_bytes
 SMOOTH, MAX_PROBES = sizes.smooth, OH_MAX_PROBES
 STATUSES, SUMMARY = OH_STATUS_NAMES.decode().split(), OH_SUMMARY_NAMES.decode().split()
+LOOP_ENDINGS = OH_LOOP_ENDING_NAMES.decode().split()
+LOOP_SUMMARY = OH_LOOP_SUMMARY_NAMES.decode().split()
 cdef Py_ssize_t stage_n = oh_stage_states()
 STAGE_STATES = stage_n
 cdef Py_ssize_t summary_size = sizeof(oh_summary) // sizeof(double)
@@ -304,7 +318,7 @@ cdef oh_limits as_limits(dict limits) except *:
 @cython.final
 @cython.no_gc
 cdef class Stage:
-    """An oh_stage. Its calls keep the GIL, so threads may share it."""
+    """An oh_stage. Its calls keep the GIL, so threads may share it, but for `run_loops`."""
 
     cdef oh_stage *c
     cdef readonly Py_ssize_t width, limits
@@ -348,6 +362,27 @@ cdef class Stage:
         cdef Py_ssize_t numbers = count * (1 + stage_n + size + self.width) * size
         oh_stage_slopes(self.c, count, address(z, count * size),
                         address(rows, numbers, PyBUF_WRITABLE))
+
+    def run_loops(self, size_t law, dict fields, size_t first_row, starts, summaries, worst, paths,
+                  list cancelled not None):
+        """oh_run_loops, for the function at the address `law`. No thread may share the stage."""
+        cdef oh_loop loop
+        cdef oh_field table[OH_MOST_FIELDS]
+        cdef Py_ssize_t count = len(starts)
+        cdef bint had_memory
+        oh_loop_fields(table, n, m, stage_n, fields["scheduled"], fields["noise_rows"], self.limits)
+        fill(&loop, table, fields | {"limits": self.limits})
+        cdef double *states = address(starts, count * n)
+        cdef double *told = address(summaries, count * len(LOOP_SUMMARY), PyBUF_WRITABLE)
+        cdef double *sides = address(worst, count * self.limits, PyBUF_WRITABLE)
+        cdef double *records = address(paths, count * loop.records * nz, PyBUF_WRITABLE)
+        cdef oh_interrupt interrupt = oh_interrupt(interrupted, <void *> cancelled)
+        with nogil:
+            had_memory = oh_run_loops(self.c, <oh_law> law, &loop, interrupt, count, first_row,
+                                      states, <oh_loop_summary *> told, sides, records)
+        raise_pending()
+        if not had_memory:
+            raise MemoryError
 
 
 cdef oh_guess as_guess(z, p) except *:

@@ -1,8 +1,8 @@
-/* The lists of optihold.h as tables, so that kernels.pyx need not repeat their names. */
+/* The lists of optihold.h and closed_loops.h as tables, which kernels.pyx need not repeat. */
 #ifndef OPTIHOLD_REFLECTION_H
 #define OPTIHOLD_REFLECTION_H
 
-#include "optihold.h"
+#include "closed_loops.h"
 
 enum { OH_double, OH_int, OH_uint64_t, OH_array };
 
@@ -20,6 +20,8 @@ typedef struct {
 #define OH_COST_KIND_NAMES OH_COST_KINDS(OH_AS_WORD)
 #define OH_STATUS_NAMES OH_STATUSES(OH_AS_WORD)
 #define OH_SUMMARY_NAMES OH_SUMMARY(OH_AS_WORD)
+#define OH_LOOP_ENDING_NAMES OH_LOOP_ENDINGS(OH_AS_WORD)
+#define OH_LOOP_SUMMARY_NAMES OH_LOOP_SUMMARY(OH_AS_WORD)
 
 #define OH_NUMBER_FIELD(type, name) *to++ = (oh_field){#name, offsetof(OH_STRUCT, name), OH_##type};
 #define OH_ARRAY_FIELD(name, ...) \
@@ -57,6 +59,14 @@ static void oh_solution_fields(oh_field *to, size_t n, size_t m, size_t N, size_
 {
 #define OH_STRUCT oh_solution
     OH_SOLUTION_ARRAYS(OH_ARRAY_FIELD) to->name = NULL;
+#undef OH_STRUCT
+}
+
+static void oh_loop_fields(oh_field *to, size_t n, size_t m, size_t s, size_t scheduled,
+                           size_t noise_rows, size_t limits)
+{
+#define OH_STRUCT oh_loop
+    OH_LOOP_ARRAYS(OH_ARRAY_FIELD) OH_LOOP_NUMBERS(OH_NUMBER_FIELD) to->name = NULL;
 #undef OH_STRUCT
 }
 

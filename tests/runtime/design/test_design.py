@@ -214,7 +214,8 @@ def test_failures_are_counted_and_validation_starts_are_fresh(robot):
     validating = np.isin(
         np.vstack(solver.seen)[:, 0], [*validation.starts.T[0], *validation.unsolved.T[0]]
     )
-    assert validating[validating.argmax() :].all()  # Nothing was trained after the first of them.
+    first = validating.argmax()
+    assert validating[first : first + 200].all()  # None of them was solved for training before.
     assert ("Validating", 200, 200) in reports
     with pytest.raises(oh.ConvergenceError, match=r"None of 20 starts.*refused"):
         design(robot.sampled, oh.Box([0.9, 0, 0], [1, 1, 1]), solver=solver, samples=20)

@@ -1,0 +1,1 @@
+"""The parts of a validation. `runtime/design/evidence.py` joins them."""
