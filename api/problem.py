@@ -40,6 +40,7 @@ from optihold.runtime.solvers.results import BatchSolution, Solution
 if TYPE_CHECKING:
     from optihold.runtime.laws.law import Law
     from optihold.runtime.laws.regions import Region
+    from optihold.runtime.laws.validation import Validation
     from optihold.runtime.sensitivity.sensitivity import Sensitivity
 
 Folder = str | os.PathLike[str]
@@ -408,6 +409,53 @@ class Problem:
             )
         return design(
             self.sampled.with_fixed_integrator, region, seed=seed, solver=campaign, **settings
+        )
+
+    def validate(
+        self,
+        law: Law,
+        *,
+        starts: int = 100_000,
+        solves: int = 1000,
+        region: Region | None = None,
+        tolerance: float | None = None,
+        noise: ArrayLike | None = None,
+        effort: float = 1.0,
+        seed: int = 0,
+        method: str = "auto",
+        workers: int | None = None,
+        progress: Callable[[str, int, int], object] | None = None,
+    ) -> Validation:
+        """Fresh evidence on a law, designed or loaded, in closed loop with this problem.
+
+        Args:
+            starts: closed loops to run in compiled code, for convergence and limits.
+            solves: further starts to solve, for the excess cost.
+            region, tolerance: the law's own by default.
+            noise: the standard deviation of the measurements, one for all states or one for each,
+                for `robustness`; by default 1% of half the region's widths.
+            effort: multiplies the work after which fewer starts are taken, with a warning.
+            progress: called with a stage's name, the work done in it and its total.
+        """
+        from optihold.posing.scheduling import variants_of
+        from optihold.runtime.design.on_demand import check_fit, validate_on_demand
+
+        posed = self.sampled.with_fixed_integrator
+        check_fit(law, posed)
+        variants = law.schedule and variants_of(self._plant, law.schedule.ranges, self._sampled_on)
+        return validate_on_demand(
+            law,
+            (lambda values: variants.problem(values, None)) if variants else posed,
+            solver=solver.LocalSolver(workers),
+            region=region,
+            starts=starts,
+            solves=solves,
+            tolerance=tolerance,
+            noise=noise,
+            effort=effort,
+            seed=seed,
+            method=method,
+            progress=progress,
         )
 
     def _sampled_on(self, plant: Plant, steps: int | None) -> SampledProblem:
