@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any
@@ -12,9 +13,9 @@ from optihold import limits
 from optihold.base.arrays import as_count, as_positive
 from optihold.errors import InputError, OptiholdWarning
 from optihold.runtime.design.data_generation import StageProgress
+from optihold.runtime.design.evidence import Budget, Evidence, validate
 from optihold.runtime.design.network.case import Case
 from optihold.runtime.design.network.driver import train_network
-from optihold.runtime.design.schedule_evidence import FreshOptima
 from optihold.runtime.design.schedule_search import PolynomialSearch
 from optihold.runtime.design.schedule_series import Variants, scheduled_lqr
 from optihold.runtime.design.work import Work
@@ -28,11 +29,14 @@ from optihold.runtime.solvers.solver import BatchSolver, Options
 # The polynomial search's budget at effort=1, and a validation's. More reach the tolerance on harder
 # plants, or find rarer failures, and wait longer.
 _WORK, _VALIDATION_WORK = 16.0, 8.0
+# A validation's starts for each parameter, and the share of its work that its many loops and its
+# searches each get on top: after a polynomial search alone, and after a network's.
+_VALIDATION_STARTS, _POLYNOMIAL_EXTRA, _NETWORK_EXTRA = 240, 0.05, 0.4
 # The most starts at effort=1: more cover a region better, and take more memory.
 _MOST_SAMPLES = 16_000
-# Solves are this many times more accurate than the tolerance, within these limits, and those of a
-# validation this many times more. Tighter ones take more iterations.
-_SOLVE_ACCURACY, _TIGHTEST_SOLVE, _LOOSEST_SOLVE, _TIGHTER = 100, 1e-10, 1e-6, 10
+# Solves are this many times more accurate than the tolerance, within these limits. Tighter ones
+# take more iterations.
+_SOLVE_ACCURACY, _TIGHTEST_SOLVE, _LOOSEST_SOLVE = 100, 1e-10, 1e-6
 # A network is trained at so many values for each parameter, up to a limit. More leave smaller gaps
 # between them, and each takes a set-up.
 _CASES, _MOST_CASES = 24, 96
@@ -65,10 +69,18 @@ def design_scheduled(
     options = Options(method=method, tolerance=accuracy, seed=seed)
     random = np.random.default_rng([seed, 3])
 
-    def fresh_optima() -> FreshOptima:
-        tighter = replace(options, tolerance=accuracy / _TIGHTER)
-        allowance = _VALIDATION_WORK * max(effort, 1)
-        return FreshOptima(variants, region, solver, tighter, report, random, allowance)
+    def evidence_on(law: Law, budget: Budget, seed: int) -> Evidence:
+        return validate(
+            law,
+            lambda values: variants.problem(values, None),
+            region,
+            solver=solver,
+            tolerance=tolerance,
+            budget=budget,
+            seed=seed,
+            method=method,
+            progress=report,
+        )
 
     report("Following the equilibrium", 0, 1)
     base = replace(scheduled_lqr(variants, region, is_compact=flash < math.inf), region=region)
@@ -90,18 +102,20 @@ def design_scheduled(
         # A budget too small for any network still leaves the polynomial.
         with suppress(*[InputError] * bool(laws and max_bytes)):
             laws.append(_network(variants, base, region, random, **settings, **sizes))
-    law = laws[0] if len(laws) == 1 else _better(laws, fresh_optima(), tolerance)
-    optima = fresh_optima()
-    validation, broken = optima.judge(law, tolerance)
-    told = list(optima.warnings)
+    solving, solves = _VALIDATION_WORK * max(effort, 1), _VALIDATION_STARTS * len(variants.names)
+    law, plain = laws[0], Budget(solving, 0, 0, solves)
+    if len(laws) > 1:  # By other starts than those of the verdict.
+        law = _better(laws, lambda each: evidence_on(each, plain, seed + 1))
+    extra = _VALIDATION_WORK * effort * (_NETWORK_EXTRA if may_train else _POLYNOMIAL_EXTRA)
+    evidence = evidence_on(law, replace(plain, looping=extra, searching=extra), seed)
+    validation, told = evidence.validation, list(evidence.warnings)
     if not validation.passed:
-        cause = f" {broken} of the loops that count as not converging broke a hard limit."
         told.append(
-            f"{validation.verdict}{cause * bool(broken)} The search had effort={effort:g}"
+            f"{validation.verdict} The search had effort={effort:g}"
             f"{f' and max_bytes={flash}' * bool(max_bytes)}. Allow it more, shrink the region or "
             "the schedule's ranges, or accept a larger tolerance."
         )
-    for message in told:
+    for message in filter(None, [*told, " ".join(evidence.remarks(effort))]):
         warnings.warn(message, OptiholdWarning, stacklevel=3)
     return replace(law, validation=validation)
 
@@ -151,12 +165,12 @@ def _network(
     return replace(law, training=replace(law.training, failed_starts=failed))
 
 
-def _better(laws: list[Law], optima: FreshOptima, tolerance: float) -> Law:
-    """The one that does best from these starts, with a record of all the candidates."""
+def _better(laws: list[Law], evidence_on: Callable[[Law], Evidence]) -> Law:
+    """The one that does best from the same starts, with a record of all the candidates."""
 
     def rank(law: Law) -> tuple[float, float]:
-        result = optima.judge(law, tolerance)[0].law
-        return -result.converged, max(result.mean, result.worst / WORST_FACTOR)
+        result = evidence_on(law).validation.law
+        return -result.converged - result.kept, max(result.mean, result.worst / WORST_FACTOR)
 
     best = min(laws, key=rank)
     assert best.training

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from optihold.errors import InputError, OptiholdWarning
+from optihold.runtime.design.evidence import Budget, validate
 from optihold.runtime.design.network.case import Case
-from optihold.runtime.design.network.evidence import validate
 from optihold.runtime.design.network.imitation import new_network, new_policy
 from optihold.runtime.design.network.sampler import Sampler, StageProgress
 from optihold.runtime.design.network.search import Search
@@ -71,9 +71,21 @@ def design_network(
         effort=effort,
         **sizes,
     )
-    validation, told = validate(trained.law, trained.search, tolerance)
+    evidence = validate(
+        trained.law,
+        problem,
+        region,
+        solver=solver,
+        tolerance=tolerance,
+        budget=Budget.after(trained.search.work),
+        seed=seed,
+        method=method,
+        progress=progress,
+    )
+    validation, sentences = evidence.validation, evidence.remarks(effort)
     if not validation.passed:
-        told.append(f"{validation.verdict} The search's budget was effort={effort:g}.")
+        sentences.insert(0, f"{validation.verdict} The search's budget was effort={effort:g}.")
+    told = filter(None, [*evidence.warnings, " ".join(sentences)])
     for message in told:
         warnings.warn(message, OptiholdWarning, stacklevel=4)
     return replace(trained.law, validation=validation)

@@ -12,7 +12,7 @@ from scheduled_arm import region, target
 
 import optihold as oh
 from optihold.interop.matching import check_same_problem, stored_problem
-from optihold.runtime.design import schedule, schedule_evidence
+from optihold.runtime.design import schedule
 from optihold.runtime.design.schedule_interpolation import approximate
 from optihold.runtime.design.schedule_polynomial import scheduled_terms
 from optihold.runtime.laws.families.polynomial import polynomial_basis
@@ -24,7 +24,7 @@ VALUES = [{"m": 0.65, "target": 1.5}, {"m": 1.23, "target": 0.61}]
 @pytest.fixture(scope="module", autouse=True)
 def few_values():
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(schedule_evidence, "_VALUES", 4)
+        patch.setattr(schedule, "_VALIDATION_STARTS", 32)
         patch.setattr(schedule, "_CASES", 6)
         yield
 
@@ -112,7 +112,7 @@ def test_a_schedule_combines_with_limits_rates_and_a_delay():
     box = oh.Box([-2, -0.3], [1, 0.3])
     law = problem.design(box, schedule={rest: (-0.5, 0.5)}, effort=0.2, tolerance=0.02)
     assert (law.family, law.memory, len(law.schedule.equilibrium.degrees)) == ("network", 2, 2)
-    assert law.validation.lqr.converged < 0.8 < law.validation.law.converged
+    assert law.validation.lqr.kept < 0.8 < law.validation.law.kept
     moved, start = problem.replace(parameters={rest: 0.37}), [-1.5, 0]
     run = moved.simulate(law, start)
     assert run.cost == pytest.approx(moved.solve(start).cost, rel=0.05)
