@@ -29,6 +29,9 @@ _CLIP, _CLIP_WITH_LIMITS = 4.0, 10.0
 # On its limit, the penalty is this many times as steep as the usual multiplier. Steeper keeps the
 # limit with a narrower band, and makes descent rougher.
 _STEEPNESS = 10.0
+# A run that breaks a limit by this share of its scale is left out. It has gone where its gradient
+# says nothing of the way back.
+_HOPELESS = 0.25
 # Beyond so many bands the penalty grows linearly.
 _QUADRATIC_BANDS = 3.0
 # The band in which the penalty begins, as a share of a limit's scale: least and most.
@@ -90,7 +93,7 @@ class Penalty:
         return lambda sides: slope * ((sides + begins) / width).clip(0, _QUADRATIC_BANDS)
 
     def adapt(self, worst: Array) -> None:
-        excess = (worst > _BROKEN).mean(axis=0) / _BROKEN_SHARE - 1
+        excess = ((worst > _BROKEN) & (worst <= _HOPELESS)).mean(axis=0) / _BROKEN_SHARE - 1
         band = self.band * np.exp(_BAND_PACE * excess.clip(max=3))
         self.band = band.clip(self.least_band, _BANDS[1])
 
@@ -105,6 +108,7 @@ def gradient(
     """
     gradients, peak = policy.net.zero_gradients(), np.zeros(len(runs.cost))
     weights = np.divide(1, runs.cost, out=np.zeros_like(peak), where=runs.cost > 0)
+    weights[runs.violation > _HOPELESS] = 0
     # In units of the run's own cost, so that runs of any size compare.
     units = np.sqrt(np.where(weights > 0, runs.cost, 0))
     inverse, forces = np.linalg.inv(loop.case.curvature), penalty.forces(loop)

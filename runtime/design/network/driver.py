@@ -104,15 +104,18 @@ def train_network(
     samples: int = 16_000,
     width: int | None = None,
     max_bytes: float = math.inf,
+    most_work: float = math.inf,
+    allow_lqr: bool = False,
 ) -> Trained:
     """`base`, the LQR law, with one network for all the cases and the `training` record.
 
     Under a schedule, each case is the problem at one value of the parameters, and its `extra` is
-    that value scaled. The first case should be a usual one.
+    that value scaled. The first case should be a usual one. With `allow_lqr`, the law has no
+    correction where it needs none, or where no network fits `max_bytes`.
     """
     work = Work(0.0)
     sampler = Sampler(solver, options, progress, work)
-    settings = {"tolerance": tolerance, "effort": effort}
+    settings = {"tolerance": tolerance, "effort": effort, "most_work": most_work}
     search = Search(cases, region, sampler, work, progress, most_samples=samples, **settings)
     case, random = search.known[0].case, search.random
 
@@ -134,22 +137,20 @@ def train_network(
     def choose_width(suited: int) -> int:
         widths = range(width or _LEAST_WIDTH, (width or suited) + 1)
         fitting = len(widths) if math.isinf(max_bytes) else bisect(widths, max_bytes, key=size_at)
-        if not fitting:
+        if not fitting and not (allow_lqr and base.flash_bytes() <= max_bytes):
             raise InputError(
                 f"A network {widths[0]} wide takes {size_at(widths[0]):,} bytes in float, and "
                 f"max_bytes is {max_bytes:,}. Raise max_bytes."
             )
-        return widths[fitting - 1]
+        return fitting and widths[fitting - 1]
 
-    best = search.run(choose_width)
+    best = search.run(choose_width, allow_lqr=allow_lqr)
     nodes, allowance = search.nodes, _SIDE_SHARE * work.done
-    narrow = classifier_width(best.network.size)
-    law = replace(
-        base,
-        correction=best.network,
-        value_correction=fit_value(case, nodes, _VALUE_WIDTH, allowance, work, random),
-        feasibility=fit_feasibility(search.known, nodes, narrow, allowance, work, random),
-        region=region,
-        training=search.record(),
-    )
+    value = fit_value(case, nodes, _VALUE_WIDTH, allowance, work, random)
+    law = replace(base, value_correction=value, region=region, training=search.record())
+    narrow = classifier_width(best.network.size if best.network else 0)
+    feasibility = fit_feasibility(search.known, nodes, narrow, allowance, work, random)
+    law = replace(law, correction=best.network or base.correction, feasibility=feasibility)
+    if law.feasibility and law.flash_bytes() > max_bytes:  # Only where no network fitted.
+        law = replace(law, feasibility=None)
     return Trained(law, search, best.score)

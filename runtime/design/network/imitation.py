@@ -11,7 +11,7 @@ from optihold.runtime.design.network.policy import Policy
 from optihold.runtime.laws.families.fit_data import Frame
 from optihold.runtime.laws.families.network import DEPTH
 from optihold.runtime.laws.families.perceptron import Perceptron
-from optihold.runtime.laws.families.regression import Examples, fit_linear_part
+from optihold.runtime.laws.families.regression import OUTLIER, SHIFT, Examples, fit_linear_part
 
 # The frame ends this far beyond the data, in units of their extent. More extrapolates farther.
 _FRAME_MARGIN = 0.5
@@ -25,6 +25,11 @@ _NEEDED, _GATED_SHARE = 0.2, 0.02
 _RADII = 0.005, 0.7
 # A start's cost counts as at least this share of a usual one's: less favours the equilibrium.
 _COST_FLOOR = 0.01
+# Under limits a slope holds only to the next corner. So it is used only between jumps, where samples
+# are few, and for this share of the usual shift. More blurs the corners.
+_SHIFT_UNDER_LIMITS = 0.5
+# Errors count linearly this soon where there are jumps, so that the fit takes a side. Less is noisier.
+_OUTLIER_AT_JUMPS = 0.5
 
 
 def frame_for(case: Case, nodes: Nodes) -> Frame:
@@ -69,7 +74,9 @@ def new_policy(
     return Policy(net, frame, unit * left)
 
 
-def examples_of(cases: Sequence[Case], nodes: Nodes, policy: Policy) -> Examples:
+def examples_of(
+    cases: Sequence[Case], nodes: Nodes, policy: Policy, has_jumps: bool = False
+) -> Examples:
     """To second order, a loop's excess cost is the sum of their squared errors."""
     scale, factor = policy.scale, policy.frame.transform.diagonal()
     cost: Array = nodes.start_cost + _COST_FLOOR * np.median(nodes.start_cost)
@@ -82,5 +89,7 @@ def examples_of(cases: Sequence[Case], nodes: Nodes, policy: Policy) -> Examples
         chance=chance,
         weight=nodes.periods / cost / chance,
         metric=np.mean([case.curvature for case in cases], axis=0) * np.outer(scale, scale),
-        slopes=slopes if slopes.size else None,
+        slopes=slopes,
+        shift=SHIFT * (_SHIFT_UNDER_LIMITS * has_jumps if cases[0].problem.limits else 1),
+        outlier=_OUTLIER_AT_JUMPS if has_jumps else OUTLIER,
     )

@@ -31,6 +31,8 @@ _CEILING = 10.0
 _LOOKS, _LOOK_AHEAD = 24, 4
 # It may break a limit by this share of the limit's scale, or no run could end on one.
 _NEGLIGIBLE = 1e-5
+# A run is followed until it breaks a limit by this share of its scale. It is seldom feasible beyond.
+_ASTRAY = 0.01
 # An input within this share of its room from the input set's edge was moved there.
 _ON_LIMIT = 1e-9
 
@@ -155,6 +157,26 @@ class Loop:
             worst = self.stages.worst_sides(worst)
             worst[broken] = np.inf
         return Runs(cost, settled, worst, periods, evaluations, length)
+
+    @np.errstate(all="ignore")
+    def visited(
+        self, corrector: Corrector, starts: Array, periods: int, random: np.random.Generator
+    ) -> Array:
+        """As a start, one state from each run: an early one, before it has broken a limit."""
+        state, picked = self._first_state(starts)[0], starts.copy()
+        rows, stops = np.arange(len(starts)), 1 + periods * random.random(len(starts)) ** 2
+        for done in range(1, periods + 1):
+            period = self._advance(corrector, rows, state)[0]
+            state = period.next_state
+            going = (done <= stops[rows]) & np.isfinite(state).all(axis=1)
+            going &= (period.sides <= np.where(self.hard, _ASTRAY * self.scales, np.inf)).all(
+                axis=1
+            )
+            rows, state = rows[going], state[going]
+            if not len(rows):
+                break
+            picked[rows] = state[:, self._seen]
+        return picked
 
     def tail_slope(self, state: Array) -> Array:
         """The gradient of the LQR cost-to-go in the loop's state."""

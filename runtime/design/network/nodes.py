@@ -25,8 +25,7 @@ class Nodes(NamedTuple):
     Attributes:
         z: the network's argument.
         correction, side: u* less the LQR input; and ±1 where anything beyond that does as well.
-        slopes: the correction's derivative in the state. It has no columns under limits, where it
-            holds only until the next limit is met.
+        slopes: the correction's derivative in the state.
         relative: the size of the correction that is needed, beside that of the LQR input.
         value, linear_value: V and zᵀSz.
         period, periods: its place in its trajectory, and how many it stands for.
@@ -67,10 +66,8 @@ def nodes_of(case: Case, start: Array, found: Solution) -> Nodes:
     z = case.arguments(starts_along(case, start, found)[rows])
     linear = -z[:, : problem.start_size] @ lqr.K.T
     past, side = _past_bounds(case, found, rows)
-    slopes = np.empty((len(rows), problem.m, 0))
-    if not problem.limits:
-        gain = np.where(side[..., None] == 0, found.gain_unsaturated[rows], 0)
-        slopes = np.nan_to_num(gain, posinf=0, neginf=0) + lqr.K[:, : problem.n]
+    gain = np.where(side[..., None] == 0, found.gain_unsaturated[rows], 0)
+    slopes = np.nan_to_num(gain, posinf=0, neginf=0) + lqr.K[:, : problem.n]
     correction = found.u[rows] - problem.u_eq - linear
     needed = quadratic(np.where(correction * side < 0, 0, correction), case.curvature)
     return Nodes(

@@ -1,9 +1,10 @@
 """Rounds of solving, imitating and descending, each far longer than the last."""
 
+import copy
 import itertools
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -30,7 +31,7 @@ from optihold.runtime.design.network.work import of_runs
 from optihold.runtime.design.violations import ALLOWED_VIOLATION, limit_scales
 from optihold.runtime.design.work import Work, of_operations
 from optihold.runtime.laws.families.network import Network
-from optihold.runtime.laws.families.regression import Shape, regress
+from optihold.runtime.laws.families.regression import RATE, Shape, regress
 from optihold.runtime.laws.regions import Region
 from optihold.runtime.laws.validation import WORST_FACTOR, Candidate, Performance, Training
 
@@ -43,24 +44,36 @@ _HELD_OUT, _HELD_OUT_SHARE = 400, 0.05
 _ROUNDS = 0.1, 0.25, 1.0
 # If a law's error is this many times the aim, only the last round can mend it.
 _FAR = 10
+# Plain LQR is tried first if every optimal input is within this share of its own.
+_NEARLY_LINEAR = 0.01
 # A round's shares for solving and for imitating. Descent has the rest. Where solves need restarts
 # the law has jumps, which descent cannot move, and data matter more.
-_SHARES, _SHARES_WITH_RESTARTS = (0.15, 0.2), (0.45, 0.15)
+_SHARES, _SHARES_WITH_RESTARTS = (0.15, 0.2), (0.17, 0.07)
 # The waves' shares of those solves. The first has restarts, and finds the ways that others follow.
 _WAVES = 0.2, 0.1, 0.15, 0.25, 0.3
 # The most starts that a round solves for each unit of work, and the fewest and most steps that it
 # imitates for. More are not worth their memory or time.
 _STARTS_PER_WORK, _IMITATION_STEPS = 1500, (150, 30_000)
+# Then the law is corrected so many times. Each has these shares for solving where it goes and for
+# imitating, at this share of the first step size. More mend later errors, each from fewer starts.
+_CORRECTIONS, _CORRECTION_SHARES, _CORRECTION_RATE = 6, (0.055, 0.035), 0.5
+# The most states that a correction solves for each unit of work.
+_VISITS_PER_WORK = 600
 # Descent has so many legs, with screenings of fresh starts between, which take this share of it.
 # More screening finds rarer failures, and leaves less to mend them with.
 _LEGS, _SCREENING_SHARE = 3, 0.2
 # The most starts of a screening, and of one batch of runs: the latter is for memory.
 _MOST_SCREENED, _MOST_RUNS = 12_000, 2000
+# A screening expects to meet at most this many failures: more are more than can be solved.
+_ENOUGH_FAILURES = 500
 # Descent is left out if its allowance buys fewer steps than this.
 _LEAST_DESCENT = 30
 # Its first step size, over the root of the excess cost; and the least and most. Larger ones move
 # further from the imitation, and shake it more.
-_RATE, _RATES = 0.07, (2e-4, 0.012)
+_RATE, _RATES, _RATE_WITH_RESTARTS = 0.07, (2e-4, 0.012), 1.5e-3
+# A leg that raises the error this many times, and the score too, is undone, and the step size is
+# divided by as much. Less also undoes the passing harm of a large step.
+_SETBACK = 3.0
 # Held-out starts are a sample too, so the search aims this many times below the tolerance, and at
 # this violation.
 _MARGIN, _KEPT = 1.5, 0.7 * ALLOWED_VIOLATION
@@ -74,9 +87,12 @@ _RUN_ACCURACY = 6
 
 @dataclass(frozen=True)
 class Scored:
-    """A correction, and how it did on the held-out starts."""
+    """A correction, or None for plain LQR, and how it did on the held-out starts.
 
-    network: Network
+    `error` is the mean excess, with what violations hide of it.
+    """
+
+    network: Network | None
     score: float
     error: float
     worst_sides: Array
@@ -86,6 +102,7 @@ class Search:
     """One network for all of `cases`. The first is the usual one, which sets the scales.
 
     `work.allowed` is set here, from `effort` and from what the pilots show of the problem.
+    At `effort=1` it is at most `most_work`.
     """
 
     def __init__(
@@ -99,18 +116,21 @@ class Search:
         tolerance: float,
         effort: float,
         most_samples: int,
+        most_work: float,
     ) -> None:
         self.sampler, self.work, self._progress = sampler, work, progress
         self.aim, self._most = tolerance / _MARGIN, most_samples
         self.random = np.random.default_rng([sampler.thorough.seed, 2])
         self.known = [Starts(case, region, self.random) for case in cases]
         self.candidates: list[Candidate] = []
-        pilots = self._pilots(self.known[0])
+        pilots = self._pilots(self.known[0], _PILOT_WORK * min(effort, 1))
         for each in self.known:
             each.case = with_enough_steps(each.case, pilots)
         first = self.known[0].case
         self._sizes = Sizes.of(first, pilots)
-        work.allowed = work.done + effort * self._sizes.budget(sampler.needs_restarts)
+        work.allowed = work.done + effort * min(
+            self._sizes.budget(sampler.needs_restarts), most_work
+        )
         for each in self.known:
             starts = each.fresh(-(-_HELD_OUT // len(cases)))
             allowance = _HELD_OUT_SHARE * work.allowed / len(cases)
@@ -135,13 +155,18 @@ class Search:
         """How many more starts may be fitted."""
         return max(self._most - len(self.optima), 0)
 
-    def run(self, choose_width: Callable[[int], int] = lambda width: width) -> Scored:
+    def run(self, choose_width: Callable[[int], int], *, allow_lqr: bool) -> Scored:
         """The first correction that reaches the aim, or else the best.
 
-        `choose_width` gives the width to use, from the one that suits a round.
+        `choose_width` gives the width to use, from the one that suits a round; or 0 if none fits.
         """
-        best = None
-        for share in _ROUNDS:
+        best, must = None, not choose_width(self._sizes.width(0, False))
+        if must or (allow_lqr and self.nodes.relative.max() < _NEARLY_LINEAR):
+            best = self._judge_lqr()
+            if must or best.score <= self.aim:
+                return best
+            best = None
+        for share in _ROUNDS[-1:] if self.sampler.needs_restarts else _ROUNDS:
             is_last = share == _ROUNDS[-1]
             if best is None or best.error <= _FAR * self.aim or is_last:
                 found = self._round(share * max(self.work.left, 0.0), choose_width, is_last)
@@ -166,9 +191,9 @@ class Search:
             candidates=tuple(self.candidates),
         )
 
-    def _pilots(self, known: Starts) -> list[Optimum]:
+    def _pilots(self, known: Starts, allowance: float) -> list[Optimum]:
         starts = known.spread(min(_PILOTS, self._most))
-        results = self.sampler.calibrate(known.case, starts, _PILOT_WORK)
+        results = self.sampler.calibrate(known.case, starts, allowance)
         known.add_spread(starts, results)
         if not known.optima:
             starts = known.spread(_MOST_PILOTS)
@@ -179,7 +204,10 @@ class Search:
         if known.optima:
             return list(known.optima)
         if optima_in(results):
-            raise InputError("Every start of the region costs nothing. Choose a larger region.")
+            raise InputError(
+                "The region holds only the equilibrium, or starts that cost nothing. Choose a "
+                "larger one."
+            )
         kind = ConvergenceError if known.failures else InfeasibleError
         start = known.failures[0][0] if known.failures else known.infeasible[0]
         reason = known.failures[0][1] if known.failures else getattr(results[0], "reason", "")
@@ -192,8 +220,12 @@ class Search:
         end = self.work.done + allowance
         solving, imitating = _SHARES_WITH_RESTARTS if self.sampler.needs_restarts else _SHARES
         self._add_samples(solving * allowance)
-        width = choose_width(self._sizes.width(imitating * allowance, self.sampler.needs_restarts))
-        policy = self._imitate(width, imitating * allowance)
+        width = choose_width(self._sizes.width(_SHARES[1] * allowance, self.sampler.needs_restarts))
+        policy = new_policy([each.case for each in self.known], self.nodes, width, self.random)
+        self._imitate(policy, imitating * allowance)
+        for _ in range(_CORRECTIONS * self.sampler.needs_restarts):
+            self._add_visited(policy, _CORRECTION_SHARES[0] * allowance)
+            self._imitate(policy, _CORRECTION_SHARES[1] * allowance, _CORRECTION_RATE * RATE)
         screening = _SCREENING_SHARE * (end - self.work.done) / (_LEGS + 1)
         best = self._judge(policy, "imitation", screening)
         is_far = not is_last and best.error > _FAR * self.aim
@@ -201,12 +233,16 @@ class Search:
             return best
         penalty = self._penalty(best)
         rate = float(np.clip(_RATE * math.sqrt(best.error), *_RATES))
+        rate = min(rate, _RATE_WITH_RESTARTS) if self.sampler.needs_restarts else rate
         for leg in range(_LEGS):
             if best.score <= self.aim:
                 break
             share = max((end - self.work.done) / (_LEGS - leg) - screening, screening)
+            before = copy.deepcopy(policy)
             self._descend(policy, penalty, share, rate * (1 - np.array([leg, leg + 1]) / _LEGS))
             found = self._judge(policy, "descent", screening)
+            if found.score > _SETBACK * best.score and found.error > _SETBACK * best.error:
+                policy, rate = before, rate / _SETBACK
             best = found if found.score < best.score else best
         return best
 
@@ -228,20 +264,28 @@ class Search:
             return sampler.solve(stage, case, starts, allowance)
         return solve_from_neighbours(sampler, stage, case, known.optima, starts, allowance)
 
-    def _imitate(self, width: int, allowance: float) -> Policy:
-        cases, nodes = [each.case for each in self.known], self.nodes
-        policy = new_policy(cases, nodes, width, self.random)
-        step = of_operations(Shape.of(policy.net).step_operations())
-        steps = int(np.clip(allowance / step, *_IMITATION_STEPS))
-        regress(
-            policy.net,
-            examples_of(cases, nodes, policy),
-            steps,
-            self.random,
-            progress=lambda done: self._progress("Imitating", done, steps),
-        )
-        self.work.done += steps * step
-        return policy
+    def _imitate(self, policy: Policy, allowance: float, rate: float = RATE) -> None:
+        cases, step = [it.case for it in self.known], Shape.of(policy.net).step_operations()
+        steps = int(np.clip(allowance / of_operations(step), *_IMITATION_STEPS))
+        examples = examples_of(cases, self.nodes, policy, self.sampler.needs_restarts)
+
+        def count(done: int) -> None:
+            self._progress("Imitating", done, steps)
+
+        regress(policy.net, examples, steps, self.random, rate, count)
+        self.work.done += steps * of_operations(step)
+
+    def _add_visited(self, policy: Policy, allowance: float) -> None:
+        """Solve where the loop goes, so that it learns the way on from its own errors (DAgger)."""
+        share = allowance / len(self.known)
+        for loop, each in zip(self.loops, self.known, strict=True):
+            count = min(int(_VISITS_PER_WORK * share), self.room // len(self.known), _MOST_RUNS)
+            if count:
+                visited = loop.visited(
+                    policy.forward, each.fresh(count), int(self._sizes.length), self.random
+                )
+                results = self._solve("Solving where the law goes", each, visited, share)
+                each.optima += [it for it in optima_in(results) if it.cost > 0]
 
     def _penalty(self, imitation: Scored) -> descent.Penalty:
         held = np.array([each.multipliers for each in self.optima]) * self.scales
@@ -274,11 +318,13 @@ class Search:
         problem = self.known[0].case.problem
         return not problem.is_plain or problem.bounded or any(it.failures for it in self.known)
 
-    def _screen(self, policy: Policy, allowance: float) -> float:
+    def _screen(self, policy: Policy, allowance: float, failing: float) -> float:
         """Run from fresh starts and solve those that fail. Tell the share that need not fail."""
         share, mendable = allowance / len(self.known), 0
         cost = of_runs(self._sizes.case, Shape.of(policy.net), 0, self._sizes.length)
-        count = int(np.clip(share / 2 / cost, descent.BATCH, _MOST_SCREENED / len(self.known) + 1))
+        # A law that often fails needs few starts to show it, and its runs are long.
+        most = min(_MOST_SCREENED, _ENOUGH_FAILURES / (failing + 1e-300)) / len(self.known)
+        count = int(max(min(share / 2 / cost, most), descent.BATCH))
         for loop, each in zip(self.loops, self.known, strict=True):
             before, starts = self.work.done, each.fresh(count, mixed=True)
             parts = np.array_split(starts, -(-count // _MOST_RUNS))
@@ -297,6 +343,13 @@ class Search:
             )
         return mendable / count / len(self.known)
 
+    def _judge_lqr(self) -> Scored:
+        policy = new_policy([self.known[0].case], self.nodes, 1, self.random)
+        policy.net.layers[-1][:] = 0
+        found = self._judge(policy, "", _ROUNDS[0] * _SCREENING_SHARE * self.work.allowed)
+        self.candidates[-1] = replace(self.candidates[-1], summary="LQR")
+        return replace(found, network=None)
+
     def _judge(self, policy: Policy, method: str, screening: float) -> Scored:
         excess, sides = [], []
         for loop, each in zip(self.loops, self.known, strict=True):
@@ -312,7 +365,7 @@ class Search:
         score = capped.mean() + min(capped.max() / WORST_FACTOR, _MARGIN * self.aim)
         failing = float(np.mean(violation > _KEPT))
         if self._needs_screening:
-            failing = max(failing, self._screen(policy, screening))
+            failing = max(failing, self._screen(policy, screening, failing + 1 - result.converged))
         score += failing and self.aim + _BROKEN * failing
         summary, samples = f"{network.summary} by {method}", len(self.optima)
         self.candidates.append(

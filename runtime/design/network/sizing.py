@@ -39,7 +39,7 @@ class Sizes:
 
     @classmethod
     def of(cls, case: Case, pilots: Sequence[Optimum]) -> "Sizes":
-        length = max(_RUN_LENGTH * float(np.mean([it.under_way for it in pilots])), _SHORTEST_RUN)
+        length = max(_RUN_LENGTH * float(np.median([it.under_way for it in pilots])), _SHORTEST_RUN)
         return cls(case, case.problem.start_size + len(case.extra), length)
 
     @property

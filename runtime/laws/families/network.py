@@ -24,6 +24,8 @@ from optihold.runtime.laws.json_values import Data, read_array
 
 # Hidden layers. More bend more sharply for their weights, and are slower to train.
 DEPTH = 3
+# The most units in a layer. A wider one could not be trained in hours.
+_WIDEST = 1024
 # The steps, the nodes and the gate's radius of `fit`. A design trains for longer, and chooses the
 # radius from its data.
 _FIT_STEPS, _FIT_NODES, _FIT_RADIUS = 1500, 10 * LEAST_NODES, 0.3
@@ -42,7 +44,6 @@ class Network(Correction):
     """
 
     family: ClassVar[str] = "network"
-    least_capacity: ClassVar[int] = 16
     layers: tuple[Array, ...]
     sharpness: Array
     turn: Array
@@ -60,6 +61,10 @@ class Network(Correction):
     @classmethod
     def capacities(cls, n: int) -> list[int]:
         return []  # It has a search of its own, in runtime/design/network.
+
+    @classmethod
+    def largest_size(cls, workspace_bytes: int) -> int:
+        return _WIDEST
 
     @classmethod
     def call_operations(cls, size: int, n: int, outputs: int) -> float:

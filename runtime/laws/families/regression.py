@@ -16,10 +16,12 @@ BATCH = 512
 RATE = 0.03
 # An error counts linearly beyond this many times the batch's mean. Less heeds jumps and stray
 # optima less, and also the corners that are only hard to fit.
-_OUTLIER = 4.0
-# With slopes, an example is moved along them by this share of its size: farther covers more, with
-# an error of second order.
-_SHIFT = 0.06
+OUTLIER = 4.0
+# An example of a smooth law is moved along its slopes by this share of its size: farther covers
+# more, with an error of second order.
+SHIFT = 0.06
+# No shift changes a value by more than this, so that a slope at a jump does no harm.
+_MOST_CHANGE = 0.5
 # Operations for each weight and example in a pass forward and back, for each hidden unit and
 # example, and for each step beside them.
 _PER_WEIGHT, _PER_UNIT, _PER_STEP = 0.05, 0.6, 2e5
@@ -38,6 +40,8 @@ class Examples:
         weight: that of its squared error, once drawn.
         metric: (o, o), of the squared error.
         slopes: (k, o, j), the values' derivatives in the first j entries of y, if known.
+        shift: the share of its size by which an example is moved along them, at random.
+        outlier: as `OUTLIER`.
     """
 
     y: Matrix
@@ -47,6 +51,8 @@ class Examples:
     weight: Array
     metric: Array
     slopes: Matrix | None = None
+    shift: float = SHIFT
+    outlier: float = OUTLIER
 
 
 class Shape(NamedTuple):
@@ -97,19 +103,21 @@ def regress(
     for step in range(steps):
         rows = ends.searchsorted((np.arange(BATCH) + random.random(BATCH)) * (ends[-1] / BATCH))
         y, values = examples.y[rows], examples.values[rows]
-        if examples.slopes is not None:
+        if examples.slopes is not None and examples.shift:
             moved = y[:, : examples.slopes.shape[2]]
-            size = _SHIFT * np.sqrt((moved * moved).mean(axis=1, keepdims=True))
+            size = examples.shift * np.sqrt((moved * moved).mean(axis=1, keepdims=True))
             shift = size * random.standard_normal(moved.shape, np.float32)
-            moved += shift
-            values += np.einsum("koj,kj->ko", examples.slopes[rows], shift)
+            change = np.einsum("koj,kj->ko", examples.slopes[rows], shift)
+            share = _MOST_CHANGE / abs(change).max(axis=1, keepdims=True, initial=_MOST_CHANGE)
+            moved += share * shift
+            values += share * change
         outputs, tape = net.forward(y.T)
         error = (outputs - values.T) * root[rows]
         error[error * examples.side[rows].T > 0] = 0
         pull = metric @ error
         sizes = np.sqrt(abs(pull * error).sum(axis=0)) + 1e-30
         usual = sizes.mean()
-        pull *= root[rows] * np.minimum(1 / usual, _OUTLIER / sizes) / BATCH
+        pull *= root[rows] * np.minimum(1 / usual, examples.outlier / sizes) / BATCH
         net.backward(tape, pull, gradients := net.zero_gradients())
         optimiser.step(gradients, rate * (1 - step / steps))
         progress(step + 1)
