@@ -401,12 +401,6 @@ class Problem:
 
             variants = variants_of(self._plant, schedule, self._sampled_on)
             return design_scheduled(variants, region, seed=seed, solver=campaign, **settings)
-        if self._restrictions.limits or self.memory:
-            raise InputError(
-                "design cannot yet make a law for state bounds, constraints, rates, a delay or an "
-                "equilibrium on an input bound, and will not ignore them. Use solve or solve_many, "
-                "or design for a problem without them."
-            )
         return design(
             self.sampled.with_fixed_integrator, region, seed=seed, solver=campaign, **settings
         )

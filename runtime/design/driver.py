@@ -1,7 +1,9 @@
 """From a problem and a region to a validated law: sample, fit, try, sample where it is worst."""
 
+import math
 import warnings
 from dataclasses import replace
+from typing import Any
 
 from optihold import limits
 from optihold.base.arrays import as_count, as_positive
@@ -11,6 +13,8 @@ from optihold.runtime.design.closed_loop import Trial
 from optihold.runtime.design.data_generation import Sampler, StageProgress, trial_of
 from optihold.runtime.design.evidence import Budget, Evidence, validate, value_error
 from optihold.runtime.design.fitting import Fitter, ValueFitter
+from optihold.runtime.design.network.driver import design_network
+from optihold.runtime.design.rivals import needs_network, try_network
 from optihold.runtime.design.selection import Scored, Selection
 from optihold.runtime.design.surrogate import pace_for
 from optihold.runtime.design.training_set import TrainingSet
@@ -18,9 +22,11 @@ from optihold.runtime.design.validation.optima import SampledOptima
 from optihold.runtime.design.work import Work
 from optihold.runtime.laws.families import FAMILIES
 from optihold.runtime.laws.families.correction import Family
+from optihold.runtime.laws.families.network import Network
 from optihold.runtime.laws.families.piecewise.family import Piecewise
 from optihold.runtime.laws.law import Law, lqr_law
 from optihold.runtime.laws.regions import Region
+from optihold.runtime.laws.validation import Performance
 from optihold.runtime.problem.sampled import SampledProblem
 from optihold.runtime.solvers.solver import BatchSolver, Options
 
@@ -57,39 +63,55 @@ def design(
     samples: int | None = None,
     effort: float = 1.0,
     method: str = "auto",
+    max_bytes: int | None = None,
 ) -> Law:
     """A near-optimal law for starts in `region`. Warns if it misses `tolerance`.
 
     Args:
         tolerance: the mean excess closed-loop cost to reach, as a fraction. The worst start may
             have ten times as much.
-        family: "polynomial", "rbf", "mls", "piecewise", or "auto" to choose by held-out
-            closed-loop cost.
-        degree, size: fix a polynomial's degree, the number of centres or nodes, or the most numbers
-            in a piecewise law.
+        family: "polynomial", "rbf", "mls", "piecewise", "network", or "auto" to choose by held-out
+            closed-loop cost. Only a network serves state limits, rates or a delay.
+        degree, size: fix a polynomial's degree, the number of centres or nodes, the most numbers in
+            a piecewise law, or a network's width.
         samples: the most starts to train on.
         effort: multiplies the work after which the search stops short of the tolerance.
         method: how optimal trajectories are found, as in `Problem.solve`.
+        max_bytes: the most flash that the law may take, as `Law.flash_bytes` counts it in float.
     """
     _check_region(region, problem.n)
     seed, tolerance = as_count(seed, "seed", least=0), as_positive(tolerance, "tolerance")
+    asked, family = family, _family_for(problem, family, degree)
     capacities = _capacities(problem.n, family, degree=degree, size=size)
+    flash = _flash_for(problem, max_bytes)
     work = Work(_WORK * as_positive(effort, "effort"))
     most = int(_MOST_SAMPLES * max(effort, 1)) if samples is None else as_count(samples, "samples")
     accuracy = min(max(tolerance / _SOLVE_ACCURACY, _TIGHTEST_SOLVE), _LOOSEST_SOLVE)
     options = Options(method=method, tolerance=accuracy, seed=seed)
     report = progress or (lambda stage, done, total: None)
 
+    free = degree is None and size is None
+    is_open = free and family == "auto"
+    for_network: dict[str, Any] = {"solver": solver, "progress": report, "tolerance": tolerance}
+    for_network |= {"effort": effort, "samples": most, "max_bytes": flash}
+    if family == Network.family or (
+        is_open and needs_network(problem, region, solver, options, report, tolerance)
+    ):
+        for_network |= {"width": size, "allow_lqr": free and asked == "auto"}
+        return design_network(problem, region, seed=seed, method=method, **for_network)
+
     sampler = Sampler(problem, solver, options, report, work, pace_for(tolerance))
     branch_room = _BRANCH_SAMPLES * most if samples is None else most
     data = TrainingSet(sampler, region, seed, most, work, branch_room)
-    free = degree is None and size is None
     base = lqr_law(sampler.problem)
     allow_lqr = free and family in ("auto", base.family)
-    selection = Selection(sampler.problem, capacities, tolerance, work, report, allow_lqr=allow_lqr)
-    room = (
-        room_for(sampler, size, None) if family == "piecewise" or (free and family == "auto") else 0
-    )
+    sizes: dict[str, Any] = {"allow_lqr": allow_lqr, "max_bytes": flash, "may_shrink": free}
+    selection = Selection(sampler.problem, capacities, tolerance, work, report, **sizes)
+    room = room_for(sampler, size, max_bytes) if family == "piecewise" or is_open else 0
+    if family == "piecewise" and not room:
+        raise InputError(
+            f"No piecewise law fits max_bytes={flash:,}. Raise it, or leave out family."
+        )
     branches = Branches(data, sampler, selection, work, room)
     best, trial = (
         branches.search()
@@ -97,13 +119,18 @@ def design(
         else _search(base, data, selection, branches, work)
     )
     best = replace(best, law=_with_value(best.law, ValueFitter(base, data.nodes(), work), trial))
+    # A smooth network cannot beat a piecewise law at a jump, unless flash is too short for that.
+    is_open &= sampler.stretch == 1 and (max_bytes is not None or not branches.has_jumps)
+    if is_open and not Performance(best.excess).meets(tolerance):
+        rival = try_network(problem, region, selection, trial, options=options, **for_network)
+        best = rival if rival and rival.score < best.score else best
     is_piecewise = isinstance(best.law.correction, Piecewise)
     law, candidates = best.law, selection.candidates
     if sampler.stretch > 1:
         if is_piecewise:
             law = branches.retimed(law)
         else:
-            law = _refitted(law, Fitter(lqr_law(problem), data.nodes(retimed=True), work))
+            law = _refitted(law, Fitter(lqr_law(problem), data.nodes(retimed=True), work), flash)
         period = f" at h = {sampler.problem.h:.3g}"
         candidates = [replace(each, summary=each.summary + period) for each in candidates]
 
@@ -152,6 +179,7 @@ def _search(
         best = selection.choose(Fitter(base, nodes, work), trial, len(data.samples))
         next_round = _ROUND_GROWTH * (work.done - before)
         is_last = best.score <= selection.aim or data.room == 0 or work.left < next_round
+        is_last |= not selection.has_room
         if found := branches.better_than(best, is_last=is_last):
             return found
         if is_last:
@@ -159,10 +187,11 @@ def _search(
         data.grow(held_out, best, selection.aim)
 
 
-def _refitted(law: Law, fitter: Fitter) -> Law:
+def _refitted(law: Law, fitter: Fitter, max_bytes: float) -> Law:
     """A law of the same family, capacity and value correction, for the fitter's problem."""
-    correction = fitter.fit(type(law.correction), law.correction.capacity)
-    return replace(fitter.base, correction=correction, value_correction=law.value_correction)
+    family, capacity = type(law.correction), law.correction.capacity
+    refitted = fitter.law_within(family, capacity, max_bytes, may_shrink=True)
+    return replace(refitted, value_correction=law.value_correction)
 
 
 def _warn(evidence: Evidence, ending: str, effort: float) -> None:
@@ -200,12 +229,35 @@ def _check_region(region: object, n: int) -> None:
         raise InputError(f"The region has {region.n} states and the plant has {n}. Match them.")
 
 
+def _family_for(problem: SampledProblem, name: str, degree: int | None) -> str:
+    """The one that was asked for, or a network if nothing else can serve the problem."""
+    if problem.is_plain or name not in ("auto", *FAMILIES):
+        return name
+    if name not in ("auto", Network.family) or degree is not None:
+        raise InputError(
+            "Only a network serves state bounds, constraints, rates, a delay or an equilibrium on "
+            f"an input bound. Leave out {'family' if degree is None else 'degree'}."
+        )
+    return Network.family
+
+
+def _flash_for(problem: SampledProblem, max_bytes: int | None) -> float:
+    if max_bytes is None:
+        return math.inf
+    if (flash := as_count(max_bytes, "max_bytes")) < (least := lqr_law(problem).flash_bytes()):
+        raise InputError(
+            f"No law fits max_bytes={flash:,}: LQR alone takes {least:,} bytes in float. "
+            "Raise max_bytes."
+        )
+    return flash
+
+
 def _capacities(n: int, name: str, **fixed: int | None) -> dict[Family, list[int]]:
     """The capacities to try for each family that the user allows. `fixed` is by keyword."""
     if name not in ("auto", *FAMILIES):
         raise InputError(f'family must be "auto" or one of {tuple(FAMILIES)}; got {name!r}.')
-    # A piecewise law's size is on another scale, so `size` alone does not ask for one.
-    smooth = [each for each in FAMILIES.values() if each is not Piecewise]
+    # These two have searches of their own, and sizes on other scales.
+    smooth = [each for each in FAMILIES.values() if each not in (Piecewise, Network)]
     families = smooth if name == "auto" else [FAMILIES[name]]
     if given := {keyword: value for keyword, value in fixed.items() if value is not None}:
         families = [each for each in families if {each.capacity_keyword} == given.keys()]

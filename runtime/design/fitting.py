@@ -1,5 +1,6 @@
 """Samples of the optimal law and of its value, in the form in which every family fits them."""
 
+import math
 from dataclasses import replace
 from functools import cached_property
 
@@ -29,6 +30,9 @@ _LEAST_VARIANCE, _GRADIENT_EMPHASIS = 0.01, 3
 _VALUE_FLOOR = 0.02
 # A start is so many times likelier to be drawn for V, which is judged there, than a later node.
 _START_IMPORTANCE = 10.0
+# A law that is too large is fitted again at this share of the size that would just fit. Less takes
+# fewer fits, and leaves flash unused.
+_SHRINKING = 0.97
 # Keeps the threshold of a jump above zero, in single precision too, for an input that is unused.
 _LEAST_INPUT = 1e-30
 
@@ -50,6 +54,21 @@ class Fitter:
         correction = family.fit(self, capacity)
         self._work.done += of_fit(family, correction.size, self.n, self.outputs)
         return correction
+
+    def law_within(
+        self, family: Family, capacity: int, max_bytes: float, *, may_shrink: bool
+    ) -> Law:
+        """The law with that fit, or with a smaller one if that takes too much flash.
+
+        It is the caller's to check that the result fits.
+        """
+        while True:
+            law = replace(self.base, correction=self.fit(family, capacity))
+            if max_bytes == math.inf or not may_shrink or (size := law.flash_bytes()) <= max_bytes:
+                return law
+            capacity = int(_SHRINKING * min(capacity, law.correction.capacity) * max_bytes / size)
+            if family.capacity_keyword != "size" or capacity < family.least_capacity:
+                return law
 
     @property
     def period(self) -> Indices:

@@ -2,11 +2,12 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from optihold.base.arrays import Array
+from optihold.errors import InputError
 from optihold.runtime.design import work as costs
 from optihold.runtime.design.closed_loop import (
     Runs,
@@ -62,7 +63,8 @@ def _is_better(new: Scored, old: Scored, aim: float) -> bool:
 class Selection:
     """Tries each family at growing capacities. A round begins at the last capacity that paid.
 
-    With `allow_lqr`, a law may have no correction at all.
+    With `allow_lqr`, a law may have no correction at all. None takes more than `max_bytes` of
+    flash, and with `may_shrink` a size is lowered until it does not.
     """
 
     def __init__(
@@ -74,8 +76,12 @@ class Selection:
         progress: Callable[[str, int, int], object],
         *,
         allow_lqr: bool,
+        max_bytes: float = math.inf,
+        may_shrink: bool = False,
     ) -> None:
-        self._allow_lqr = allow_lqr
+        self._allow_lqr, self._max_bytes, self._may_shrink = allow_lqr, max_bytes, may_shrink
+        # Whether any family has a law that fits, and the smallest that did not.
+        self.has_room, self._smallest = False, math.inf
         self.tolerance, self.aim = tolerance, tolerance / _MARGIN
         self.candidates: list[Candidate] = []
         self._problem, self._work, self._progress = problem, work, progress
@@ -85,18 +91,26 @@ class Selection:
 
     def choose(self, fitter: Fitter, trial: Trial, samples: int) -> Scored:
         """The first law that reaches the aim, or else the best: perhaps the last round's."""
+        is_limited = self._max_bytes < math.inf
         if self._best:
             self._best = self.run(self._best.law, trial)
-        elif self._allow_lqr and nonlinearity(self._problem, trial) <= _NEARLY_LINEAR:
+        elif self._allow_lqr and (
+            is_limited or nonlinearity(self._problem, trial) <= _NEARLY_LINEAR
+        ):
             plain = self.judge(fitter.base, trial, samples)
             if plain.score <= self.aim:
                 return plain
+            self._best = plain if is_limited else None
         scores = {}
         for done, family in enumerate(self._capacities):
             self._progress("Fitting", done, len(self._capacities))
             scores[family] = self._search_family(family, fitter, trial, samples)
         self._progress("Fitting", len(self._capacities), len(self._capacities))
-        assert self._best
+        if self._best is None:
+            raise InputError(
+                f"The smallest such law takes {self._smallest:,} bytes in float, and max_bytes is "
+                f"{self._max_bytes:,}. Raise max_bytes, or allow other families and sizes."
+            )
         bar = _DROP_FACTOR * min(scores.values())
         behind = {family for family, score in scores.items() if score > bar}
         for family in behind & self._behind - {type(self._best.law.correction)}:
@@ -110,7 +124,11 @@ class Selection:
         for index, capacity in enumerate(capacities):
             if self._best and not self._is_worth_trying(family, capacity, fitter, first=index == 0):
                 break
-            law = replace(fitter.base, correction=fitter.fit(family, capacity))
+            law = fitter.law_within(family, capacity, self._max_bytes, may_shrink=self._may_shrink)
+            if self._max_bytes < math.inf and (size := law.flash_bytes()) > self._max_bytes:
+                self._smallest = min(self._smallest, size)
+                break
+            self.has_room = True
             scored = self.judge(law, trial, samples)
             if self._best is None or _is_better(scored, self._best, self.aim):
                 self._best = scored
@@ -118,7 +136,8 @@ class Selection:
             if scored.score < _GAIN * lowest:
                 self._capacities[family], misses = capacities[index:], 0
             lowest = min(lowest, scored.score)
-            if misses == family.patience:
+            is_shrunk = self._max_bytes < math.inf and law.correction.capacity < capacity
+            if misses == family.patience or is_shrunk:
                 break
         return lowest
 

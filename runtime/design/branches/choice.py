@@ -46,6 +46,11 @@ class Branches:
         self._search: BranchSearch | None = None
         self._found: tuple[Scored, Trial] | None = None
 
+    @property
+    def has_jumps(self) -> bool:
+        """Whether the optimum has been seen to jump."""
+        return self._search is not None and self._search.has_jumps
+
     def search(self) -> tuple[Scored, Trial]:
         """A piecewise law, whatever other families would do, and its held-out starts."""
         self._search = self._search or BranchSearch(*self._parts)

@@ -35,11 +35,12 @@ _HOPELESS = 0.25
 # Beyond so many bands the penalty grows linearly.
 _QUADRATIC_BANDS = 3.0
 # The band in which the penalty begins, as a share of a limit's scale: least and most.
-_BANDS = 2e-4, 0.05
+_BANDS = 2e-4, 0.025
 # The band is at first this many times the violation of all but a tenth of the runs.
 _FIRST_BAND = 2.0
 # A multiplier counts as at least this, or a limit that costs little would be lost in the noise.
-_LEAST_MULTIPLIER = 0.02
+# It may be raised to the second: more keeps a limit more surely, and drowns the cost.
+_LEAST_MULTIPLIER, _MOST_MULTIPLIER = 0.02, 0.5
 # A band widens while more than this share of runs break its limit by this share of its scale,
 # and else narrows, by so much in a step. Fewer broken runs cost a wider margin.
 _BROKEN_SHARE, _BROKEN, _BAND_PACE = 0.01, 3e-4, 0.01
@@ -75,7 +76,7 @@ class Penalty:
     @classmethod
     def at_first(cls, multiplier: Array, free_band: Array, worst: Array) -> "Penalty":
         """`free_band` costs nothing to speak of, and `worst` is that of some runs."""
-        least = free_band.clip(_BANDS[0], _BANDS[1] / 5)
+        least = free_band.clip(_BANDS[0], _BANDS[1] / 2)
         broken = np.quantile(worst.clip(0, 1), 0.9, axis=0)
         band = (_FIRST_BAND * broken).clip(least, _BANDS[1])
         return cls(band, least, multiplier.clip(min=_LEAST_MULTIPLIER))
@@ -95,6 +96,9 @@ class Penalty:
     def adapt(self, worst: Array) -> None:
         excess = ((worst > _BROKEN) & (worst <= _HOPELESS)).mean(axis=0) / _BROKEN_SHARE - 1
         band = self.band * np.exp(_BAND_PACE * excess.clip(max=3))
+        # Where the widest band is not enough, the penalty steepens.
+        steeper = (self.multiplier * (band / _BANDS[1]).clip(min=1)).clip(max=_MOST_MULTIPLIER)
+        self.multiplier = np.maximum(self.multiplier, steeper)
         self.band = band.clip(self.least_band, _BANDS[1])
 
 

@@ -25,10 +25,10 @@ _NEEDED, _GATED_SHARE = 0.2, 0.02
 _RADII = 0.005, 0.7
 # A start's cost counts as at least this share of a usual one's: less favours the equilibrium.
 _COST_FLOOR = 0.01
-# Under limits a slope holds only to the next corner. So it is used only between jumps, where samples
-# are few, and for this share of the usual shift. More blurs the corners.
+# Under limits a slope holds only to the next corner. So it is used only between jumps, where
+# samples are few, and for this share of the usual shift. More blurs the corners.
 _SHIFT_UNDER_LIMITS = 0.5
-# Errors count linearly this soon where there are jumps, so that the fit takes a side. Less is noisier.
+# Errors count linearly this soon between jumps, so that the fit takes a side. Less is noisier.
 _OUTLIER_AT_JUMPS = 0.5
 
 

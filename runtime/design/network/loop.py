@@ -31,7 +31,7 @@ _CEILING = 10.0
 _LOOKS, _LOOK_AHEAD = 24, 4
 # It may break a limit by this share of the limit's scale, or no run could end on one.
 _NEGLIGIBLE = 1e-5
-# A run is followed until it breaks a limit by this share of its scale. It is seldom feasible beyond.
+# A run is followed until it breaks a limit by this share of its scale. Few can recover after.
 _ASTRAY = 0.01
 # An input within this share of its room from the input set's edge was moved there.
 _ON_LIMIT = 1e-9

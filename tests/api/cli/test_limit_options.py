@@ -152,8 +152,8 @@ def test_a_file_of_starts_may_have_the_earlier_inputs(folder):
         ("solve ball_on_plate --delay -1", "not negative"),
         ("solve ball_on_plate --state-bounds 1,2,3", "--state-bounds has 3 entries"),
         ("solve ball_on_plate --state-bounds 1:-1", "crossed"),
-        ("design ball_on_plate --out out", "will not ignore them"),
-        ("design robot --delay 1 --out out", "will not ignore them"),
+        ("design ball_on_plate --family rbf --out out", "Only a network"),
+        ("design robot --delay 1 --degree 3 --out out", "Only a network"),
     ],
 )
 def test_an_error_is_one_message(folder, command, cause):

@@ -42,7 +42,7 @@ def loop_and_starts(problem):
     sampled = problem.sampled
     scales = np.ones(sum(limit.is_on_path for limit in sampled.limits))
     starts = np.random.default_rng(1).uniform(-0.2, 0.2, (5, sampled.start_size))
-    starts[:, 0] = np.linspace(-3, 2, 5)
+    starts[:, 0] = np.linspace(-1.2, 2, 5)
     return Loop(Case(sampled), scales), starts
 
 
@@ -79,4 +79,95 @@ def test_the_adjoint_gives_the_gradient_of_the_objective(kind):
         change += np.vdot(penalty.forces(loop)(middle.sides), one.sides - other.sides)
     slope = sum(map(np.vdot, gradient(loop, policy, here, penalty)[0], ways))
     assert slope == pytest.approx(change / 2e-7, rel=1e-5)
-    assert (here.violation.max() > 0.1) == (kind == "hard limit")
+    assert (here.violation.max() > 0.02) == (kind == "hard limit")
+
+
+QUICK = {"effort": 0.04, "workers": 1}
+
+
+def excess_and_margin(problem, law, starts):
+    best = problem.solve_many(starts)
+    runs = [problem.simulate(law, start) for start in starts[best.converged]]
+    margins = [min(run.margins.values(), default=0) for run in runs]
+    return np.mean([run.cost for run in runs] / best.cost[best.converged]) - 1, min(margins)
+
+
+@pytest.fixture(scope="module")
+def walled():
+    problem = BASE.replace(input_bounds=(-1, 1), state_bounds=(None, [0.5, None]))
+    region = oh.Box([-2, -1], [0.5, 2])
+    return problem, region, problem.design(region, tolerance=0.02, effort=0.1, workers=1)
+
+
+@pytest.mark.filterwarnings("ignore::optihold.OptiholdWarning")
+def test_a_law_stops_short_of_a_wall_and_knows_where_it_cannot(walled):
+    problem, region, law = walled
+    excess, margin = excess_and_margin(problem, law, region.sample(40, seed=5))
+    assert excess < 0.02
+    assert margin > -2e-3  # The limit holds only at the steps: a·(h/2)²/8 may pass between.
+    assert (law.validation.law.converged, len(law.validation.unsolved)) == (1, 0)
+    assert not law.training.reasons
+    states = region.sample(2000, seed=6)
+    stops_at = states[:, 0] + states[:, 1].clip(min=0) ** 2 / 2
+    is_clear = abs(stops_at - 0.5) > 0.15
+    assert (stops_at > 0.65).mean() > 0.1
+    assert np.array_equal(law.feasible(states)[is_clear], (stops_at < 0.5)[is_clear])
+
+
+@pytest.mark.filterwarnings("ignore::optihold.OptiholdWarning")
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {"rate_bounds": (-0.3, 0.3), "delay": 0.3},
+        {"constraints": [oh.Soft(v <= 0.3, 20)]},
+        {"input_bounds": (0, 2), "parameters": {drag: 3}, "Q": [1, 0]},
+    ],
+    ids=["rates and delay", "soft", "resting on a bound"],
+)
+def test_a_law_comes_near_the_optimum_where_lqr_does_not(changes):
+    problem, region = BASE.replace(**changes), oh.Box([-2, -0.5], [-1, 0.3])
+    law, starts = problem.design(region, tolerance=0.01, **QUICK), region.sample(8, seed=5)
+    assert excess_and_margin(problem, law, starts)[0] < 0.01
+    assert law.value(starts) == pytest.approx(problem.solve_many(starts).cost, rel=0.1)
+
+
+def test_lqr_is_enough_for_a_linear_plant_with_a_delay():
+    problem = BASE.replace(delay=0.5)
+    law = problem.design(oh.Box([-1, -1], [1, 1]), **QUICK)
+    assert (law.correction.size, law.validation.passed) == (0, True)
+    assert law([3, 1], [1, 2]) == pytest.approx(-problem.lqr.K @ [3, 1, 1, 2])
+
+
+def test_a_law_that_breaks_a_limit_never_passes():
+    problem = BASE.replace(state_bounds=SLOW)
+    only_lqr = lqr_law(problem.sampled).flash_bytes()
+    with pytest.warns(oh.OptiholdWarning, match="limit"):
+        law = problem.design(oh.Box([-3, 0], [-2, 0.4]), tolerance=10, max_bytes=only_lqr, **QUICK)
+    assert not law.validation.passed
+
+
+def test_a_region_with_no_feasible_start_is_refused():
+    with pytest.raises(oh.InfeasibleError, match="nothing to fit"):
+        BASE.replace(state_bounds=SLOW, input_bounds=(-1, 1)).design(
+            oh.Box([0, 2], [1, 3]), **QUICK
+        )
+
+
+@pytest.mark.filterwarnings("ignore::optihold.OptiholdWarning")
+@pytest.mark.parametrize("family", ["auto", "rbf", "network"])
+def test_a_law_fits_its_flash(family):
+    problem, region = BASE.replace(input_bounds=(-0.3, 0.3)), oh.Box([-2, -1], [2, 1])
+    settings = {"family": family, "samples": 60, "tolerance": 1e-3, **QUICK}
+    law = problem.design(region, max_bytes=1900, **settings)
+    assert law.flash_bytes() <= 1900
+    assert law.validation.law.mean < law.validation.lqr.mean / 2
+    with pytest.raises(oh.InputError, match="Raise max_bytes"):
+        problem.design(region, max_bytes=100 if family == "auto" else 700, **settings)
+
+
+def test_only_convex_quadratic_constraints_on_the_inputs_are_kept_by_projection():
+    kinds = [(u - 0.5) ** 2 <= 4, (u - 3) ** 2 >= 1, u**4 <= 16, u * v <= 1]
+    case = Case(BASE.replace(constraints=kinds).sampled)
+    assert len(case.input_sets) == 1
+    inputs = np.array([[-40.0], [1], [7]])
+    assert (inputs + case.input_set.shift(inputs))[:, 0] == pytest.approx([-1.5, 1, 2.5])

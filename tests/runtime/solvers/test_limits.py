@@ -310,8 +310,8 @@ def test_a_strict_inequality_is_read_with_equality_allowed():
 @pytest.mark.parametrize(
     "changes", [{"state_bounds": SLOW}, {"rate_bounds": (-1, 1)}, {"delay": H}]
 )
-def test_design_and_shooting_refuse_what_they_cannot_honour(changes):
-    with pytest.raises(oh.InputError, match="will not ignore"):
-        BASE.replace(**changes).design(oh.Box([-1, -1], [1, 1]))
+def test_polynomials_and_shooting_refuse_what_they_cannot_honour(changes):
+    with pytest.raises(oh.InputError, match="Only a network"):
+        BASE.replace(**changes).design(oh.Box([-1, -1], [1, 1]), family="polynomial")
     with pytest.raises(oh.InputError, match="shooting"):
         BASE.replace(**changes).solve([1, 0], method="shooting")
