@@ -5,7 +5,8 @@ Its weights are those of Lobatto's five-point rule. None is negative, so neither
 
 from optihold.codegen.integrators.integrator import Integrator
 
-_R = 21**0.5
+# Either root gives order 8. The negative one has the smaller error, and is stable for longer steps.
+_R = -(21**0.5)
 
 # fmt: off
 INTEGRATOR = Integrator(

@@ -11,37 +11,64 @@
 #define SPARE_STAGES STAGES /* They hold the changes of the sensitivities. */
 
 #include "passes.h"
+#include "turns.h"
 
-/* The sums that fit the vector registers at once. */
-#define SUMS 8
+/* Loops over the stages are unrolled, so that the tableau's entries are constants and its zeros
+ * cost nothing. The plant's own code stays out of line, and is compiled only once. */
+#define EACH_STAGE(s) UNROLL(32) for (int s = 0; s < STAGES; s++)
 
-INLINE void combine_some(int width, const lane *base, double scale, const double *weight, int terms,
-                         const lane *term, size_t stride, lane *to)
+/* The weight of k[r] in the state after stage s. After the last, that is the step's end. */
+INLINE double weight_after(int s, int r)
 {
-    lane sum[SUMS];
-    UNROLL(SUMS) for (int i = 0; i < width; i++) sum[i] = splat(0);
-    UNROLL(1) for (int r = 0; r < terms; r++, term += stride) {
-        if (weight[r] == 0) continue;
-        UNROLL(SUMS) for (int i = 0; i < width; i++) sum[i] += weight[r] * term[i];
-    }
-    UNROLL(SUMS) for (int i = 0; i < width; i++) to[i] = base[i] + scale * sum[i];
+    return s + 1 < STAGES ? TABLEAU_A[s + 1][r] : TABLEAU_B[r];
 }
 
-/* to = base + scale * (sum of weight[r] * term r), where the terms lie `stride` lanes apart. */
-INLINE void combine(int width, const lane *base, double scale, const double *weight, int terms,
-                    const lane *term, size_t stride, lane *to)
+/* base + the weighted sum of k[0] to k[s], which lie `stride` lanes apart. */
+INLINE lane sum_after(int s, lane base, const lane *k, size_t stride)
 {
-    const int whole = width / SUMS * SUMS;
-    UNROLL(1) for (int i = 0; i < whole; i += SUMS)
-        combine_some(SUMS, base + i, scale, weight, terms, term + i, stride, to + i);
-    combine_some(width - whole, base + whole, scale, weight, terms, term + whole, stride,
-                 to + whole);
+    EACH_STAGE(r) if (r <= s && weight_after(s, r) != 0) base += weight_after(s, r) * k[r * stride];
+    return base;
 }
 
-/* The state after s stages of a step from x. After all of them, the step's end. */
-OUTLINE void state_after(int s, const lane *x, double dt, const lane *rates, lane *y)
+/* y[s + 1]. The changes are summed apart from x, which is then rounded only once. The sum begins
+ * at -0, which unlike +0 the compiler may leave out. */
+INLINE void state_after(int s, const lane *x, double dt, const lane *rates, lane *y)
 {
-    combine(NX, x, dt, s < STAGES ? TABLEAU_A[s] : TABLEAU_B, s, rates, NX, y);
+    UNROLL(4) for (int i = 0; i < NX; i++)
+        y[i] = x[i] + dt * sum_after(s, splat(-0.0), rates + i, NX);
+}
+
+/* Each stage has its own steadily turning angles, which a step moves on by dt. */
+OUTLINE void begin_turns(const constants *c, const lane *y, double dt, turn *turns)
+{
+    plant_begin_turns(c, y, dt, turns);
+}
+
+INLINE void turn_to_step(const constants *c, int j, const lane *y, double dt, turn *turns)
+{
+    if (TURNS && j == 0) begin_turns(c, y, dt, turns);
+    else advance_turns(turns);
+}
+
+OUTLINE void rate_at(const constants *c, const turn *turns, const lane *y, lane *rate)
+{
+    plant_rate(c, turns, y, rate);
+}
+
+OUTLINE void linearise_at(const constants *c, const turn *turns, const lane *y, lane *rate,
+                          stage *at)
+{
+    plant_linearise(c, c->staged[0], turns, y, rate, at->saved);
+}
+
+/* The changes of the sensitivities in one stage. */
+OUTLINE void change_at(const constants *c, const stage *at, stage *change)
+{
+    static const lane zeros[SENSITIVITIES];
+#define CHANGE(column, first, rows, kept)                                                          \
+    column(c, c->staged[0], at->saved, at->S + first, zeros, change->S + first);                   \
+    FENCE();
+    PLANT_COLUMNS(CHANGE)
 }
 
 INLINE int has_cost(const oh_period *w, int j, int s)
@@ -60,15 +87,17 @@ OUTLINE void integrate(const oh_period *w, int steps, lane *grid)
     lanes *v = w->v;
     const double dt = w->h / steps;
     lane *x = v->next, y[NX], rates[STAGES * NX], slope[NZ];
+    turn turns[STAGES][TURNS + 1];
     begin_period(v);
     STATES(i) x[i] = y[i] = v->z[i];
     for (int j = 0;; j++) {
         if (grid) memcpy(grid + j * NX, x, sizeof v->next);
         if (j == steps) break;
-        UNROLL(1) for (int s = 0; s < STAGES; s++) {
+        EACH_STAGE(s) {
             if (has_cost(w, j, s)) add_cost(w, y, quadrature_weight(w, s, dt), slope);
-            plant_rate(&v->c, NULL, y, rates + s * NX);
-            state_after(s + 1, x, dt, rates, y);
+            turn_to_step(&v->c, j, y, dt, turns[s]);
+            rate_at(&v->c, turns[s], y, rates + s * NX);
+            state_after(s, x, dt, rates, y);
         }
         STATES(i) x[i] = y[i];
     }
@@ -76,11 +105,11 @@ OUTLINE void integrate(const oh_period *w, int steps, lane *grid)
 
 OUTLINE void sweep_forward(const oh_period *w, int with_gauss_newton, lane *grid)
 {
-    static const lane zeros[SENSITIVITIES];
     lanes *v = w->v;
     const double dt = w->h / w->steps;
     stage *changes = v->tape + STAGES * w->steps + 1;
     lane *x = v->next, y[NX], rates[STAGES * NX];
+    turn turns[STAGES][TURNS + 1];
     begin_period(v);
     plant_stage(&v->c, splat(dt), v->c.staged[0]);
     STATES(i) x[i] = y[i] = v->z[i];
@@ -88,18 +117,16 @@ OUTLINE void sweep_forward(const oh_period *w, int with_gauss_newton, lane *grid
         stage *at = v->tape + STAGES * j;
         if (grid) memcpy(grid + j * NX, x, sizeof v->next);
         if (j == w->steps) break;
-        UNROLL(1) for (int s = 0; s < STAGES; s++) {
+        EACH_STAGE(s) {
             if (has_cost(w, j, s))
                 add_cost_derivatives(w, STAGES * j + s, quadrature_weight(w, s, dt), y, at[s].S,
                                      with_gauss_newton);
-            plant_linearise(&v->c, v->c.staged[0], NULL, y, rates + s * NX, at[s].saved);
-            state_after(s + 1, x, dt, rates, y);
-#define CHANGE(column, first, rows, kept)                                                          \
-    column(&v->c, v->c.staged[0], at[s].saved, at[s].S + first, zeros, changes[s].S + first);      \
-    FENCE();
-            PLANT_COLUMNS(CHANGE)
-            combine(SENSITIVITIES, at->S, 1, s + 1 < STAGES ? TABLEAU_A[s + 1] : TABLEAU_B, s + 1,
-                    changes->S, sizeof(stage) / sizeof(lane), at[s + 1].S);
+            turn_to_step(&v->c, j, y, dt, turns[s]);
+            linearise_at(&v->c, turns[s], y, rates + s * NX, at + s);
+            state_after(s, x, dt, rates, y);
+            change_at(&v->c, at + s, changes + s);
+            UNROLL(2) for (int e = 0; e < SENSITIVITIES; e++)
+                at[s + 1].S[e] = sum_after(s, at->S[e], changes->S + e, sizeof *at / sizeof(lane));
         }
         STATES(i) x[i] = y[i];
     }

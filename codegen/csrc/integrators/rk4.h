@@ -14,6 +14,7 @@
 #define SPARE_STAGES 0
 
 #include "passes.h"
+#include "turns.h"
 
 static const double SPAN[4] = {1.0 / 2, 1.0 / 2, 1.0, 1.0 / 6}; /* times dt */
 static const double MIX[4] = {1.0 / 3, 2.0 / 3, 1.0 / 3, 1.0};  /* of y1 to y4 in the step's end */
@@ -28,11 +29,7 @@ static const double MIX[4] = {1.0 / 3, 2.0 / 3, 1.0 / 3, 1.0};  /* of y1 to y4 i
 /* Time moves on by half a step after stages 0 and 2. */
 INLINE void turn_after_stage(turn *turns, int s)
 {
-    UNROLL(4) for (int k = 0; k < (s % 2 ? 0 : TURNS); k++) {
-        const turn it = turns[k];
-        turns[k].sine += it.step_sine * it.cosine - it.step_versine * it.sine;
-        turns[k].cosine -= it.step_sine * it.sine + it.step_versine * it.cosine;
-    }
+    if (s % 2 == 0) advance_turns(turns);
 }
 
 /* One step of the sensitivities, from at[0].S to at[4].S, is done in four parts. A small plant

@@ -104,6 +104,22 @@ def test_the_derivatives_are_those_of_casadi_on_the_same_tableau(method, intersa
         assert_allclose(ours, theirs.reshape(ours.shape), rtol=1e-10, atol=1e-11)
 
 
+@explicit
+def test_a_steadily_turning_angle_is_carried_through_every_stage(method):
+    problem = plants.load("robot").problem.replace(h=2.0, steps=3, integrator=method.name)
+    Z, P = np.hsplit(np.random.default_rng(0).normal(size=(5, 8)), [5])
+    (z, grid, _), p = tableau_oracle.period(problem, method), ca.SX.sym("p", 3)
+    end = grid[-1]
+    outputs = [end, end, ca.jacobian(end, z), ca.hessian(ca.dot(p, end), z)[0]]
+
+    X, U, kernels = Z[:, :3], Z[:, 3:], problem.kernels
+    full = kernels.hessian(X, U, P, h=2.0, steps=3)
+    found = [kernels.flow(X, U, h=2.0, steps=3, order=0).x, full.x]
+    found += [np.concatenate([full.dx, full.du], axis=2), full.hessian]
+    for ours, theirs in zip(found, tableau_oracle.at_rows([z, p], outputs, Z, P), strict=True):
+        assert_allclose(ours, theirs.reshape(ours.shape), rtol=1e-10, atol=1e-11)
+
+
 @others
 @pytest.mark.parametrize("intersample", [False, True])
 def test_solves_and_simulations_agree_with_the_default_integrator(name, intersample):
@@ -147,7 +163,7 @@ def test_naming_the_default_changes_no_description():
 @others
 def test_messages_name_the_integrator(name):
     with pytest.raises(oh.ProblemError, match=f"for {INTEGRATORS[name].label} with steps=2"):
-        CART_POLE.replace(integrator=name, h=2.0, steps=2).solve(START)
+        CART_POLE.replace(integrator=name, h=3.0, steps=2).solve(START)
 
 
 @pytest.mark.parametrize("name", ["rk5", "", None, 4, ["rk4"]])
