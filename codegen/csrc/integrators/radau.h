@@ -52,7 +52,10 @@ INLINE double step_length(int j, int extra, double dt)
     return dt * pow(PIECE_GROWTH, j - extra) * (j ? 1 - 1 / PIECE_GROWTH : 1);
 }
 
-INLINE double row_sum(int s) { return TABLEAU_INVERSE[s][0] + TABLEAU_INVERSE[s][1] + TABLEAU_INVERSE[s][2]; }
+INLINE double row_sum(int s)
+{
+    return TABLEAU_INVERSE[s][0] + TABLEAU_INVERSE[s][1] + TABLEAU_INVERSE[s][2];
+}
 
 OUTLINE void begin_radau(const oh_period *w, lane *grid)
 {
@@ -90,18 +93,18 @@ OUTLINE void advance_sensitivities(radau_memory *memory, double dt, stage *at)
 {
     const sparsity *pattern = &JACOBIAN_PATTERN;
     const stage_equations *it = &memory->equations;
-    for (int i = 0; i < NX; i++)
+    FEW for (int i = 0; i < NX; i++)
         for (int b = 0; b < WIDTH / 3; b++)
             ENTRIES(s, q) memory->columns[b][envelope_place[i]].at[s][q] =
                 row_sum(s) * at->S[i * WIDTH + 3 * b + q];
-    for (int r = 0; r < pattern->rows; r++)
-        for (int e = pattern->start[r + 1] - 1; e >= pattern->start[r]; e--) {
+    FEW for (int r = 0; r < pattern->rows; r++)
+        FEW for (int e = pattern->start[r + 1] - 1; e >= pattern->start[r]; e--) {
             const int j = pattern->column[e], i = envelope_place[pattern->row[r]];
             if (j < NX) break;
             EACH(s) memory->columns[j / 3][i].at[s][j % 3] += dt * it->J[s][e];
         }
     solve_stage_columns(it->factors, memory->columns, memory->row);
-    for (int i = 0; i < NX; i++)
+    FEW for (int i = 0; i < NX; i++)
         for (int b = 0; b < WIDTH / 3; b++)
             ENTRIES(s, q) at[s + 1].S[i * WIDTH + 3 * b + q] =
                 memory->columns[b][envelope_place[i]].at[s][q];
@@ -123,6 +126,7 @@ OUTLINE void sweep_forward(const oh_period *w, int with_gauss_newton, lane *grid
         solve_stage_equations(it, &v->c, x, dt, w->hints);
         for (int s = 0; s < STAGES; s++) {
             STATES(i) y[s][i] = x[i] + it->Z[s][i];
+            recall_roots(it, &v->c, s, all_lanes());
             linearise_at(&v->c, y[s], it->rate[s], at[s].saved, it->J[s]);
         }
         factor_into(it, splat(dt), memory->of_step + j);

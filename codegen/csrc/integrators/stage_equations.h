@@ -26,6 +26,9 @@
 #define GAIN_AFTER_FAILURE 0.125
 #define GAIN_AFTER_SUCCESS 3.0
 #define LEAST_GAIN 0.02
+/* Below this residual a stage barely moves, so a DAE's roots start from that stage's last ones, and
+ * not from the stage before. More saves iterations, but could let stages part onto two branches. */
+#define RESIDUAL_NEAR_ROOTS 1e-2
 
 typedef struct {
     lane Z[3][NX], rate[3][NX];
@@ -34,7 +37,25 @@ typedef struct {
     lane dt, regular; /* what the factors were made for, and where they can be used */
     factors own;
     const factors *factors;
+#if ALGEBRAIC
+    branch_point roots[3];
+#endif
 } stage_equations;
+
+#if ALGEBRAIC
+INLINE void keep_roots(stage_equations *it, const constants *c, int s)
+{
+    it->roots[s] = c->branch->last;
+}
+
+INLINE void recall_roots(const stage_equations *it, const constants *c, int s, lane where)
+{
+    copy_where(where, POINT_LANES, it->roots[s].z, c->branch->last.z);
+}
+#else
+INLINE void keep_roots(stage_equations *it, const constants *c, int s) {}
+INLINE void recall_roots(const stage_equations *it, const constants *c, int s, lane where) {}
+#endif
 
 /* f_z and f at y. `saved` receives what the second derivatives need. */
 INLINE void linearise_at(const constants *c, const lane *y, lane *rate, lane *saved, lane *J)
@@ -110,8 +131,10 @@ OUTLINE lane newton_stages(stage_equations *it, const constants *c, const lane *
         for (int s = 0; s < 3; s++) {
             lane y[NX];
             STATES(i) y[i] = x[i] + it->Z[s][i];
+            recall_roots(it, c, s, lane_below(last, RESIDUAL_NEAR_ROOTS));
             if (s && from_zero && !iteration) STATES(i) it->rate[s][i] = it->rate[0][i];
             else plant_rate(c, NULL, y, it->rate[s]);
+            keep_roots(it, c, s);
         }
         const lane residual = measure_residual(it, c, x, dt, rounding);
         const lane stalled = lane_both(renewed, lane_less(STALLED_CONTRACTION * last, residual));

@@ -27,6 +27,16 @@ typedef struct {
 #define IN_ENVELOPE(i, k) (envelope_start[i] + (k) - envelope_first[i])
 #define ENTRIES(a, b) EACH(a) EACH(b)
 
+/* A few states have their loops unrolled, which turns the envelope's tables into constants. More
+ * would take too long to compile. */
+#if NX <= 4
+#define FEW UNROLL(4)
+#define FEW_ENTRIES UNROLL(24)
+#else
+#define FEW
+#define FEW_ENTRIES
+#endif
+
 INLINE void subtract_product(block *sum, const block *left, const block *right)
 {
     EACH(k) ENTRIES(a, b) sum->at[a][b] -= left->at[a][k] * right->at[k][b];
@@ -72,14 +82,15 @@ OUTLINE lane factor_stage_matrix(const lane (*J)[JACOBIAN_ENTRIES], lane dt, fac
 {
     block *blocks = (block *)to;
     lane regular = all_lanes(), orientation = splat(1);
-    memset(to, 0, offsetof(factors, inverse_diagonal));
-    for (int i = 0; i < NX; i++) ENTRIES(s, r) to->inverse_diagonal[i].at[s][r] = splat(TABLEAU_INVERSE[s][r]);
-    for (int e = 0; e < JACOBIAN_ENTRIES; e++)
+    FEW_ENTRIES for (int e = 0; e < 2 * ENVELOPE; e++) ENTRIES(s, r) blocks[e].at[s][r] = splat(0);
+    FEW for (int i = 0; i < NX; i++)
+        ENTRIES(s, r) to->inverse_diagonal[i].at[s][r] = splat(TABLEAU_INVERSE[s][r]);
+    FEW_ENTRIES for (int e = 0; e < JACOBIAN_ENTRIES; e++)
         if (jacobian_block[e] >= 0) EACH(s) blocks[jacobian_block[e]].at[s][s] -= dt * J[s][e];
-    for (int i = 0; i < NX; i++) {
+    FEW for (int i = 0; i < NX; i++) {
         const int first = envelope_first[i];
         block *row = to->lower + envelope_start[i], *column = to->upper + envelope_start[i];
-        for (int j = first; j < i; j++) {
+        FEW for (int j = first; j < i; j++) {
             const int k = first > envelope_first[j] ? first : envelope_first[j];
             const int earlier = IN_ENVELOPE(j, k);
             if (k < j) {
@@ -100,19 +111,19 @@ OUTLINE lane factor_stage_matrix(const lane (*J)[JACOBIAN_ENTRIES], lane dt, fac
 /* Solve in place. y is in the envelope's order of the states. */
 OUTLINE void solve_stages(const factors *of, lane (*restrict y)[3])
 {
-    for (int i = 1; i < NX; i++) {
+    FEW for (int i = 1; i < NX; i++) {
         lane sum[3];
         EACH(a) sum[a] = y[i][a];
-        for (int k = envelope_first[i]; k < i; k++)
+        FEW for (int k = envelope_first[i]; k < i; k++)
             ENTRIES(b, a) sum[a] -= of->lower[IN_ENVELOPE(i, k)].at[a][b] * y[k][b];
         EACH(a) y[i][a] = sum[a];
     }
-    for (int i = NX - 1; i >= 0; i--) {
+    FEW for (int i = NX - 1; i >= 0; i--) {
         lane x[3];
         EACH(a) x[a] = splat(0);
         ENTRIES(b, a) x[a] += of->inverse_diagonal[i].at[a][b] * y[i][b];
         EACH(a) y[i][a] = x[a];
-        for (int k = envelope_first[i]; k < i; k++)
+        FEW for (int k = envelope_first[i]; k < i; k++)
             ENTRIES(a, b) y[k][a] -= of->upper[IN_ENVELOPE(i, k)].at[a][b] * x[b];
     }
 }
@@ -120,29 +131,29 @@ OUTLINE void solve_stages(const factors *of, lane (*restrict y)[3])
 /* The same with the transposed matrix. */
 OUTLINE void solve_transposed_stages(const factors *of, lane (*restrict y)[3])
 {
-    for (int i = 0; i < NX; i++) {
+    FEW for (int i = 0; i < NX; i++) {
         lane sum[3];
         EACH(a) sum[a] = y[i][a], y[i][a] = splat(0);
-        for (int k = envelope_first[i]; k < i; k++)
+        FEW for (int k = envelope_first[i]; k < i; k++)
             ENTRIES(b, a) sum[a] -= of->upper[IN_ENVELOPE(i, k)].at[b][a] * y[k][b];
         ENTRIES(a, b) y[i][a] += of->inverse_diagonal[i].at[b][a] * sum[b];
     }
-    for (int i = NX - 1; i > 0; i--)
-        for (int k = envelope_first[i]; k < i; k++)
+    FEW for (int i = NX - 1; i > 0; i--)
+        FEW for (int k = envelope_first[i]; k < i; k++)
             ENTRIES(a, b) y[k][a] -= of->lower[IN_ENVELOPE(i, k)].at[b][a] * y[i][b];
 }
 
 /* Solve in place for all the columns of a sensitivity, three to a block. */
 OUTLINE void solve_stage_columns(const factors *of, block (*y)[NX], block *row)
 {
-    for (int i = 1; i < NX; i++) {
+    FEW for (int i = 1; i < NX; i++) {
         const int first = envelope_first[i];
         for (int b = 0; first < i && b < WIDTH / 3; b++)
             subtract_products(y[b] + i, i - first, of->lower + envelope_start[i], y[b] + first);
     }
-    for (int i = NX - 1; i >= 0; i--) {
+    FEW for (int i = NX - 1; i >= 0; i--) {
         int count = 0; /* U is kept by columns, so its row is gathered first. */
-        for (int j = i + 1; j < NX; j++) {
+        FEW for (int j = i + 1; j < NX; j++) {
             if (envelope_first[j] > i) continue;
             while (count < j - i - 1) memset(row + count++, 0, sizeof *row);
             row[count++] = of->upper[IN_ENVELOPE(j, i)];
