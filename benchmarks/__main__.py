@@ -13,6 +13,7 @@ _SECTIONS = (
     "kernels",
     "flops",
     "taylor",
+    "stiff",
     "cold",
     "solves",
     "scale",
@@ -40,6 +41,7 @@ def main(sections: tuple[str, ...], plants: tuple[str, ...], starts: int | None)
     kernels  flow, Jacobians and Hessian against CasADi's C
     flops    the kernels' share of the core's peak (needs valgrind)
     taylor   flow and Jacobians against heyoka
+    stiff    Radau: a solve against RK4, the kernels against CasADi's C, and Burgers' equation
     cold     from a plant to its first solution, against Fatrop's set-ups
     solves   single and batched solves against Fatrop; threads; method="auto"
     scale    growth with the horizon, the starts and the plant's size
@@ -51,7 +53,7 @@ def main(sections: tuple[str, ...], plants: tuple[str, ...], starts: int | None)
     constrained         solves with limits, rates or a delay, against Fatrop
     constrained-starts  the share of random starts that are solved, against IPOPT
 
-    --plant, which may be repeated, narrows the first five and the last two.
+    --plant, which may be repeated, narrows the last two, and those up to solves except stiff.
     """
     print_machine()
     verdicts, used = [], []

@@ -1,32 +1,37 @@
 """Flow and Jacobians against heyoka's batch variational Taylor integrator, at matched accuracy."""
 
-from bisect import bisect_left
+import math
 from collections.abc import Callable, Sequence
 from functools import partial
+from statistics import geometric_mean
 from typing import Any
 
 import heyoka as hy
 import numpy as np
 import sympy as sp
 
+import optihold as oh
 from benchmarks.kernel_work import POINTS, Work
 from benchmarks.report import Verdict, print_table, times
 from benchmarks.timing import Disagreement, difference, fastest
+from optihold import plants
 from optihold.base.arrays import Array
+from optihold.runtime.solvers.method_choice import for_tolerance
 
-_TOLERANCES = (1e-3, 1e-9)
-# Rounding keeps thousands of RK4 steps from doing reliably better.
-_LEAST_ERROR = 1e-12
-_MOST_STEPS = 4096
+_ERROR = 1e-10
+# heyoka reads only its order from a tolerance. These give each of the orders 8 to 20.
+_TOLERANCES = [math.exp(3 - 2 * order) for order in range(8, 21)]
+_MOST_STEPS = 1000
 _MOST_UNROLLED_STATES = 8
+_QUICK_TO_COMPILE = {"compact_mode": True, "opt_level": 0}
 _METHOD = (
     f"Nanoseconds a point for the flow and its Jacobians at {POINTS} points, on one thread. heyoka "
-    "integrates the first-order variational equations in SIMD batches. Its slower compact mode "
-    "is used only where marked, because the unrolled code takes too long to compile there. The "
-    "time of the Python loop around it is measured and subtracted. Errors are against heyoka at "
-    "full precision, relative to the largest entry of each output. Optihold takes the fewest RK4 "
-    f"steps that are as accurate as heyoka turned out to be, or good to {_LEAST_ERROR:g}. "
-    "heyoka wins where the ratio is below 1."
+    "integrates the first-order variational equations in SIMD batches, at the loosest tolerance "
+    f"that gives an error of {_ERROR:g}. Its slower compact mode is used only where marked, "
+    "because the unrolled code takes too long to compile there. The time of the Python loop around "
+    'it is measured and subtracted. Optihold takes the method that "auto" takes at that tolerance, '
+    "with the fewest steps that give that error. Errors are against heyoka at full precision, "
+    "relative to the largest entry of each output."
 )
 
 
@@ -66,41 +71,52 @@ class Taylor:
 
 
 def run(names: Sequence[str]) -> list[Verdict]:
-    rows = []
+    rows, ratios, unrolled = [], [], []
     for name in names:
         work = Work(name)
-        exact = Taylor(work, compact_mode=True, opt_level=0).flow(work.h)
-        rows += [_compare(work, exact, tolerance) for tolerance in _TOLERANCES]
+        compact = work.plant.n > _MOST_UNROLLED_STATES
+        row, ratio = _compare(work, compact)
+        rows.append(row)
+        ratios.append(ratio)
+        unrolled += [] if compact else [ratio]
     print_table("Against heyoka", _METHOD, rows)
-    return []
+    mean = geometric_mean(ratios)
+    measured = f"{times(mean)} (least: {times(min(ratios))})"
+    if unrolled and unrolled != ratios:
+        measured += f"; {times(geometric_mean(unrolled))} without compact mode"
+    work_done = f"Flow and Jacobians to {_ERROR:g}, against heyoka"
+    return [Verdict(work_done, measured, "1×, by the mean alone", mean >= 1)]
 
 
-def _compare(work: Work, exact: list[Array], tolerance: float) -> dict[str, object]:
-    compact = work.plant.n > _MOST_UNROLLED_STATES and tolerance < max(_TOLERANCES)
+def _compare(work: Work, compact: bool) -> tuple[dict[str, object], float]:
+    exact = Taylor(work, **_QUICK_TO_COMPILE).flow(work.h)
+    tolerance = _loosest_tolerance(work, exact)
     peer = Taylor(work, tol=tolerance, fast_math=True, compact_mode=compact)
-    peer_error = _error(peer.flow(work.h), exact)
-    steps = _fewest_steps(work, exact, max(peer_error, _LEAST_ERROR))
+    problem = plants.load(work.plant.name).problem.replace(steps=None)
+    kernels = for_tolerance(problem.sampled, _ERROR).kernels
+    steps = _fewest_steps(kernels, work, exact)
     tasks: dict[str, Callable[[], object]] = {
-        "ours": partial(_rk4, work, steps),
+        "ours": partial(_flow, kernels, work, steps),
         "peer": partial(peer.advance, work.h),
         "loop": partial(peer.advance, 0),
     }
-    least = fastest(tasks)
+    least = fastest(tasks, 2)
     peer_time = least["peer"] - least["loop"]
-    return {
+    row = {
         "Plant": work.plant.name,
         "heyoka's tolerance": f"{tolerance:.0e}" + (", compact" if compact else ""),
-        "heyoka's error": f"{peer_error:.0e}",
+        "heyoka's error": f"{_error(peer.flow(work.h), exact):.0e}",
         "heyoka, ns": 1e9 * peer_time / POINTS,
-        "RK4 steps": steps,
-        "RK4's error": f"{_error(_rk4(work, steps), exact):.0e}",
+        "Our steps": f"{steps} of {kernels.integrator.label}",
+        "Our error": f"{_error(_flow(kernels, work, steps), exact):.0e}",
         "Optihold, ns": 1e9 * least["ours"] / POINTS,
         "Ratio": times(peer_time / least["ours"]),
     }
+    return row, peer_time / least["ours"]
 
 
-def _rk4(work: Work, steps: int) -> list[Any]:
-    found = work.kernels.flow(work.x, work.u, h=work.h, steps=steps, workers=1, check_finite=False)
+def _flow(kernels: oh.Kernels, work: Work, steps: int) -> list[Any]:
+    found = kernels.flow(work.x, work.u, h=work.h, steps=steps, workers=1, check_finite=False)
     return [found.x, found.dx, found.du]
 
 
@@ -108,13 +124,15 @@ def _error(found: list[Array], exact: list[Array]) -> float:
     return float(np.max([difference(*pair) for pair in zip(found, exact, strict=True)]))
 
 
-def _fewest_steps(work: Work, exact: list[Array], allowed: float) -> int:
-    def suffices(steps: int) -> bool:
-        return _error(_rk4(work, steps), exact) <= allowed
+def _loosest_tolerance(work: Work, exact: list[Array]) -> float:
+    for tolerance in _TOLERANCES:
+        if _error(Taylor(work, tol=tolerance, **_QUICK_TO_COMPILE).flow(work.h), exact) <= _ERROR:
+            return tolerance
+    raise Disagreement(f"{work.plant.name}: heyoka does not converge to its own flow.")
 
-    enough = 1
-    while not suffices(enough):
-        enough *= 2
-        if enough > _MOST_STEPS:
-            raise Disagreement(f"{work.plant.name}: RK4 does not converge to heyoka's flow.")
-    return bisect_left(range(enough), True, lo=enough // 2 + 1, key=suffices) if enough > 1 else 1
+
+def _fewest_steps(kernels: oh.Kernels, work: Work, exact: list[Array]) -> int:
+    for steps in range(1, _MOST_STEPS):
+        if _error(_flow(kernels, work, steps), exact) <= _ERROR:
+            return steps
+    raise Disagreement(f"{work.plant.name}: Optihold does not converge to heyoka's flow.")
