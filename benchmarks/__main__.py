@@ -19,6 +19,7 @@ _SECTIONS = (
     "scale",
     "waits",
     "laws",
+    "networks",
     "scheduling",
     "sweep",
     "tables",
@@ -47,6 +48,7 @@ def main(sections: tuple[str, ...], plants: tuple[str, ...], starts: int | None)
     scale    growth with the horizon, the starts and the plant's size
     waits    a warm cache, Ctrl-C and the main job
     laws     the laws' quality and speed
+    networks  laws for many states, limits and delay (about 40 minutes)
     scheduling  one law for ranges of a mass and a setpoint
     sweep    loops to rest, units, periods and extra modes, by counts of work
     tables   the build and the kernels of a plant with small and large lookup tables

@@ -14,6 +14,7 @@ from optihold.runtime.design.evidence import Budget, validate
 from optihold.runtime.design.network.case import Case
 from optihold.runtime.design.network.imitation import new_network, new_policy
 from optihold.runtime.design.network.sampler import Sampler, StageProgress
+from optihold.runtime.design.network.samples import Samples
 from optihold.runtime.design.network.search import Search
 from optihold.runtime.design.network.side_fits import fit_feasibility, fit_value
 from optihold.runtime.design.work import Work
@@ -35,15 +36,11 @@ _LEAST_WIDTH = 2
 
 @dataclass(frozen=True)
 class Trained:
-    """A law that has yet to be validated. `reached_aim` is on the search's held-out starts."""
+    """A law that has yet to be validated, and a sentence on what ended its search."""
 
     law: Law
-    search: Search
-    score: float
-
-    @property
-    def reached_aim(self) -> bool:
-        return self.score <= self.search.aim
+    work: Work
+    ending: str
 
 
 def design_network(
@@ -77,14 +74,16 @@ def design_network(
         region,
         solver=solver,
         tolerance=tolerance,
-        budget=Budget.after(trained.search.work),
+        budget=Budget.after(trained.work),
         seed=seed,
         method=method,
         progress=progress,
     )
     validation, sentences = evidence.validation, evidence.remarks(effort)
+    if validation.is_missed:
+        sentences.insert(0, f"{trained.ending} Or shrink the region, or accept a larger tolerance.")
     if not validation.passed:
-        sentences.insert(0, f"{validation.verdict} The search's budget was effort={effort:g}.")
+        sentences.insert(0, validation.verdict)
     told = filter(None, [*evidence.warnings, " ".join(sentences)])
     for message in told:
         warnings.warn(message, OptiholdWarning, stacklevel=4)
@@ -115,9 +114,9 @@ def train_network(
     """
     work = Work(0.0)
     sampler = Sampler(solver, options, progress, work)
-    settings = {"tolerance": tolerance, "effort": effort, "most_work": most_work}
-    search = Search(cases, region, sampler, work, progress, most_samples=samples, **settings)
-    case, random = search.known[0].case, search.random
+    data = Samples(cases, region, sampler, samples, effort)
+    search = Search(data, work, progress, tolerance=tolerance, effort=effort, most_work=most_work)
+    case, random = data.cases[0], data.random
 
     def classifier_width(width: int) -> int:
         narrower = max(width // _FEASIBILITY_PARTS, _LEAST_WIDTH)
@@ -125,7 +124,7 @@ def train_network(
 
     def size_at(width: int) -> int:
         """In flash. That depends on the networks' shapes alone."""
-        spare, nodes = np.random.default_rng(0), search.nodes
+        spare, nodes = np.random.default_rng(0), data.nodes
         policy = new_policy(cases, nodes, width, spare)
         law = replace(base, correction=policy.frozen(case))
         if case.has_hard_limits:
@@ -145,12 +144,23 @@ def train_network(
         return fitting and widths[fitting - 1]
 
     best = search.run(choose_width, allow_lqr=allow_lqr)
-    nodes, allowance = search.nodes, _SIDE_SHARE * work.done
+    nodes, allowance = data.nodes, _SIDE_SHARE * work.done
     value = fit_value(case, nodes, _VALUE_WIDTH, allowance, work, random)
-    law = replace(base, value_correction=value, region=region, training=search.record())
+    law = replace(
+        base, value_correction=value, region=region, training=data.record(search.judge.candidates)
+    )
     narrow = classifier_width(best.network.size if best.network else 0)
-    feasibility = fit_feasibility(search.known, nodes, narrow, allowance, work, random)
+    feasibility = fit_feasibility(data.known, nodes, narrow, allowance, work, random)
     law = replace(law, correction=best.network or base.correction, feasibility=feasibility)
     if law.feasibility and law.flash_bytes() > max_bytes:  # Only where no network fitted.
         law = replace(law, feasibility=None)
-    return Trained(law, search, best.score)
+    if best.score <= search.judge.aim:
+        ending = "The search ended at a law that did well on its held-out starts. Try another seed."
+    elif best.network is None:
+        ending = f"No network fits max_bytes={max_bytes:,}. Raise max_bytes."
+    else:
+        limits = [f"effort={effort:g}", *[f"samples={samples}"] * (data.room == 0)]
+        limits += [f"size={width}"] if width else []
+        limits += [f"max_bytes={max_bytes:,}"] if max_bytes < math.inf else []
+        ending = f"The search ended within {' and '.join(limits)}. Allow it more."
+    return Trained(law, work, ending)

@@ -1,0 +1,144 @@
+"""Scoring a network in closed loop: on the held-out starts, and on many that are not solved."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from optihold.base.arrays import Array
+from optihold.runtime.design.network import descent
+from optihold.runtime.design.network.imitation import new_policy
+from optihold.runtime.design.network.loop import Loop, Runs
+from optihold.runtime.design.network.policy import Policy
+from optihold.runtime.design.network.samples import Samples
+from optihold.runtime.design.network.sizing import Sizes
+from optihold.runtime.design.network.work import of_runs
+from optihold.runtime.design.violations import ALLOWED_VIOLATION, limit_scales
+from optihold.runtime.design.work import Work
+from optihold.runtime.laws.families.network import Network
+from optihold.runtime.laws.families.regression import Shape
+from optihold.runtime.laws.validation import WORST_FACTOR, Candidate, Performance
+
+# Held-out starts are a sample too, so the search aims this many times below the tolerance, and at
+# this violation.
+_MARGIN, _KEPT = 1.5, 0.7 * ALLOWED_VIOLATION
+# A loop that does not converge scores as this excess cost, and one that breaks a limit as this.
+_LOST, _BROKEN = 4.0, 2.0
+# The most starts of a screening, and the most failures that it expects. More find rarer failures,
+# and leave less to mend them with.
+MOST_SCREENED, _ENOUGH_FAILURES = 12_000, 500
+# The most runs in one batch, for memory.
+_MOST_RUNS = 2000
+# A run may be this many times as long as most optima, or as so many time constants.
+_JUDGED_LENGTH, _TIME_CONSTANTS = 6, 4
+# Costs are this many times more accurate than the aim: more ranks surely, and slowly.
+_RUN_ACCURACY = 6
+# A violation saves about this share of itself in cost, and so hides that much error.
+_HIDDEN = 0.1
+
+
+@dataclass(frozen=True)
+class Scored:
+    """A correction, or None for plain LQR, and how it did.
+
+    `error` is the mean excess, with what violations hide of it. `worst_sides` is as in `Runs`.
+    """
+
+    network: Network | None
+    score: float
+    error: float
+    worst_sides: Array
+
+
+class Judge:
+    """A score within `aim` means that the law should pass its validation."""
+
+    def __init__(self, samples: Samples, sizes: Sizes, work: Work, tolerance: float) -> None:
+        self._samples, self._sizes, self._work = samples, sizes, work
+        self.aim = tolerance / _MARGIN
+        self.candidates: list[Candidate] = []
+        usual = samples.pilots + samples.known[0].held_out
+        starts, inputs = np.array([it.start for it in usual]), [it.first_input for it in usual]
+        self.scales = limit_scales(sizes.case.problem, starts, np.array(inputs))
+        self.loops = [Loop(case, self.scales) for case in samples.cases]
+
+    @property
+    def needs_screening(self) -> bool:
+        """Whether some start may be one that no law can bring back within the limits."""
+        problem, known = self._sizes.case.problem, self._samples.known
+        return not problem.is_plain or problem.bounded or any(it.failures for it in known)
+
+    @property
+    def dear_cost(self) -> float:
+        return max(each.cost for each in self._samples.optima)
+
+    @property
+    def horizon(self) -> float:
+        """The periods that nearly all optima take."""
+        usual = float(np.quantile([each.horizon for each in self._samples.optima], 0.95))
+        settling = _TIME_CONSTANTS * self._sizes.case.problem.time_scales.main
+        return max(usual, settling, self._sizes.length)
+
+    def score(self, policy: Policy, method: str, screening: float) -> Scored:
+        """`screening` is the work for further starts, which also become descent's."""
+        excess, sides = [], []
+        for loop, each in zip(self.loops, self._samples.known, strict=True):
+            if each.held_out:
+                starts = np.array([it.start for it in each.held_out])
+                runs = self._run(loop, policy, starts, self.aim / _RUN_ACCURACY)
+                ratio = runs.cost / [it.cost for it in each.held_out]
+                excess.append(np.where(runs.settled, ratio - 1, np.inf))
+                sides.append(runs.worst)
+        result, worst = Performance(np.concatenate(excess)), np.vstack(sides)
+        network, violation = policy.frozen(self._sizes.case), worst.max(axis=1, initial=0)
+        capped = result.excess.clip(0, _LOST)
+        score = capped.mean() + min(capped.max() / WORST_FACTOR, _MARGIN * self.aim)
+        failing = float(np.mean(violation > _KEPT))
+        if self.needs_screening:
+            failing = max(failing, self._screen(policy, screening, failing + 1 - result.converged))
+        score += failing and self.aim + _BROKEN * failing
+        summary, count = f"{network.summary} by {method}", len(self._samples.optima)
+        self.candidates.append(
+            Candidate(summary, count, result.mean, result.worst, result.converged)
+        )
+        error = np.mean(abs(result.excess).clip(max=1) + _HIDDEN * violation.clip(max=1))
+        return Scored(network, float(score), float(error), worst)
+
+    def score_lqr(self, screening: float) -> Scored:
+        samples = self._samples
+        policy = new_policy(samples.cases, samples.nodes, 1, samples.random)
+        policy.net.layers[-1][:] = 0
+        found = self.score(policy, "", screening)
+        self.candidates[-1] = replace(self.candidates[-1], summary="LQR")
+        return replace(found, network=None)
+
+    def _screen(self, policy: Policy, allowance: float, failing: float) -> float:
+        """Run from fresh starts and solve those that fail. Tell the share that need not fail."""
+        samples, work = self._samples, self._work
+        share, mendable = allowance / len(self.loops), 0
+        cost = of_runs(self._sizes.case, Shape.of(policy.net), 0, self._sizes.length)
+        # A law that often fails needs few starts to show it, and its runs are long.
+        most = min(MOST_SCREENED, _ENOUGH_FAILURES / (failing + 1e-300)) / len(self.loops)
+        count = int(max(min(share / 2 / cost, most), descent.BATCH))
+        for loop, each in zip(self.loops, samples.known, strict=True):
+            before, starts = work.done, each.fresh(count, mixed=True)
+            parts = np.array_split(starts, -(-count // _MOST_RUNS))
+            runs = [self._run(loop, policy, part, descent.ACCURACY / 10) for part in parts]
+            fault = np.concatenate([np.where(it.settled, it.violation, np.inf) for it in runs])
+            is_sound = fault <= _KEPT
+            each.add_proven(starts[is_sound])
+            # The slightest failures first: they are the likeliest to be the law's own.
+            failed = starts[np.argsort(fault, kind="stable")[is_sound.sum() :]][: samples.room]
+            left = max(before + share - work.done, share / 2)
+            results = samples.solve("Solving where the law fails", each, failed, left)
+            # As in the validation, only those count that have the equilibrium's earlier inputs.
+            n, found = each.case.problem.n, each.add_troubled(failed, results)
+            mendable += sum((it.start == each.case.centre)[n:].all() for it in found)
+        return mendable / count / len(self.loops)
+
+    def _run(self, loop: Loop, policy: Policy, starts: Array, accuracy: float) -> Runs:
+        most = int(_JUDGED_LENGTH * self.horizon)
+        runs = loop.run(
+            policy.forward, starts, self.dear_cost, accuracy=accuracy, most_periods=most
+        )
+        self._work.done += of_runs(loop.case, Shape.of(policy.net), runs.length, runs.evaluations)
+        return runs
