@@ -68,6 +68,8 @@ class LocalSolver:
                 for i in rows[stiff].tolist():
                     single(i, cancelled)
                 starts, rows = np.delete(starts, stiff, 0), np.delete(rows, stiff)
+                if not len(rows):
+                    return
             newton = multiple_shooting if problem.is_plain else staged
             u0[rows], told, why = newton.solve_rows(problem, starts, options, cancelled)
             if cancelled:
