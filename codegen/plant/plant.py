@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import dataclasses
-import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from types import MappingProxyType
 from typing import Any, NoReturn
@@ -15,9 +14,7 @@ from optihold.base.arrays import Array, as_vector
 from optihold.codegen.ir.graph import Graph, Level, evaluate
 from optihold.codegen.ir.lowering import lower
 from optihold.codegen.ir.model import Model, model_fingerprint
-from optihold.codegen.ir.one_sided import Fault
 from optihold.codegen.plant import description
-from optihold.codegen.plant.algebraic import check_regular, root_near
 from optihold.codegen.plant.definition import (
     Definition,
     define,
@@ -26,10 +23,11 @@ from optihold.codegen.plant.definition import (
     read_point,
 )
 from optihold.codegen.plant.equations import SensitivityEquations, sensitivity_equations
-from optihold.codegen.plant.equilibrium import Balance, describe_point, refine, trim
+from optihold.codegen.plant.equilibrium import Balance, describe_point, trim
 from optihold.codegen.plant.mechanics import is_method
+from optihold.codegen.plant.steady_state import find_steady_state
 from optihold.codegen.symbols.variables import as_list, as_number, name_of, position
-from optihold.errors import OptiholdWarning, PlantError
+from optihold.errors import PlantError
 
 
 class Plant:
@@ -323,7 +321,9 @@ class Plant:
 
     def _steady_state(self) -> Array:
         if self._checked is None:
-            vars(self)["_checked"] = tuple(self._find_equilibrium().tolist())
+            given = self._with_guess(self._nominal())
+            found = find_steady_state(self._definition, self.name, self._values, given)
+            vars(self)["_checked"] = tuple(found.tolist())
         return np.array(self._checked)
 
     def _numbers(self, expressions: Iterable[sp.Expr]) -> Array:
@@ -339,50 +339,6 @@ class Plant:
 
     def _split(self, z: Array) -> tuple[Array, Array]:
         return _frozen(z[: self.n]), _frozen(z[-self.m :])
-
-    def _find_equilibrium(self) -> Array:
-        balance, given = self._balance(), self._with_guess(self._nominal())
-        roots = slice(self.n, -self.m)
-        guess = given[roots].copy()
-        if len(self._definition.point) == self.n:
-            given = trim(balance, given, range(self.n, len(given)))
-        if self.algebraic_states:
-            reduced = Balance(self.model(), self._values)
-            given[roots] = root_near(
-                self._definition, reduced, np.delete(given, roots), given[roots]
-            )
-        z, noticeable = refine(balance, given)
-        if self.algebraic_states:
-            check_regular(self._definition, reduced, np.delete(z, roots), z[roots], guess)
-        if balance.mass_is_singular(z):
-            raise PlantError(
-                f"The mass matrix is singular at the equilibrium {describe_point(balance, z)}. "
-                "Choose coordinates that are regular there, or another equilibrium."
-            )
-        if noticeable:
-            moves = zip(balance.model.names, given, z, strict=False)
-            listed = ", ".join(f"{s} from {a:.12g} to {b:.12g}" for s, a, b in moves if a != b)
-            message = f"The equilibrium of {self.name} was not exact. It was refined: {listed}."
-            warnings.warn(message, OptiholdWarning, stacklevel=4)
-        _warn_of_kinks(balance, z)
-        return z
-
-
-def _warn_of_kinks(balance: Balance, z: Array) -> None:
-    """The LQR gain and every trajectory's tail rest on the slopes at the equilibrium."""
-    findings = {
-        Fault.SIDES_DIFFER: "differs between the sides of the equilibrium",
-        Fault.ISOLATED: "at the equilibrium itself is not that of the points around it",
-        Fault.UNBOUNDED: "grows without bound towards the equilibrium",
-    }
-    for (i, j), fault in list(balance.kinks(z).items())[:1]:
-        names = balance.model.names
-        warnings.warn(
-            f"The slope in {names[j]} of the equation for {names[i]} {findings[fault]}, so the "
-            "linearisation and LQR do not describe the plant near it. Smooth that term.",
-            OptiholdWarning,
-            stacklevel=5,
-        )
 
 
 def _as_mapping(parameters: Any) -> Mapping[Any, Any]:
