@@ -17,7 +17,7 @@ from optihold.codegen.plant.plant import Plant
 from optihold.errors import InputError
 from optihold.limits import MAX_STEPS, check_limit
 from optihold.posing.building import Equations, as_plant, frozen
-from optihold.posing.discrete import check_discrete, check_period
+from optihold.posing.discrete import check_discrete, check_period, own_period
 from optihold.posing.integrator_choice import Choice, choose_integrator, named_integrator
 from optihold.posing.replacing import Posed, carried_over, defaults_overridden
 from optihold.posing.restrictions import GivenBounds, copied, read_restrictions
@@ -98,7 +98,8 @@ class Problem:
         self._plant = plant = given.with_parameters(parameters) if parameters else given
         self._overridden = defaults_overridden(given, plant)
         self._h, self._intersample = as_positive(h, "h"), bool(intersample)
-        check_period(system, self._h)
+        self._own_period = own_period(system)
+        check_period(self._own_period, self._h)
         method, self._integrator = named_integrator(plant, integrator), integrator
         self._steps = None if steps is None else as_count(steps, "steps")
         if self._steps is not None:
@@ -277,6 +278,8 @@ class Problem:
         problem = Problem(**kept | changes)
         if "plant" not in changes:
             problem._overridden |= self._overridden
+            problem._own_period = self._own_period
+            check_period(self._own_period, problem.h)
         raise_warnings(notices)
         return problem
 
@@ -490,7 +493,7 @@ class Problem:
         return state | {"_running_cost": Equations(self._plant, self._running_cost)}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update({"_overridden": {}, "_integrator": "auto"} | state)
+        vars(self).update({"_overridden": {}, "_integrator": "auto", "_own_period": None} | state)
         if isinstance(packed := state["_running_cost"], Equations):
             self._running_cost = packed.running_cost
         if "_bounds" in state:  # Release 0.1.0 had no other restrictions.

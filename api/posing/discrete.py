@@ -23,8 +23,11 @@ def check_discrete(h: float, steps: int | None, intersample: bool, delay: float)
         )
 
 
-def check_period(system: object, h: float) -> None:
-    """A discrete StateSpace may have a period of its own."""
-    dt = sampling_period(system) if is_state_space(system) else None
+def own_period(system: object) -> float | None:
+    """That of a discrete StateSpace, if it has one."""
+    return sampling_period(system) if is_state_space(system) else None
+
+
+def check_period(dt: float | None, h: float) -> None:
     if dt is not None and not math.isclose(dt, h):
         raise InputError(f"The discrete system has dt = {dt:g}, and h is {h:g}. Pass h={dt!r}.")

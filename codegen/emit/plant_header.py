@@ -101,6 +101,7 @@ class PlantHeader:
             "PARAMETERS": len(model.parameters),
             "DISCRETE": int(model.discrete),
             "ALGEBRAIC": len(model.algebraic.roots) if model.algebraic else 0,
+            "DIVISORS": len(model.algebraic.divisors) if model.algebraic else 0,
             "HAS_RUNNING_COST": int(model.running_cost is not None),
             "CONSTRAINTS": len(stage.constraints),
             "CONSTRAINT_SLOPES": sum(len(g.slopes) for g in stage.constraints),
@@ -308,7 +309,15 @@ class PlantHeader:
         purpose = (
             "The algebraic equations, the sizes of their terms, and their slopes in the roots."
         )
-        return [function(purpose, signature, Body(assignments, self._coefficients).lines)]
+        return [
+            function(purpose, signature, Body(assignments, self._coefficients).lines),
+            function(
+                "What they divide by, and its change to first order for a step of the roots.",
+                f"OUTLINE void plant_divisors({_COST}, const lane *root, const lane *step, "
+                "lane *restrict divisor, lane *restrict change)",
+                Body(self._stage.divisors, self._coefficients).lines,
+            ),
+        ]
 
     def _function(
         self,

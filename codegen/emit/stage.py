@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 from optihold.codegen.emit.c_printer import FENCE, Assignment
 from optihold.codegen.integrators.integrator import Integrator
-from optihold.codegen.ir.differentiation import Sparse, gradient, upper_hessian
+from optihold.codegen.ir.differentiation import Sparse, derivative_along, gradient, upper_hessian
 from optihold.codegen.ir.graph import Level, Node, ancestors
 from optihold.codegen.ir.model import Model
 from optihold.codegen.ir.rounding import term_sizes
@@ -91,12 +91,20 @@ class Stage:
         self.cost, self.cost_hessian = _running_cost(model)
         z = (*model.states, *model.inputs)
         self.constraints = [_expansion(g, z) for g in model.constraints]
-        self.algebraic = _algebraic(model)
+        self.algebraic, self.divisors = _algebraic(model), self._divisors(model)
         self._schedule(model, integrator.rotates_angles and not model.algebraic)
 
     def _argument(self, name: str, count: int) -> list[Node]:
         """Leaves for an array that changes faster than anything that is kept."""
         return [self._graph.variable(f"{name}[{i}]", Level.COSTATE) for i in range(count)]
+
+    def _divisors(self, model: Model) -> list[Assignment]:
+        """A DAE's, and how they change along a step of its roots."""
+        if not (algebraic := model.algebraic):
+            return []
+        step = dict(zip(algebraic.roots, self._argument("step", len(algebraic.roots)), strict=True))
+        changes = [derivative_along(divisor, step) for divisor in algebraic.divisors]
+        return [*assign("divisor", algebraic.divisors), *assign("change", changes)]
 
     def _straight_line_products(self, entries: Sequence[tuple[int, int]]) -> int:
         lengths = [1] * self._size
@@ -152,7 +160,7 @@ class Stage:
         outputs = [*first, *later, *self.turns.values()]
         self.staged = _frontier(outputs, _at_level(Level.STAGE, outputs), "staged")
         self.held = _frontier(outputs, _at_level(Level.INPUT, outputs), "held")
-        outputs += _nodes(self.algebraic)
+        outputs += _nodes([*self.algebraic, *self.divisors])
         outputs += _nodes([*self.cost, *assign("entry", self.cost_hessian.values())])
         for g in self.constraints:
             outputs += [g.value, *g.slopes.values(), *g.hessian.values()]

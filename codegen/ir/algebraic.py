@@ -15,7 +15,7 @@ from scipy.sparse.csgraph import maximum_bipartite_matching, shortest_path
 
 from optihold.base.arrays import Array
 from optihold.codegen.ir.differentiation import Sparse, forward_jacobian
-from optihold.codegen.ir.graph import Graph, Level, Node, evaluate
+from optihold.codegen.ir.graph import Graph, Level, Node, ancestors, evaluate
 
 # Newton steps, and halvings of each. More reach a root from a poorer guess, and fail later.
 _ITERATIONS, _HALVINGS = 100, 30
@@ -29,7 +29,10 @@ class HigherIndex(Exception):
 
 @dataclass(frozen=True)
 class Algebraic:
-    """0 = g(x, u, z). `residuals` and their `slopes` in z are written in the leaves `roots`."""
+    """0 = g(x, u, z). `residuals` and their `slopes` in z are written in the leaves `roots`.
+
+    `divisors` are what g divides by. Each has a pole of g at its zero, with another branch beyond.
+    """
 
     names: tuple[str, ...]
     roots: tuple[Node, ...]
@@ -37,6 +40,7 @@ class Algebraic:
     residuals: tuple[Node, ...]
     slopes: Sparse
     states: tuple[Node, ...]
+    divisors: tuple[Node, ...]
 
     @property
     def leaves(self) -> set[Node]:
@@ -52,7 +56,17 @@ class Algebraic:
         return np.array(values[:count]), matrix
 
     def solve(self, point: Mapping[Node, float], guess: Array) -> Array:
-        """The root that damped Newton steps reach from the guess, or NaN."""
+        """The root that damped Newton steps reach from the guess, or NaN.
+
+        They cross no pole, unless no root is found without.
+        """
+        z = self._newton(point, guess, self.divisors)
+        return self._newton(point, guess, ()) if self.divisors and np.isnan(z).any() else z
+
+    def _newton(self, point: Mapping[Node, float], guess: Array, divisors: Sequence[Node]) -> Array:
+        def sides(z: Array) -> Array:
+            return np.sign(evaluate(divisors, {**point, **dict(zip(self.roots, z, strict=True))}))
+
         z, (residual, matrix) = guess, self.linearised(point, guess)
         sizes = np.abs(guess)
         with np.errstate(all="ignore"):
@@ -66,6 +80,8 @@ class Algebraic:
                 if not np.isfinite(length):
                     break
                 for share in 0.5 ** np.arange(_HALVINGS if length > _STALLED else 1):
+                    if (sides(z + share * step) != sides(z)).any():
+                        continue
                     residual, matrix = self.linearised(point, z + share * step)
                     if (left := np.abs(inverse @ residual / sizes).max()) < length:
                         break
@@ -111,7 +127,26 @@ def eliminate(
 
     once = newton_step(roots, residuals)
     twice = newton_step(once, equations(once))
-    return Algebraic(tuple(names), roots, inverse, residuals, slopes, twice)
+    return Algebraic(
+        tuple(names), roots, inverse, residuals, slopes, twice, _divisors(residuals, roots)
+    )
+
+
+def _divisors(residuals: Sequence[Node], roots: Sequence[Node]) -> tuple[Node, ...]:
+    """Factor by factor, those that move with the roots. One under a condition may never count."""
+    pending = [
+        node.args[1]
+        for node in ancestors(residuals, lambda node: node.op == "select")
+        if node.op == "div"
+    ]
+    found = []
+    while pending:
+        node = pending.pop()
+        if node.op in ("mul", "gated_mul", "neg"):
+            pending += node.args
+        elif not set(roots).isdisjoint(ancestors([node])):
+            found.append(node)
+    return tuple(dict.fromkeys(found))
 
 
 def _inverse_pattern(count: int, slopes: Sparse) -> NDArray[np.bool_]:

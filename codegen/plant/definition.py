@@ -112,7 +112,7 @@ class Definition:
         if not self.discrete:
             return model
         changes = (f - x for f, x in zip(model.forcing[:n], model.states, strict=False))
-        return replace(model, forcing=(*changes, *model.forcing[n:]))
+        return replace(model, forcing=(*changes, *model.forcing[n:]), discrete=True)
 
     def name_equations(self, which: Iterable[int]) -> str:
         """Some of the algebraic equations, for a message."""
@@ -198,6 +198,8 @@ def define(
             raise PlantError("Equations written with Eq hold their mass matrix. Omit mass_matrix.")
         entries, mass = from_equations(entries, states)
     _check_shapes(len(states), entries, None if mass_matrix is None else mass)
+    if isinstance(equilibrium, Mapping) and {*map(name_of, z)} & {*map(name_of, equilibrium)}:
+        raise PlantError("equilibrium takes states and inputs. Put the rest in algebraic_guess.")
     point = read_point(equilibrium, states, inputs, parameters)
     guess = read_entries({} if algebraic[2] is None else algebraic[2], z, "algebraic_guess")
     _check_constant(guess, parameters, "algebraic_guess")

@@ -273,9 +273,11 @@ def refine(balance: Balance, given: Array) -> tuple[Array, bool]:
     if (zeroed != given).any():
         with contextlib.suppress(PlantError):
             return refine(balance, zeroed)
+    fixed = "With discrete=True, dynamics is the next state, and must equal the state there.\n"
     raise PlantError(
         f"{describe_point(balance, given)} is not an equilibrium, and no point within "
         f"{LARGEST_REFINEMENT:.0%} of it is.\n{_residuals(balance, given)}\n"
+        f"{fixed * balance.model.discrete}"
         "Pass equilibrium=(x_e, u_e) to Plant, or let plant.trim(x_e) find u_e."
     )
 

@@ -18,10 +18,13 @@ def find_steady_state(plant: Definition, name: str, values: Sequence[float], giv
     balance, n, m = Balance(plant.steady_model, values), len(plant.states), len(plant.inputs)
     roots = slice(n, -m)
     guess = given[roots].copy()
+    reduced = Balance(plant.model(), values) if plant.algebraic_states else balance
     if len(plant.point) == n:
+        _move_to_root(reduced, given, roots, guess)
         given = trim(balance, given, range(n, len(given)))
+        if _move_to_root(reduced, given, roots, guess):  # A joint step may cross a pole.
+            given = trim(balance, given, range(n, len(given)))
     if plant.algebraic_states:
-        reduced = Balance(plant.model(), values)
         given[roots] = root_near(plant, reduced, np.delete(given, roots), given[roots])
     z, noticeable = refine(balance, given)
     if plant.algebraic_states:
@@ -38,6 +41,16 @@ def find_steady_state(plant: Definition, name: str, values: Sequence[float], giv
         warnings.warn(message, OptiholdWarning, stacklevel=4)
     _warn_of_kinks(balance, z)
     return z
+
+
+def _move_to_root(balance: Balance, point: Array, roots: slice, guess: Array) -> bool:
+    """Put the algebraic states that the guess leads to into the point, if there are any."""
+    if not (algebraic := balance.model.algebraic):
+        return False
+    z = algebraic.solve(balance.given(np.delete(point, roots)), guess)
+    if is_found := bool(np.isfinite(z).all()):
+        point[roots] = z
+    return is_found
 
 
 def _warn_of_kinks(balance: Balance, z: Array) -> None:

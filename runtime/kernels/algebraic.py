@@ -16,6 +16,7 @@ class AlgebraicPart(NamedTuple):
         bits = int(lost)
         named = [g for k, g in enumerate(self.equations) if bits >> min(k, _LAST_EQUATION_BIT) & 1]
         return (
-            f"the equilibrium's branch of {' and '.join(named)} ends: at a fold, where the "
-            "Jacobian in the algebraic states is singular, or on the edge of a function's domain"
+            f"the equilibrium's branch of {' and '.join(named)} cannot be followed: its "
+            "Jacobian in the algebraic states turns singular, as at a fold or in q*Abs(q) at 0, or "
+            "it leaves a function's domain"
         )

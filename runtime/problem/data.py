@@ -91,6 +91,10 @@ class ProblemData:
     def may_change_integrator(self) -> bool:
         return self.adaptive and self.rebuild is not None
 
+    @property
+    def limits_states_at_steps(self) -> bool:
+        return self.limits_at_steps and any(limit.has_state for limit in self.limits)
+
     @cached_property
     def constants(self) -> Array:
         """The parameters and hints of its periods."""

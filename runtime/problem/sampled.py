@@ -63,8 +63,13 @@ class SampledProblem(ProblemData):
         return self.with_own_steps(self.local.steps_for(accuracy), adaptive=True)
 
     def with_own_steps(self, steps: int, *, adaptive: bool) -> SampledProblem:
-        """The problem with this as its least count. Only finer steps are graded."""
-        shorter = math.inf if self.fastest_rate else _SHORTER * self.h / steps
+        """The problem with this as its least count. Finer steps are graded, and all are if a limit
+        or the start calls for it."""
+        shorter = (
+            math.inf
+            if self.fastest_rate or self.limits_states_at_steps
+            else _SHORTER * self.h / steps
+        )
         return dataclasses.replace(self, steps=steps, adaptive=adaptive, graded_below=shorter)
 
     def with_integrator(self, name: str) -> SampledProblem:

@@ -89,8 +89,10 @@ def measure(problem: SampledProblem, visits: Visits) -> tuple[Array, dict[str, V
     for rows, stages, found in path.values(starts[doubtful], inputs[doubtful], steps[doubtful]):
         for own, place in enumerate(path.places):
             beyond = ~(found.sides[:, stages.limit == own] <= allowed[place])
-            firsts[doubtful[rows], place] = stages.time[stages.limit == own][beyond.argmax(axis=1)]
-            shares[doubtful[rows], place] = beyond.mean(axis=1)
+            times = stages.time[stages.limit == own]
+            firsts[doubtful[rows], place] = times[beyond.argmax(axis=1)]
+            spans = np.gradient(times) if len(times) > 1 else None  # Graded steps are uneven.
+            shares[doubtful[rows], place] = np.average(beyond, axis=1, weights=spans)
     durations, violations = problem.h * np.diff(periods, append=periods[-1] + 1) @ shares, {}
     for place in np.flatnonzero(broken.any(axis=0)).tolist():
         row = broken[:, place].argmax()

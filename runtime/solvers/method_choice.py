@@ -16,7 +16,7 @@ def for_tolerance(problem: SampledProblem, tolerance: float) -> SampledProblem:
     """Kinks would waste a high order, and longer steps would hold limits at fewer points."""
     if tolerance > _TIGHT or not problem.may_change_integrator or not problem.kernels.module.SMOOTH:
         return problem
-    if problem.limits_at_steps and any(limit.has_state for limit in problem.limits):
+    if problem.limits_states_at_steps:
         return problem
     return problem.with_integrator("rk8") if problem.integrator == "rk4" else problem
 

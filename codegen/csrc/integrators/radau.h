@@ -17,11 +17,12 @@
 
 #include "stage_equations.h"
 
-/* The first piece spans this share of the fastest time constant, and each ends this many times
- * later than the last. Less of either prices a transient better, with more pieces. */
+/* The first piece spans this share of the fastest time constant. Each ends later than the last by a
+ * factor that falls with the step count, down to the least. Less of either follows a transient
+ * better, with more pieces. */
 #define FIRST_PIECE 0.5
-#define PIECE_GROWTH 1.4142135623730951
-#define MOST_PIECES 80
+#define LEAST_PIECE_GROWTH 1.1
+#define MOST_PIECES 400
 
 typedef struct {
     stage_equations equations;
@@ -34,22 +35,23 @@ typedef struct {
 #define PASS_BYTES sizeof(radau_memory)
 #define STEP_BYTES sizeof(factors)
 #define PASS_HINTS (NX + 2) /* each rate's rounding, the fastest mode's rate, and that length */
-#define EXTRA_STEPS(w, dt)                                                                         \
-    extra_pieces((w)->intersample || (dt) < (w)->hints[NX + 1] ? (w)->hints[NX] * (dt) : 0)
+#define EXTRA_STEPS(w, steps)                                                                      \
+    ((w)->intersample || (w)->h / (steps) < (w)->hints[NX + 1]                                     \
+         ? extra_pieces((w)->hints[NX] * (w)->h / (steps), steps) : 0)
+#define PIECE_GROWTH(steps) fmax(LEAST_PIECE_GROWTH, 1 + 1 / sqrt((steps) + 3.0))
 
-INLINE int extra_pieces(double stiffness)
+INLINE int extra_pieces(double stiffness, int steps)
 {
     if (!(stiffness > 1)) return 0;
-    return (int)fmin(MOST_PIECES, ceil(log(stiffness / FIRST_PIECE) / log(PIECE_GROWTH)));
+    return (int)fmin(MOST_PIECES, ceil(log(stiffness / FIRST_PIECE) / log(PIECE_GROWTH(steps))));
 }
 
 #include "passes.h"
 
-/* Steps 0 to `extra` make up the grid's first. */
-INLINE double step_length(int j, int extra, double dt)
+INLINE double step_length(const oh_period *w, int steps, int extra, int j)
 {
-    if (j > extra || !extra) return dt;
-    return dt * pow(PIECE_GROWTH, j - extra) * (j ? 1 - 1 / PIECE_GROWTH : 1);
+    if (j > extra || !extra) return w->h / steps;
+    return time_after(w, steps, extra, j + 1) - time_after(w, steps, extra, j);
 }
 
 INLINE double row_sum(int s)
@@ -72,19 +74,19 @@ OUTLINE void integrate(const oh_period *w, int steps, lane *grid)
 {
     lanes *v = w->v;
     stage_equations *it = &((radau_memory *)w->pass_memory)->equations;
-    const int extra = EXTRA_STEPS(w, w->h / steps);
+    const int extra = EXTRA_STEPS(w, steps);
     lane *x = v->next, y[NX], slope[NZ];
     begin_radau(w, grid);
     if (w->cost_kind != OH_NO_COST && !w->intersample) add_cost(w, x, w->h, slope);
     for (int j = 0; j < steps + extra; j++) {
-        const double dt = step_length(j, extra, w->h / steps);
+        const double dt = step_length(w, steps, extra, j);
         solve_stage_equations(it, &v->c, x, dt, w->hints);
         for (int s = 0; w->intersample && s < STAGES; s++) {
             STATES(i) y[i] = x[i] + it->Z[s][i];
             add_cost(w, y, dt * TABLEAU_B[s], slope);
         }
         STATES(i) x[i] += it->Z[STAGES - 1][i];
-        if (grid && j >= extra) memcpy(grid + (j - extra + 1) * NX, x, sizeof v->next);
+        if (grid) memcpy(grid + (j + 1) * NX, x, sizeof v->next);
     }
 }
 
@@ -121,7 +123,7 @@ OUTLINE void sweep_forward(const oh_period *w, int with_gauss_newton, lane *grid
     if (w->cost_kind != OH_NO_COST)
         add_cost_derivatives(w, 0, w->intersample ? 0 : w->h, x, v->tape->S, with_gauss_newton);
     for (int j = 0; j < w->steps + extra; j++) {
-        const double dt = step_length(j, extra, w->h / w->steps);
+        const double dt = step_length(w, w->steps, extra, j);
         stage *at = v->tape + STAGES * j;
         solve_stage_equations(it, &v->c, x, dt, w->hints);
         for (int s = 0; s < STAGES; s++) {
@@ -135,7 +137,7 @@ OUTLINE void sweep_forward(const oh_period *w, int with_gauss_newton, lane *grid
             add_cost_derivatives(w, STAGES * j + s + 1, dt * TABLEAU_B[s], y[s], at[s + 1].S,
                                  with_gauss_newton);
         STATES(i) x[i] = lane_select(it->regular, y[STAGES - 1][i], splat(NAN));
-        if (grid && j >= extra) memcpy(grid + (j - extra + 1) * NX, x, sizeof v->next);
+        if (grid) memcpy(grid + (j + 1) * NX, x, sizeof v->next);
     }
 }
 
@@ -148,10 +150,10 @@ OUTLINE void sweep_backward(const oh_period *w, const lane *p, const lane *jumps
     STATES(i) costate[i] = p[i];
     plant_clear_curvature(v->curvature);
     for (int j = w->steps + extra - 1; j >= 0; j--) {
-        const double dt = step_length(j, extra, w->h / w->steps);
+        const double dt = step_length(w, w->steps, extra, j);
         const stage *at = v->tape + STAGES * j;
         const lane *slopes = w->grid + (STAGES * j + 1) * NX;
-        if (jumps && j >= extra) STATES(i) costate[i] += jumps[(j - extra + 1) * NX + i];
+        if (jumps) STATES(i) costate[i] += jumps[(j + 1) * NX + i];
         STATES(i) {
             EACH(s) adjoint[envelope_place[i]][s] = w->intersample ? slopes[s * NX + i] : splat(0);
             adjoint[envelope_place[i]][STAGES - 1] += costate[i];

@@ -33,6 +33,10 @@ void oh_period_outcomes(oh_period *period, int steps, int count, const double *z
 void oh_period_expansions(oh_period *period, int count, const double *z, const double *p,
                           outcome *outcomes, expansion *expansions, hessian *gauss_newton);
 
+/* The steps that it takes, which include any pieces of the first, and the time after some. */
+int oh_period_steps(const oh_period *period);
+double oh_period_time(const oh_period *period, int step);
+
 /* Function `function` at the end of integrator step `step` (0 is the period's start, with the held
  * input). Functions 0..NX-1 are the states themselves; NX + c is generated constraint c. */
 typedef struct {

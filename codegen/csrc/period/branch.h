@@ -2,7 +2,8 @@
  *
  * Each period starts from the equilibrium, and each later point from the one before. A stretch of
  * the straight way between them counts only if g_z stays like that at its start, which rules out
- * both a fold and a leap over one. Where the way is barred, the result is NaN.
+ * both a fold and a leap over one, and if it keeps well clear of g's poles. Where the way is barred,
+ * the result is NaN.
  */
 #ifndef OPTIHOLD_BRANCH_H
 #define OPTIHOLD_BRANCH_H
@@ -14,17 +15,21 @@
 /* Newton iterations on a stretch, and stretches on a way. More follow wilder equations, and take
  * longer to give up. */
 #define ROOT_ITERATIONS 8
-#define ROOT_STRETCHES 400
+#define ROOT_STRETCHES 600
 /* Generated code takes two more Newton steps, so half the digits will do. */
 #define ROOT_TOLERANCE 1e-11
 #define ROOT_ROUNDINGS 16
 /* The factor by which g_z may change on a stretch. From 4, a cubic could leap between branches. */
 #define ROOT_SLOPE_CHANGE 3.0
 /* The branch ends if a stretch shrinks to this share of the way so far, or the second of all. */
-#define ROOT_STUCK 1e-7
+#define ROOT_STUCK 1e-12
 #define ROOT_LEAST_STRETCH 1e-15
 /* On this share of the way, a larger change of g_z is put down to a kink, if the plant has any. */
 #define ROOT_KINK_STRETCH 1e-6
+/* A stretch may take this share off a divisor, to first order. On the second share of the way, one
+ * that still shrinks is taken for a removable singularity, as in sin(z)/z. */
+#define ROOT_DIVISOR_CHANGE 0.75
+#define ROOT_REMOVABLE_STRETCH 1e-11
 /* Two roots that differ by more than this share are on different branches. */
 #define ROOT_SAME 1e-6
 /* An equation is named at a fold if its part of the inverse has this share of the most growth. */
@@ -53,6 +58,24 @@ struct branch {
 /* g, the size of its terms, and the nonzeros of the square array g_z. */
 OUTLINE void plant_algebraic(const constants *c, const lane *x, const lane *u, const lane *root,
                              lane *restrict g, lane *restrict size, lane *restrict g_z);
+
+OUTLINE void plant_divisors(const constants *c, const lane *x, const lane *u, const lane *root,
+                            const lane *step, lane *restrict divisor, lane *restrict change);
+
+/* Beyond a pole g may look just as it did before, so its slopes cannot tell. */
+OUTLINE lane is_clear_of_poles(const constants *c, const branch_point *from, const branch_point *to)
+{
+    lane step[ALGEBRAIC], before[DIVISORS + 1], after[DIVISORS + 1], change[DIVISORS + 1];
+    lane clear = all_lanes();
+    ALGEBRAICS(k) step[k] = to->root[k] - from->root[k];
+    plant_divisors(c, to->z, to->z + NX, to->root, step, after, change);
+    plant_divisors(c, from->z, from->z + NX, from->root, step, before, change);
+    for (int j = 0; j < DIVISORS; j++) {
+        clear = lane_except(clear, lane_less(after[j] / before[j], splat(0)));
+        clear = lane_except(clear, lane_less(change[j] / before[j], splat(-ROOT_DIVISOR_CHANGE)));
+    }
+    return clear;
+}
 
 INLINE void exchange_rows(lane condition, lane *one, lane *other)
 {
@@ -105,8 +128,10 @@ INLINE lane slopes_are_alike(const branch_point *from, const lane *slopes, lane 
 
 /* Newton's method for g = offset at trial.z, from the last point. It moves that on to the trial in
  * the lanes that succeed, and returns those. */
-OUTLINE lane take_stretch(const constants *c, const lane *offset, lane slope_change, lane going)
+OUTLINE lane take_stretch(const constants *c, const lane *offset, lane stretch, lane going)
 {
+    const lane may_kink = SMOOTH ? no_lanes() : lane_below(stretch, ROOT_KINK_STRETCH);
+    const lane slope_change = lane_select(may_kink, splat(DBL_MAX), splat(ROOT_SLOPE_CHANGE));
     branch *it = c->branch;
     branch_point *at = &it->trial;
     lane succeeded = no_lanes(), g[ALGEBRAIC], size[ALGEBRAIC];
@@ -128,6 +153,11 @@ OUTLINE lane take_stretch(const constants *c, const lane *offset, lane slope_cha
             const lane allowed = noise + ROOT_TOLERANCE * lane_abs(at->root[k]);
             converged = lane_both(converged, lane_less_equal(lane_abs(step), allowed));
             at->root[k] -= step, at->noise[k] = noise;
+        }
+        if (DIVISORS) {
+            going = lane_both(going, lane_either(is_clear_of_poles(c, &it->last, at),
+                                                 lane_below(stretch, ROOT_REMOVABLE_STRETCH)));
+            converged = lane_both(converged, going);
         }
         if (lane_any(converged)) copy_where(converged, POINT_LANES, at->z, it->last.z);
         succeeded = lane_either(succeeded, converged), going = lane_except(going, converged);
@@ -168,11 +198,9 @@ OUTLINE lane follow_branch(const constants *c, const lane *z, const lane *residu
     for (int count = 0; count < ROOT_STRETCHES && lane_any(going); count++) {
         stretch = lane_smaller(stretch, left);
         const lane after = left - stretch;
-        const lane may_kink = SMOOTH ? no_lanes() : lane_below(stretch, ROOT_KINK_STRETCH);
-        const lane change = lane_select(may_kink, splat(DBL_MAX), splat(ROOT_SLOPE_CHANGE));
         for (int i = 0; i < NZ; i++) it->trial.z[i] = z[i] + after * (from[i] - z[i]);
         if (residual) ALGEBRAICS(k) offset[k] = after * residual[k];
-        const lane taken = take_stretch(c, residual ? offset : NULL, change, going);
+        const lane taken = take_stretch(c, residual ? offset : NULL, stretch, going);
         left = lane_select(taken, after, left);
         stretch *= lane_select(taken, splat(2), splat(0.25));
         arrived = lane_either(arrived, lane_both(taken, lane_below(left, 0)));

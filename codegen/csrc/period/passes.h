@@ -3,7 +3,8 @@
  * Before including this it defines COST_POINTS, how often a step may sample the running cost, and
  * SPARE_STAGES, how many stages of scratch it wants after the tape. It may also define
  * PASS_BYTES and STEP_BYTES of w->pass_memory, once and for each step with derivatives; PASS_HINTS,
- * how many numbers it gets as w->hints; and EXTRA_STEPS(w, dt), which divide the grid's first.
+ * how many numbers it gets as w->hints; and EXTRA_STEPS(w, steps), which divide the first step into
+ * pieces whose ends grow by PIECE_GROWTH(steps). The grid and the tape count those as steps.
  */
 #ifndef OPTIHOLD_PASSES_H
 #define OPTIHOLD_PASSES_H
@@ -12,7 +13,8 @@
 #define PASS_BYTES 0
 #define STEP_BYTES 0
 #define PASS_HINTS 0
-#define EXTRA_STEPS(w, dt) 0
+#define EXTRA_STEPS(w, steps) 0
+#define PIECE_GROWTH(steps) 1
 #endif
 
 #include "running_cost.h"
@@ -21,7 +23,7 @@
 OUTLINE void integrate(const oh_period *w, int steps, lane *grid);
 
 /* The same at the period's own steps, with first derivatives. It leaves the tape for
- * sweep_backward, with all of dx/dz after j steps in tape[tape_place(w, j)].S. */
+ * sweep_backward, with all of dx/dz after j steps in tape[STAGES * j].S. */
 OUTLINE void sweep_forward(const oh_period *w, int with_gauss_newton, lane *grid);
 
 /* The second derivatives of the flow, contracted with p and with the running cost's slopes.

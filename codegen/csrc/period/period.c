@@ -48,8 +48,9 @@ RARE lane put_grid(const oh_period *w, double *to, int rows)
     const size_t width = (size_t)(w->steps + 1) * NX;
     lane fault = splat(0);
     for (size_t e = 0; e < width; e++) {
-        fault += w->grid[e] * 0.0;
-        for (int i = 0; i < rows; i++) to[i * width + e] = LANE(w->grid[e], i);
+        const lane value = w->grid[e < NX ? e : e + (size_t)w->extra_steps * NX];
+        fault += value * 0.0;
+        for (int i = 0; i < rows; i++) to[i * width + e] = LANE(value, i);
     }
     return fault;
 }
@@ -161,6 +162,13 @@ void oh_period_watched_expansions(oh_period *w, int count, const double *z, cons
         /* A backward pass clears only the entries that the plant itself changes. */
         if (is_curved) memset(w->v->curvature, 0, sizeof w->v->curvature);
     }
+}
+
+int oh_period_steps(const oh_period *w) { return all_steps(w); }
+
+double oh_period_time(const oh_period *w, int step)
+{
+    return time_after(w, w->steps, w->extra_steps, step);
 }
 
 int oh_period_watch(oh_period *w, int count, const oh_watch *watches)

@@ -26,12 +26,12 @@ struct watch_list {
 INLINE int value_place(const oh_period *w, int step, int function)
 {
     if (function < NX) return step * NX + function;
-    return (w->steps + 1) * NX + step * CONSTRAINTS + function - NX;
+    return (all_steps(w) + 1) * NX + step * CONSTRAINTS + function - NX;
 }
 
 RARE watch_list *new_watch_list(const oh_period *w, int count, const oh_watch *watches)
 {
-    const size_t points = (size_t)w->steps + 1, values = points * (NX + CONSTRAINTS);
+    const size_t points = (size_t)all_steps(w) + 1, values = points * (NX + CONSTRAINTS);
     const size_t bytes = sizeof(watch_list) + (values + points * NX + count) * sizeof(lane)
                          + count * (sizeof(oh_watch) + (1 + NZ_PADDED) * sizeof(int));
     watch_list *it = bytes <= INT32_MAX ? aligned_new(bytes) : NULL; /* Offsets are ints. */
@@ -46,7 +46,7 @@ RARE watch_list *new_watch_list(const oh_period *w, int count, const oh_watch *w
         const oh_watch watch = it->watches[k] = watches[k];
         int *row = it->slope_order + k * NZ_PADDED;
         it->value_order[k] = value_place(w, watch.step, watch.function) * (int)sizeof(lane);
-        if (watch.function < NX) lay_out_sensitivity(w, watch.step, watch.function, row);
+        if (watch.function < NX) lay_out_sensitivity(watch.step, watch.function, row);
         else
             for (int j = 0; j < NZ; j++)
                 row[j] = OFFSET(constraint_slope, (watch.function - NX) * WIDTH + j);
@@ -87,7 +87,7 @@ OUTLINE void expand_constraints(const oh_period *w, int first, int end, int with
     lanes *v = w->v;
     const int step = it->watches[first].step;
     const sparsity *pattern = &CONSTRAINT_CURVATURE_PATTERN;
-    const lane *S = full_sensitivity(v, v->tape[tape_place(w, step)].S);
+    const lane *S = full_sensitivity(v, v->tape[STAGES * step].S);
     lane *g_z = v->constraint_entry, *g_zz = g_z + CONSTRAINT_SLOPES, *W = v->cost_entry;
     int is_curved = 0;
     plant_constraint_derivatives(&v->c, it->grid + step * NX, v->z + NX, g_z, g_zz);
@@ -113,7 +113,7 @@ OUTLINE void put_watched_slopes(const oh_period *w, const double *multipliers, d
     const int count = it->count;
     if (multipliers) {
         gather(multipliers, count, rows, count, it->multipliers);
-        memset(it->jumps, 0, (w->steps + 1) * NX * sizeof(lane));
+        memset(it->jumps, 0, (all_steps(w) + 1) * NX * sizeof(lane));
         memset(it->curvature, 0, sizeof it->curvature);
     }
     /* The constraints' slopes have room for one step. Those of the states stay on the tape. */

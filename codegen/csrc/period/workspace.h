@@ -51,9 +51,13 @@ struct oh_period {
 /* After the parameters, a DAE's setup has the equilibrium that picks its branch. */
 #define ANCHOR (ALGEBRAIC ? NZ + ALGEBRAIC : 0)
 
-INLINE size_t tape_place(const oh_period *w, int step)
+INLINE int all_steps(const oh_period *w) { return w->steps + w->extra_steps; }
+
+/* The time after j steps, where steps 0 to `extra` are the pieces of the first. */
+INLINE double time_after(const oh_period *w, int steps, int extra, int j)
 {
-    return step ? (size_t)STAGES * (step + w->extra_steps) : 0;
+    if (j > extra) return w->h * (j - extra) / steps;
+    return j ? w->h / steps * pow(PIECE_GROWTH(steps), j - extra - 1) : 0;
 }
 
 /* A stage's S as the full array that the loops of dense.h take. */
@@ -65,9 +69,9 @@ INLINE const lane *full_sensitivity(lanes *v, const lane *S)
 }
 
 /* The offsets of row i of dx/dz after some steps. `order` starts as zeros. */
-RARE void lay_out_sensitivity(const oh_period *w, int step, int i, int *order)
+RARE void lay_out_sensitivity(int step, int i, int *order)
 {
-    const size_t first = tape_place(w, step) * (sizeof(stage) / sizeof(lane));
+    const size_t first = (size_t)step * STAGES * (sizeof(stage) / sizeof(lane));
     order[i] = OFFSET(one, 0);
     for (int e = 0; e < SENSITIVITIES; e++) {
         const int j = SENSITIVITY_PLACE(e) - i * WIDTH;
@@ -81,7 +85,7 @@ RARE void lay_out_outputs(oh_period *w, int with_derivatives)
     if (!with_derivatives) return;
 
     int *jacobian = w->expansion_order + NZ_PADDED, *curvature = jacobian + NX * NZ_PADDED;
-    for (int i = 0; i < NX; i++) lay_out_sensitivity(w, w->steps, i, jacobian + i * NZ_PADDED);
+    for (int i = 0; i < NX; i++) lay_out_sensitivity(all_steps(w), i, jacobian + i * NZ_PADDED);
     for (int i = 0; i < NZ; i++) {
         w->gradient_order[i] = w->expansion_order[i] = OFFSET(gradient, i);
         for (int j = 0; j < NZ; j++) {
@@ -124,9 +128,9 @@ oh_period *oh_period_new(const oh_setup *setup, int with_derivatives)
     w->cost_kind = setup->cost_kind;
     w->intersample = setup->intersample && setup->cost_kind != OH_NO_COST;
     for (int i = 0; i < PASS_HINTS; i++) w->hints[i] = setup->parameters[PARAMETERS + ANCHOR + i];
-    w->extra_steps = EXTRA_STEPS(w, w->h / w->steps);
+    w->extra_steps = EXTRA_STEPS(w, w->steps);
 
-    const size_t steps = (size_t)w->steps + w->extra_steps;
+    const size_t steps = (size_t)all_steps(w);
     const size_t stages = with_derivatives ? STAGES * steps + 1 + SPARE_STAGES : 1;
     const int fits = stages * sizeof(stage) <= INT32_MAX - sizeof(lanes); /* Offsets are ints. */
     lanes *v = w->v = fits ? aligned_new(sizeof(lanes) + stages * sizeof(stage)) : NULL;

@@ -58,7 +58,7 @@ def test_the_derivatives_are_those_of_casadis_collocation(inductance, pieces):
     problem, dt = problem.replace(intersample=True), problem.h / 3
     z = sp.Matrix([*problem.plant.states, *problem.plant.inputs])
     cost = (z.T * sp.diag(10, 0.1, 3, 0.1) * z)[0]
-    ends = [0, *(dt * 2 ** (-np.arange(pieces, -1, -1) / 2)), 2 * dt, 3 * dt]
+    ends = [0, *(dt * (1 + 6**-0.5) ** -np.arange(pieces, -1, -1)), 2 * dt, 3 * dt]
     oracle = collocation_oracle.period(problem.plant, np.diff(ends), cost)
     Z, P = np.hsplit(np.random.default_rng(0).normal(size=(2, 7)), [4])
     found = problem.sampled.expand(Z[:, :3], Z[:, 3:], P)
@@ -158,7 +158,7 @@ def test_the_intersample_cost_includes_a_fast_transient(inductance):
     S = exact_lqr(A, B, problem.Q, problem.R, problem.h)
     for x0 in 1e-5 * np.array([[1, 0, 0], [0.01, 0, 10]]):
         best = problem.solve(x0)
-        assert best.steps < 20
+        assert best.steps < 40
         assert best.cost == pytest.approx(x0 @ S @ x0, rel=1e-5, abs=0)
         assert problem.replay(best).cost == pytest.approx(x0 @ S @ x0, rel=1e-5, abs=0)
 
@@ -189,6 +189,24 @@ def test_limits_rates_and_a_delay_agree_with_rk4_on_a_mildly_stiff_plant():
     assert ours.active == theirs.active != ()
     assert ours.cost == pytest.approx(theirs.cost, rel=1e-6)
     assert_allclose(ours.gain[0], theirs.gain[0], rtol=1e-3, atol=1e-6)
+
+
+@pytest.mark.parametrize("delay", [0, 0.02])
+def test_a_limit_holds_and_is_measured_within_a_fast_transient(delay):
+    spring = oh.Lookup([-1, 0, 1], [-1e8, 0, 1e8])
+    bushing = oh.Plant([a, b, c], [u], [b, spring(c) + 8e3 * (u - b), u - b])
+    free = oh.Problem(bushing, Q=[100, 0.01, 0], R=0.01, h=0.05, delay=delay)
+    problem = free.replace(state_bounds=([None, None, -2e-5], [None, None, 2e-5]))
+    best = problem.solve([0.1, 0, 0], method="multiple-shooting")
+    damped = np.sqrt(1 - 0.4**2)
+    peak = abs(best.u[0, 0]) * 1e-4 * np.exp(-0.4 * np.arccos(0.4) / damped)
+    assert (problem.integrator, bool(best.active)) == ("radau", True)
+    assert 2e-5 <= peak < 2.04e-5
+    assert -4e-7 < best.least_margin < 1e-9
+    run = problem.simulate(lambda _: -1.0, [0.1, 0, 0], periods=1)
+    (broken,) = run.violations.values()
+    assert broken.amount + 2e-5 == pytest.approx(peak / abs(best.u[0, 0]), rel=0.01)
+    assert broken.duration == pytest.approx(2.6e-4, rel=0.2)
 
 
 def test_auto_takes_radau_only_where_rk4_does_not_serve():

@@ -60,6 +60,24 @@ def test_no_point_past_the_fold_leaps_to_the_other_branch(level):
     assert np.isnan(oh.build(UPPER, integrator="radau").algebraic_states([level, 0], 0)).all()
 
 
+# Ligand binding and a charge balance: beyond its pole each looks much as it does before.
+POLES = dae([z + 1e-6 * z / (1e-9 + z) - x - 2e-6, w + v - 1e-14 / w], [1e-6, 1e-7], [v, u])
+
+
+@given(st.floats(1e-12, 1e-3), st.floats(-1, 1), st.integers(-8, 0))
+def test_no_point_leaps_over_a_pole(total, base, exponent):
+    total, base = (total - 2e-6) + 2e-6, base * 10.0**exponent
+    free, acid = oh.build(POLES).algebraic_states([total - 2e-6, base], 0)
+    assert free > 0 < acid
+    assert free + 1e-6 * free / (1e-9 + free) == pytest.approx(total, rel=1e-8, abs=0)
+    assert acid * (acid + base) == pytest.approx(1e-14, rel=1e-9, abs=1e-15 * acid**2)
+
+
+def test_nor_does_the_equilibrium():
+    plant = dae([z + x - 1e-14 / z], [1e-7], [v, u - z], equilibrium=([1e-3, 0], None))
+    assert plant.algebraic_equilibrium == pytest.approx([1e-11], rel=1e-7, abs=0)
+
+
 def test_the_guess_picks_the_branch_and_parameters_carry_it_along():
     assert_allclose(bistable(-1).algebraic_equilibrium, [-1, 0], atol=1e-15)
     kernels = oh.build(UPPER, integrator="radau")
@@ -71,7 +89,7 @@ def test_the_guess_picks_the_branch_and_parameters_carry_it_along():
 
 def test_a_fold_is_named_by_kernels_solves_and_simulations():
     problem = oh.Problem(UPPER, Q=1, R=1, h=0.1, input_bounds=(-1, 1), integrator="radau")
-    named = r"branch of algebraic_equations\[1\] \(0 = -c - x \+ z\*\*3 - z\) ends"
+    named = r"branch of algebraic_equations\[1\] \(0 = -c - x \+ z\*\*3 - z\) cannot"
     with pytest.raises(oh.NumericalError, match=named):
         problem.kernels.flow([-0.3, -3], 0, h=0.1, steps=4)
     with pytest.raises(oh.ConvergenceError, match=named):

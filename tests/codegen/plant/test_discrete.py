@@ -102,6 +102,7 @@ def test_what_else_needs_continuous_time_is_refused():
         (HENON.variational_equations, "no sensitivity ODEs"),
         (lambda: PROBLEM.kernels.flow([0, 0], 0, h=1, steps=2), "one step a period"),
         (lambda: oh.Problem(signal.dlti(0.5, 1, 1, 0, dt=0.1), Q=1, R=1, h=0.2), "dt = 0.1"),
+        (lambda: oh.Problem(signal.dlti(0.5, 1, 1, 0, dt=2), Q=1, R=1, h=2).replace(h=1), "dt = 2"),
     ):
         with pytest.raises(oh.OptiholdError, match=message):
             call()

@@ -57,7 +57,7 @@ RARE int holds_at(const oh_limits *limits, int limit, const stage_map *map, cons
     const int is_main = part == &map->main, is_first = !is_main || !map->lag.period;
     if (!limits->has_state[limit]) return is_main && step == 0;
     if (!limits->has_input[limit])
-        return limits->at_steps ? step > 0 : is_main && step == part->steps;
+        return limits->at_steps ? step > 0 : is_main && step == oh_period_steps(part->period);
     /* The lag begins as the period before ended. */
     return limits->at_steps ? step > 0 || is_main : is_first && step == 0;
 }
@@ -66,7 +66,11 @@ RARE int holds_at(const oh_limits *limits, int limit, const stage_map *map, cons
 RARE void list_segment(oh_stage *it, const oh_limits *limits, segment *part, double begins,
                        double lasts, int first_source, oh_watch *watches)
 {
-    for (int step = 0; step <= part->steps; step++) {
+    for (int step = 0; step <= oh_period_steps(part->period); step++) {
+        const int ending = step ? step : 1;
+        const double length =
+            oh_period_time(part->period, ending) - oh_period_time(part->period, ending - 1);
+        const double share = limits->at_steps ? length * part->steps / lasts : 1;
         for (int limit = 0; limit < limits->count; limit++) {
             const int function = (int)limits->function[limit];
             if (function < 0 || !holds_at(limits, limit, &it->map, part, step)) continue;
@@ -75,8 +79,8 @@ RARE void list_segment(oh_stage *it, const oh_limits *limits, segment *part, dou
                 watches[part->watches++] = (oh_watch){step, function};
             it->inequalities.each[it->inequalities.count++] =
                 (inequality){first_source + part->watches - 1, limit, limits->sign[limit],
-                             limits->level[limit], 0, begins + lasts * step / part->steps,
-                             part == &it->map.lag};
+                             limits->level[limit], limits->has_state[limit] ? share : 1,
+                             begins + oh_period_time(part->period, step), part == &it->map.lag};
         }
     }
 }
@@ -85,7 +89,9 @@ RARE int list_inequalities(oh_stage *it, const oh_limits *limits, double h)
 {
     stage_map *map = &it->map;
     inequalities *table = &it->inequalities;
-    const size_t most = (size_t)limits->count * (map->lag.steps + map->main.steps + 2) + NODE_GROUP;
+    const int steps = oh_period_steps(map->main.period)
+                      + (map->lag.period ? oh_period_steps(map->lag.period) : 0);
+    const size_t most = (size_t)limits->count * (steps + 2) + NODE_GROUP;
     oh_watch *watches = malloc(most * sizeof *watches);
     int fine = watches && (table->each = malloc(most * sizeof *table->each));
     if (fine && map->lag.period) {
@@ -104,13 +110,14 @@ RARE int list_inequalities(oh_stage *it, const oh_limits *limits, double h)
         const int function = (int)limits->function[limit];
         if (function < 0)
             table->each[table->count++] = (inequality){table->watches - 1 - function, limit,
-                                                       limits->sign[limit], limits->level[limit]};
-        /* A period's price is shared among the points at which the limit holds. */
-        int points = 0;
-        for (int i = 0; i < table->count; i++) points += table->each[i].limit == limit;
+                                                       limits->sign[limit], limits->level[limit], 1};
+        /* A period's price is shared among its points. So far each has its share of a step. */
+        double shares = 0;
+        for (int i = 0; i < table->count; i++)
+            if (table->each[i].limit == limit) shares += table->each[i].price;
         for (int i = 0; i < table->count; i++)
             if (table->each[i].limit == limit)
-                table->each[i].price = h * limits->price[limit] / points;
+                table->each[i].price *= h * limits->price[limit] / shares;
     }
     while (table->count % NODE_GROUP)
         table->each[table->count++] = (inequality){.limit = -1, .price = INFINITY};
