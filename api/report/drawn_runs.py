@@ -43,7 +43,7 @@ def drawn_run(
 
     `widths` has the size of each state's range.
     """
-    if periods >= _LONG:
+    if periods >= _LONG and not law.memory:
         run = simulate(problem, _Tangents(law, widths), start, periods=periods)
         if len(run.u) == periods:
             misfit = abs(law(run.x[:-1]) - run.u).max(axis=0)

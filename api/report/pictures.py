@@ -34,6 +34,7 @@ _STYLES: dict[str, dict[str, Any]] = {
     "LQR": {"color": "#d9730d", "linewidth": 1.2, "linestyle": "--"},
     "law": {"color": "#1659a8", "linewidth": 1.4},
 }
+_ALARM = "#c1121f"
 _WIDTH, _ROW_HEIGHT, _DPI = 10.0, 2.2, 110
 _LEAST_PERIODS = 8
 # A response is drawn for _MARGIN times as long as more than this share of its cost is left.
@@ -75,6 +76,9 @@ def runs_from(problem: Problem, law: Law, start: Array, lowest: float) -> dict[s
 def _lively_part(problem: SampledProblem, best: Solution) -> tuple[Array, Array]:
     """States and inputs until little cost is left. Past its horizon, an optimum is LQR's loop."""
     lqr, least = problem.lqr, _COST_LEFT_UNDRAWN * best.cost
+    if not problem.is_plain:  # Its horizon lasts until the limits and earlier inputs are past.
+        periods = int(max(_MARGIN * np.sum(best.cost_to_go > least), _LEAST_PERIODS))
+        return best.x[: periods + 1], best.u[:periods]
     tail, power = problem.wrap(best.x[-1:]) - problem.x_eq, lqr.A - lqr.B @ lqr.K
     while True:
         lively = np.sum(best.cost_to_go > least) + np.sum(quadratic(tail[1:], lqr.S) > least)
@@ -94,7 +98,9 @@ def _attaining(problem: Problem, start: Array, lowest: float, **settings: Any) -
     return None
 
 
-def responses(runs: dict[str, Simulation]) -> bytes:
+def responses(
+    runs: dict[str, Simulation], state_bounds: tuple[Array, Array] | None = None
+) -> bytes:
     """A panel for each state and input, with a line for each run. The keys are those of _STYLES."""
     subject = runs["law"]
     n, m = min(subject.x.shape[1], MOST_STATES), min(subject.u.shape[1], MOST_INPUTS)
@@ -109,8 +115,18 @@ def responses(runs: dict[str, Simulation]) -> bytes:
                 plot_inputs(run, ax, inputs=k - n, label=name, **_STYLES[name])
         ax.set(xlim=(0, end or subject.h), xlabel="time" if k >= len(axes) - columns else "")
         _frame_the_law(ax)
+        if state_bounds and k < n:
+            _mark_bounds(ax, [bound[k] for bound in state_bounds])
     figure.legend(*axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=3)
     return _png(figure)
+
+
+def _mark_bounds(ax: Axes, levels: list[float]) -> None:
+    """Those within sight: a distant one would flatten the lines."""
+    low, high = ax.get_ylim()
+    for level in levels:
+        if low <= level <= high:
+            ax.axhline(level, color=_ALARM, linewidth=1, linestyle=":")
 
 
 def slices(problem: Problem, law: Law) -> bytes:
@@ -137,7 +153,9 @@ def excess(law: Law, validation: Validation) -> bytes:
     figure, (spread, where) = _grid(2, 2, row_height=3.6)
     shares = 100 * np.arange(1, len(validation.starts) + 1) / len(validation.starts)
     for name, performance in (("LQR", validation.lqr), ("law", validation.law)):
-        values = np.sort(performance.excess).clip(min=LEAST_EXCESS)
+        values = np.sort(np.where(performance.is_broken, np.inf, performance.excess)).clip(
+            min=LEAST_EXCESS
+        )
         spread.plot(shares, values, label=name, **_STYLES[name])
     limit = WORST_FACTOR * validation.tolerance
     spread.axhline(limit, color="black", linewidth=0.8, linestyle=":", label="worst allowed")
@@ -150,7 +168,9 @@ def excess(law: Law, validation: Validation) -> bytes:
 
 
 def _map_excess(ax: Axes, law: Law, validation: Validation) -> None:
-    starts, values = validation.starts, validation.law.excess.clip(min=LEAST_EXCESS)
+    judged = validation.judged
+    starts, broken = judged.starts[:, : law.n], judged.law.is_broken
+    values = np.where(broken, np.inf, judged.law.excess.clip(min=LEAST_EXCESS))
     lost = np.isinf(values)
     # The states that best tell the bad starts from the good: by their side, or by their distance.
     ranks = np.argsort(np.argsort(values)) - (len(values) - 1) / 2
@@ -172,11 +192,15 @@ def _map_excess(ax: Axes, law: Law, validation: Validation) -> None:
             x, y = points[~lost].T
             dots = ax.scatter(x, y, c=values[~lost], norm="log", cmap="plasma_r", s=16)
             _mark_percentages(ax.figure.colorbar(dots, label="excess cost of the law").ax.yaxis)
-    if lost.any():
-        ax.scatter(*points[lost].T, marker="x", color="#c1121f", label="did not converge")
-    x, y = points[np.argmax(values)]
+    for rows, marker, text in (
+        (lost & ~broken, "x", "did not converge"),
+        (broken, "+", "broke a limit"),
+    ):
+        if rows.any():
+            ax.scatter(*points[rows].T, marker=marker, color=_ALARM, label=text)
+    x, y = points[judged.law.ranking[0]]
     ax.scatter(x, y, s=170, facecolor="none", color="black", label="worst")
-    ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2, frameon=False)
+    ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3, frameon=False)
 
 
 def _mark_percentages(axis: Axis) -> None:

@@ -164,7 +164,7 @@ def validate(
     robustness = perturbations(judge, usual, sample(256), noise, random, allowance)
 
     searched = [*checked, *extra, *search.found]
-    # The search's own failures to solve are no fault of the law's, unless its loop failed too.
+    # The search goes to the very edge of what can be solved, so its own failures do not count.
     unsolved = [it for it in (*fresh, *checked) if not (it.is_decided or it.is_infeasible)]
     unsolved.sort(key=lambda each: each.failure is None)
     validation = replace(

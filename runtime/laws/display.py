@@ -170,7 +170,7 @@ def _effect(law: LawData, perturbation: Perturbation) -> str:
 
 def signed(fraction: float) -> str:
     """A change, as a percentage with its sign."""
-    return "+" * (fraction >= 0) + percent(fraction)
+    return "+" * bool(fraction >= 0) + percent(fraction)
 
 
 def _performance(performance: Performance) -> str:

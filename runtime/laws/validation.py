@@ -26,7 +26,7 @@ def share(fraction: float) -> str:
     """As `percent`, with enough digits that only the whole reads as 100%."""
     if not 0.9995 <= fraction < 1:
         return percent(fraction)
-    return f"{100 * fraction:.{-math.floor(math.log10(100 * (1 - fraction)))}f}%"
+    return f"{100 * fraction:.{-math.floor(math.log10(100 * (1 - fraction)) + 1e-6)}f}%"
 
 
 def modulus(value: float) -> str:

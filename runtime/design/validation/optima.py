@@ -31,7 +31,7 @@ _REFINING_SHARE = 1 / 3
 # this part of the work left. Larger ones keep more workers busy, and may overspend.
 _CHUNK_GROWTH, _CHUNK_PERIODS, _CHUNK_PARTS = 4, 2**16, 2
 # An interior-point iteration is about this many times dearer than a plain one.
-_WITH_LIMITS = 1.5
+_WITH_LIMITS = 2
 
 
 @dataclass(frozen=True)

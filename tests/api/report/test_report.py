@@ -182,7 +182,7 @@ def test_a_long_drawn_run_is_the_laws_own(law, width, most_calls, monkeypatch):
 def test_the_report_says_only_what_was_measured(tmp_path, law):
     lower = law.validation.optimal_cost / 2
     claims = dataclasses.replace(
-        law.validation, optimal_cost=lower, eigenvalues=np.array([0.99998])
+        law.validation, optimal_cost=lower, eigenvalues=np.array([0.99998]), searched=None
     )
     law = dataclasses.replace(law, validation=claims)
     text = Page(oh.write_report(tmp_path / "r.html", ROBOT.problem, law).read_text("utf-8")).text

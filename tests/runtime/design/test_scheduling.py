@@ -210,3 +210,13 @@ def test_version_2_files_keep_their_meaning(name):
     np.testing.assert_allclose(law.value(*arguments), expected["value"], rtol=1e-10)
     assert law.feasible(*arguments).tolist() == expected["feasible"]
     assert law.contains(law.x_eq)
+
+
+def test_a_scheduled_law_is_validated_on_demand_and_reported(law, tmp_path):
+    validation = arm.validate(law, starts=500, solves=48, effort=0.1, method="multiple-shooting")
+    assert (validation.survey.count, validation.survey.failed) == (500, 0)
+    assert [0.65, 1.5] in validation.searched.starts[:, 2:].tolist()  # A corner of the ranges.
+    assert validation.law.mean == pytest.approx(law.validation.law.mean, rel=1)
+    page = oh.write_report(tmp_path / "report.html", arm, law).read_text("utf-8")
+    assert f"with m = {law.validation.worst_start[2]:.6g}" in page
+    assert "No optimum is drawn" not in page
