@@ -11,7 +11,7 @@ import numpy as np
 
 from optihold.base.arrays import Array
 from optihold.runtime.design.fitting import Fitter
-from optihold.runtime.laws.families.fit_data import Frame, Indices, Targets
+from optihold.runtime.laws.families.fit_data import Frame, Targets
 from optihold.runtime.laws.families.least_squares import fit_coefficients
 from optihold.runtime.laws.families.polynomial import Polynomial, polynomial_basis, term_count
 
@@ -42,7 +42,7 @@ class _VanishingTerms:
 
 
 class ScheduledFitter:
-    """The `FitData` of several problems together, each with a row of `scaled` parameters."""
+    """The samples of several problems together, each with a row of `scaled` parameters."""
 
     def __init__(self, fitters: Sequence[Fitter], scaled: Array) -> None:
         self._fitters, self._scaled, first = fitters, scaled, fitters[0]
@@ -58,10 +58,6 @@ class ScheduledFitter:
         coefficients[terms.kept] = fit_coefficients(terms, self, self.scaled_frame)
         return Polynomial(self.scaled_frame, degree, coefficients)
 
-    @property
-    def period(self) -> Indices:
-        return np.concatenate([each.period for each in self._fitters])
-
     @cached_property
     def scaled_frame(self) -> Frame:
         frames, ones = [each.scaled_frame for each in self._fitters], np.ones(len(self._scaled.T))
@@ -70,11 +66,7 @@ class ScheduledFitter:
         high = np.max([each.high / each.transform.diagonal() for each in frames], axis=0) * factor
         return Frame(np.diag(np.append(factor, ones)), np.append(low, -ones), np.append(high, ones))
 
-    @property
-    def metric_frame(self) -> Frame:
-        return self.scaled_frame
-
-    def draw(self, count: int, frame: Frame, emphasis: Array | float = 1.0) -> Targets:
+    def draw(self, count: int, frame: Frame) -> Targets:
         n, share = self._fitters[0].n, count / len(self)
         of_z = Frame(frame.transform[:n, :n], frame.low[:n], frame.high[:n])
         parts = [each.draw(round(share * len(each)) + 1, of_z) for each in self._fitters]

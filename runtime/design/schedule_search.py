@@ -154,7 +154,7 @@ class PolynomialSearch:
 
     def _solve(self, stage: str, values: Array, count: int, share: float) -> list[Solved]:
         """`count` starts at each row of `values`, or what this share of the work left pays."""
-        found, before, done = [], self._work.done, 0
+        found, before, done = list[Solved](), self._work.done, 0
         allowance = max(share * self._work.left, self._work.allowance(share) / 4)
         for row, each in enumerate(values):
             self._progress(stage, row, len(values))

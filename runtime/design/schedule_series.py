@@ -124,7 +124,8 @@ def _lqr(variants: Variants, gain_scale: Array, wanted: float) -> tuple[Series, 
         largest = abs(values).max(axis=0)
         root = np.sqrt(largest[entries:].reshape(posed.start_size, -1).diagonal())
         root += 1e-6 * root.max()  # For a state that costs nothing.
-        return wanted * np.maximum(largest, np.append(gain_scale, np.outer(root, root)))
+        least = np.append(gain_scale, np.outer(root, root))
+        return np.asarray(wanted * np.maximum(largest, least))
 
     series, error = approximate(both, len(variants.names), allowed, _LQR_POINTS)
     K, S = np.hsplit(series.coefficients, [entries])

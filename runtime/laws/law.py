@@ -101,7 +101,7 @@ class Law(LawData):
             wrapped = self.equilibrium_at(z[:, self.start_size :])[0] + z[:, : self.n]
             turns = np.array([starts[:, : self.n], np.where(self.periods, wrapped, np.nan)])
             within = (self.state_lower <= turns) & (turns <= self.state_upper)
-            kept &= within.any(axis=0).all(axis=1)
+            kept &= (within[0] | within[1]).all(axis=1)
         return kept if batched else bool(kept[0])
 
     def contains(

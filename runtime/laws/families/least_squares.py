@@ -8,7 +8,7 @@ import numpy as np
 
 from optihold.base.arrays import Array
 from optihold.runtime.laws.families.correction import Correction
-from optihold.runtime.laws.families.fit_data import LEAST_NODES, FitData, Frame, Indices, Targets
+from optihold.runtime.laws.families.fit_data import LEAST_NODES, Frame, Indices, Targets
 
 # Nodes drawn for each basis function: more overfit less, and take longer.
 _NODES_PER_FUNCTION = 8
@@ -46,6 +46,14 @@ class Basis(Protocol):
     def values(self, y: Array) -> Array: ...
 
     def slopes(self, y: Array, directions: Array) -> Array: ...
+
+
+class Drawable(Protocol):
+    """The part of `FitData` that least squares needs."""
+
+    outputs: int
+
+    def draw(self, count: int, frame: Frame) -> Targets: ...
 
 
 class LinearCorrection(Correction):
@@ -98,7 +106,7 @@ class _NormalEquations:
         )
 
 
-def fit_coefficients(basis: Basis, data: FitData, frame: Frame) -> Array:
+def fit_coefficients(basis: Basis, data: Drawable, frame: Frame) -> Array:
     """Coefficients (size, outputs) by weighted, regularised least squares."""
     targets, outputs = data.draw(_node_count(basis.size), frame), data.outputs
     shared = _NormalEquations(np.zeros((basis.size, basis.size)), np.zeros((basis.size, outputs)))

@@ -11,6 +11,7 @@ import optihold as oh
 from optihold import plants
 from optihold.cli import main, outcomes
 from optihold.cli.inequalities import read_inequalities
+from optihold.runtime.laws import lqr_law
 
 BALL = plants.load("ball_on_plate").problem
 DELAYED = plants.load("cart_pole_delayed").problem
@@ -163,3 +164,13 @@ def test_an_error_is_one_message(folder, command, cause):
 
 def test_build_compiles_what_the_problem_will_use():
     assert MOTOR.kernels.module.__file__ in run("build pmsm")
+
+
+def test_a_stored_law_is_simulated_with_its_own_limits_and_delay():
+    lqr_law(MOTOR.sampled).save("motor.json")
+    assert "The law breaks u_d**2 + u_q**2 <=" in run("simulate motor.json --x0 0,-9.5", status=1)
+    law, start = lqr_law(DELAYED.sampled), [0, 0.1, 0, 0]
+    law.save("delayed.json")
+    cost = DELAYED.simulate(law, start, previous=[-3, 5]).cost
+    assert f"{cost:.7g}" in run("simulate delayed.json --x0 0,0.1,0,0 --previous -3,5")
+    assert "needs the last 2 inputs" in run("simulate delayed.json --x0 0,0,0,0 --delay 0", 1)

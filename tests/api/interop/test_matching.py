@@ -23,6 +23,8 @@ from optihold import plants
 from optihold.codegen.plant import recipe
 from optihold.interop.matching import check_same_problem, problem_on, stored_problem
 from optihold.runtime.laws.law import lqr_law
+from optihold.runtime.parallel.chunk_keys import campaign_key
+from optihold.runtime.solvers.options import Options
 
 
 def released(name):
@@ -176,5 +178,8 @@ def test_a_problem_with_every_restriction_is_rebuilt_from_its_file(tmp_path):
     with pytest.raises(oh.InputError, match="differ in limits"):
         check_same_problem(law, looser)
     bare = {key: value for key, value in law.description.items() if key != "constraints"}
+    before = replace(problem.sampled)
+    vars(before)["description"] = bare
+    assert campaign_key(before, Options(), False) == campaign_key(problem.sampled, Options(), False)
     with pytest.raises(oh.InputError, match="constraints of the law's problem are not stored"):
         stored_problem(replace(law, description=bare))
