@@ -26,8 +26,6 @@ _NEWTON_TOLERANCES = [10.0**-digits for digits in range(13)]
 _SCREENED_POINTS = 32  # Most tolerances fail on these few already.
 _FLAGS = ("-O2", "-O3")
 _BURGERS_POINTS = 64
-# A quarter of rsm_dae's own region has fluxes beyond saturation, which no current gives.
-_REGIONS = {"rsm_dae": oh.Box([-0.97, 0.15], [-0.87, 0.25])}
 _SOLVE_METHOD = (
     "One `solve` of `geared_arm` from its published start, with all else at its default. The "
     "difference is that of the costs, relatively."
@@ -62,7 +60,7 @@ class _Work:
         else:
             bundled = plants.load(name)
             self.plant, self.h, lqr = bundled.plant, bundled.problem.h, bundled.problem.lqr
-            self.x = _REGIONS.get(name, bundled.region).sample(POINTS, 0)
+            self.x = bundled.region.sample(POINTS, 0)
             x_eq, u_eq = self.plant.equilibrium
             self.u, self.p = u_eq - (self.x - x_eq) @ lqr.K.T, 2 * (self.x - x_eq) @ lqr.S
         self.kernels = oh.build(self.plant, integrator="radau")

@@ -35,5 +35,5 @@ problem = oh.Problem(
     input_bounds=([None, -max_u_q], [None, max_u_q]),
     constraints=[u_d**2 + u_q**2 <= 0.333 * 580**2],
 )
-region = oh.Box([-1.0177, 0.0094], [-0.9177, 0.4094])
+region = oh.Box([-0.99, 0.01], [-0.87, 0.25])  # Short of the fold, where the iron saturates.
 starts = [(0, 0)]

@@ -21,7 +21,7 @@ _IMPLICIT = INTEGRATORS["radau"]
 # RK4 stays up to this count. A lower one is a little faster, and holds limits at fewer points.
 _FEW_STEPS = 100
 # A Radau step takes about as long as this many of RK4's, and no plant is accurate with fewer.
-_IMPLICIT_STEP_COST, _LEAST_IMPLICIT_STEPS = 10, 4
+_IMPLICIT_STEP_COST, _LEAST_IMPLICIT_STEPS = 6, 4
 # The error in each mode at which the methods' counts are compared.
 _COMPARED_AT = 1e-4
 

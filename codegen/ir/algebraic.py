@@ -1,7 +1,7 @@
 """The algebraic states of a DAE, as nodes that can be differentiated like any other.
 
 Whoever evaluates the graph solves g = 0 and passes the root, with P = g_z⁻¹ there, as leaves. A
-state's node is that root after two more steps z − P·g(z). They leave its value as it is, and each
+state's node is that root, with the derivatives that it has after two more steps z − P·g(z). Each
 makes one more order of its derivatives exact: the implicit function theorem.
 """
 
@@ -120,10 +120,11 @@ def eliminate(
     }
 
     def newton_step(z: Sequence[Node], g: Sequence[Node]) -> tuple[Node, ...]:
-        return tuple(
+        stepped = (
             z[k] - graph.sum(inverse[k, j] * g[j] for j in range(count) if (k, j) in inverse)
             for k in range(count)
         )
+        return tuple(graph.apply("sloped", *pair) for pair in zip(roots, stepped, strict=True))
 
     once = newton_step(roots, residuals)
     twice = newton_step(once, equations(once))

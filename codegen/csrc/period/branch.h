@@ -16,7 +16,7 @@
  * longer to give up. */
 #define ROOT_ITERATIONS 8
 #define ROOT_STRETCHES 600
-/* Generated code takes two more Newton steps, so half the digits will do. */
+/* Of the last Newton step, which is still taken and so leaves the square of this. */
 #define ROOT_TOLERANCE 1e-11
 #define ROOT_ROUNDINGS 16
 /* The factor by which g_z may change on a stretch. From 4, a cubic could leap between branches. */

@@ -1,6 +1,6 @@
 /* Mathematical functions on lanes.
  *
- * sin, cos, exp, log and tanh are inlined polynomials, good to a few ulp. A lane outside a
+ * sin, cos, exp, log, tanh and atan are inlined polynomials, good to a few ulp. A lane outside a
  * polynomial's range (huge, infinite, NaN) is redone by the C library, so no lane's result depends
  * on its neighbours. The coefficients are Chebyshev fits (mpmath.chebyfit) on the reduced ranges.
  */
@@ -33,7 +33,6 @@ INLINE double floored_mod(double a, double b)
 BY_LANE(OUTLINE, lane_floor, floor)
 BY_LANE(OUTLINE, lane_asin, asin)
 BY_LANE(OUTLINE, lane_acos, acos)
-BY_LANE(OUTLINE, lane_atan, atan)
 BY_LANE(OUTLINE, lane_sinh, sinh)
 BY_LANE(OUTLINE, lane_cosh, cosh)
 BY_LANE(OUTLINE, lane_asinh, asinh)
@@ -59,6 +58,7 @@ BY_LANE(INLINE, lane_sqrt, sqrt)
 BY_LANE(INLINE, lane_exp, exp)
 BY_LANE(INLINE, lane_log, log)
 BY_LANE(INLINE, lane_tanh, tanh)
+BY_LANE(INLINE, lane_atan, atan)
 INLINE void lane_sincos(lane a, lane *sine, lane *cosine) { *sine = sin(a), *cosine = cos(a); }
 
 #else
@@ -163,6 +163,26 @@ INLINE lane lane_tanh(lane a)
     lane power;
     const lane excess = exp_parts(2.0 * size, &power), growth = (power - 1.0) + power * excess;
     return (lane)((lane_bits)(growth / (growth + 2.0)) | ((lane_bits)a & SIGN_BIT));
+}
+
+INLINE lane lane_atan(lane a)
+{
+    /* atan |a| = k pi/4 + atan t, with k of 0, 1 or 2 and |t| up to tan(pi/8). */
+    const lane size = lane_abs(a), one = splat(1);
+    const lane middling = lane_less(splat(0.41421356237309503), size);
+    const lane large = lane_less(splat(2.414213562373095), size);
+    const lane k = lane_both(middling, one) + lane_both(large, one);
+    const lane t = lane_select(large, -one, size - lane_both(middling, one))
+                   / lane_select(large, size, one + lane_both(middling, size));
+    const lane z = t * t, z2 = z * z, z4 = z2 * z2;
+    const lane low = (-0.3333333333333333 + z * 0.19999999999995513)
+                     + z2 * (-0.1428571428466518 + z * 0.11111111015146714);
+    const lane middle = (-0.0909090457366906 + z * 0.07692183087342026)
+                        + z2 * (-0.06664509989818045 + z * 0.058581362519061465);
+    const lane high = (-0.05085383488842831 + z * 0.03922974453661223) + z2 * -0.019174543572021332;
+    const lane rest = t * z * (low + z4 * (middle + z4 * high)) + k * 0x1.1a62633145c07p-55;
+    const lane result = k * 0x1.921fb54442d18p-1 + (t + rest);
+    return (lane)((lane_bits)result | ((lane_bits)a & SIGN_BIT));
 }
 
 #endif

@@ -16,9 +16,9 @@ INLINE lane lane_sin(lane a) { lane s, c; lane_sincos(a, &s, &c); return s; }
 INLINE lane lane_cos(lane a) { lane s, c; lane_sincos(a, &s, &c); return c; }
 #define MAP(f) __attribute__((visibility("default"))) void map_##f(double *a, int count) \\
     { for (int i = 0; i < count; i += LANES) lane_store(a + i, lane_##f(lane_load(a + i))); }
-MAP(sin) MAP(cos) MAP(exp) MAP(log) MAP(tanh)
+MAP(sin) MAP(cos) MAP(exp) MAP(log) MAP(tanh) MAP(atan)
 """
-FUNCTIONS = ("sin", "cos", "exp", "log", "tanh")
+FUNCTIONS = ("sin", "cos", "exp", "log", "tanh", "atan")
 
 
 @pytest.fixture(scope="module", params=["this processor", "two lanes without FMA"])

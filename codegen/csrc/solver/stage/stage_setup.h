@@ -109,8 +109,8 @@ RARE int list_inequalities(oh_stage *it, const oh_limits *limits, double h)
     for (int limit = 0; limit < limits->count; limit++) {
         const int function = (int)limits->function[limit];
         if (function < 0)
-            table->each[table->count++] = (inequality){table->watches - 1 - function, limit,
-                                                       limits->sign[limit], limits->level[limit], 1};
+            table->each[table->count++] = (inequality){
+                table->watches - 1 - function, limit, limits->sign[limit], limits->level[limit], 1};
         /* A period's price is shared among its points. So far each has its share of a step. */
         double shares = 0;
         for (int i = 0; i < table->count; i++)
