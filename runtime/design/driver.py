@@ -199,7 +199,12 @@ def _warn(evidence: Evidence, ending: str, effort: float) -> None:
     validation, sentences = evidence.validation, []
     if not validation.passed:
         sentences.append(validation.verdict)
-    if validation.is_missed:
+    if validation.is_missed and validation.law.meets(validation.tolerance):
+        sentences.append(
+            f"It meets it from the random starts, and does worst from {validation.worst_start}. "
+            "Shrink the region, or accept a larger tolerance."
+        )
+    elif validation.is_missed:
         sentences.append(f"{ending} Or shrink the region, or accept a larger tolerance.")
     sentences += evidence.remarks(effort)
     for message in filter(None, [*evidence.warnings, " ".join(sentences)]):
