@@ -93,7 +93,9 @@ class Atlas:
         self._box = _positive(abs(dx).max(axis=0)) / (_BOXES * dx.shape[1] ** 3) ** (
             1 / dx.shape[1]
         )
-        self._scale = _positive(np.sqrt(dx.std(axis=0) * starts.std(axis=0)))
+        # Between the spreads of the starts and of all nodes. The region may fix a state.
+        spread = dx.std(axis=0)
+        self._scale = _positive(np.sqrt(spread * np.maximum(starts.std(axis=0), spread / 100)))
         self._hash = self._random.integers(_COUNTERS, size=dx.shape[1])
         self.nodes = self._nodes_of(first, np.arange(len(first)))
         self._record(first)

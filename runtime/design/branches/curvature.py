@@ -12,6 +12,8 @@ from optihold.runtime.problem.sampled import SampledProblem
 
 # Numbers held for the trajectories of one sweep: more take fewer calls, and more memory.
 _BATCH_NUMBERS = 2**21
+# Beyond this many periods, LQR's cost stands in. More are exact further on, by a longer loop.
+_MOST_PERIODS = 1000
 # A sweep's work on one period, in Newton iterations of the compiled solver.
 _SWEEP_PASSES = 6
 # An input's curvature counts as at least this share of that at the equilibrium. It vanishes at a
@@ -29,14 +31,14 @@ def curvatures(
 ) -> tuple[Array, Array]:
     """∇²V at all the samples' nodes, and each input's curvature c: an error δ costs c δ² / 2."""
     found: dict[int, tuple[Array, Array]] = {}
-    horizons = np.array([sample.path.horizon for sample in samples])
+    horizons = np.array([min(sample.path.horizon, _MOST_PERIODS) for sample in samples])
     waiting = np.argsort(-horizons, kind="stable").tolist()
     while waiting:
         count = max(_BATCH_NUMBERS // (horizons[waiting[0]] * (problem.n + problem.m) ** 2), 1)
         rows, waiting = waiting[:count], waiting[count:]
         hessian, curvature = _sweep(problem, [samples[i] for i in rows], horizons[rows])
         for column, i in enumerate(rows):
-            kept = samples[i].nodes.period, column
+            kept = np.minimum(samples[i].nodes.period, horizons[i] - 1), column
             found[i] = hessian[kept], curvature[kept]
     work.done += of_periods(problem, _SWEEP_PASSES * horizons.sum(), problem.steps)
     hessians, inputs = zip(*(found[i] for i in range(len(samples))), strict=True)
@@ -50,7 +52,11 @@ def _sweep(
     n, m, S = problem.n, problem.m, problem.lqr.S
     x, u = np.zeros((horizons[0] + 1, len(samples), n)), np.zeros((horizons[0], len(samples), m))
     for i, sample in enumerate(samples):
-        x[: horizons[i] + 1, i], u[: horizons[i], i] = sample.path.guess()
+        states, inputs = sample.path.guess()
+        x[: horizons[i] + 1, i], u[: horizons[i], i] = (
+            states[: horizons[i] + 1],
+            inputs[: horizons[i]],
+        )
     p = 2 * (x[horizons, np.arange(len(samples))] - problem.x_eq) @ S
     P = np.tile(2 * S, (len(samples), 1, 1))
     hessian, curvature = np.zeros((*u.shape[:2], n, n)), np.zeros_like(u)

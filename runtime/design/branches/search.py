@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from optihold.base.arrays import Array
+from optihold.limits import check_limit
 from optihold.runtime.design.branches.atlas import Atlas
 from optihold.runtime.design.branches.borders import law_jumps
 from optihold.runtime.design.branches.fitting import BranchFitter
@@ -22,23 +23,26 @@ from optihold.runtime.laws.law import Law, lqr_law
 from optihold.runtime.laws.validation import WORST_FACTOR
 
 # The search's own budget, as a multiple of the design's: more mends rarer faults, and waits longer.
-_BUDGET = 2.0
+# Where no jump is known, a piecewise law is only a last resort.
+_BUDGET, _LAST_RESORT = 2.0, 0.5
+# A cell's terms grow with the square of the states, and the memory of its fit with their cube.
+_MOST_STATES = 24
 # Nodes taken of a trajectory, and all that are fitted. More leave fewer gaps, and take more memory.
 _NODES_PER_TRAJECTORY, _MOST_NODES = 200, 400_000
 # The share of its room that the tree may fill in each round. Slower growth cuts on better data.
 _GROWTH = (0.1, 0.25, 0.45, 0.65, 0.8, 0.9, 0.96, 1.0)
 # Cuts made on the first samples serve about half as well as later ones. So once this share of the
 # budget is spent, a tree that has filled this share of its room is grown anew, in these steps.
-_REGROW_AT, _REGROW_FROM, _REGROWTH = 0.38, 0.5, (0.9, 0.95, 1.0)
+_REGROW_AT, _REGROW_FROM, _REGROWTH = 0.38, 0.5, (0.85, 0.92, 0.97, 1.0)
 # A round's held-out starts for each state, and the most of the budget that they may take. The
 # counts below are in proportion. More find rarer faults, in fewer rounds.
-_HELD_OUT_PER_STATE, _HELD_OUT_SHARE = 300, 0.015
+_HELD_OUT_PER_STATE, _HELD_OUT_SHARE = 250, 0.015
 # Loops that are run against estimated optima, and the worst of them that are then solved.
-_SCREENED, _SUSPECTS = 6, 1 / 2
+_SCREENED, _SUSPECTS = 20, 1 / 2
 # Segments that are searched for the law's jumps, and the jumps that are then solved.
 _SEGMENTS, _BORDERS = 3, 1 / 3
 # The worst loops that get further samples, and how many along each.
-_FOLLOWED, _ALONG = 1 / 12, 4
+_FOLLOWED, _ALONG = 1 / 8, 5
 # Starts that are solved again with restarts, out of the dearest ones: those most likely to have a
 # branch that no neighbour has shown.
 _RESTARTED, _DEAREST = 1 / 60, 1 / 4
@@ -63,15 +67,12 @@ class BranchSearch:
         work: Work,
         most_numbers: int,
     ) -> None:
+        remedy = "Choose another family."
+        check_limit("A piecewise law's number of states", sampler.problem.n, _MOST_STATES, remedy)
         self._data, self._sampler, self._selection, self._work = data, sampler, selection, work
         self._most_numbers, self._base = most_numbers, lqr_law(sampler.problem)
         self._random = np.random.default_rng(sampler.options.seed)
-        self._budget, self._tolerance = _BUDGET * work.allowed, selection.tolerance
-        self._count = work.affordable_starts(
-            _HELD_OUT_PER_STATE * self._base.n,
-            _HELD_OUT_SHARE * self._budget,
-            max(sampler.warm_cost, 1e-9),
-        )
+        self._tolerance = selection.tolerance
         known = data.samples
         self._resting = [sample for sample in known if sample.pinned]
         starts, costs = trial_of(known).starts, np.array([it.start_cost for it in known])
@@ -82,6 +83,10 @@ class BranchSearch:
         sampler.most_nodes = NODES_PER_TRAJECTORY
         self._tree: Tree | None = None
         self._frame = self._fitter().scaled_frame
+        self._budget = (_BUDGET if self.has_jumps else _LAST_RESORT) * work.allowed
+        self._count = work.affordable_starts(
+            _HELD_OUT_PER_STATE * self._base.n, _HELD_OUT_SHARE * self._budget, sampler.warm_cost
+        )
 
     @property
     def has_jumps(self) -> bool:

@@ -56,11 +56,9 @@ class Monomials:
         """
         powers = np.array([[term.count(i) for term in self._place] for i in range(self.n)])
         first = self._products.transpose(0, 2, 1) * powers[:, None]
-        second = (first[:, None] @ first).reshape(-1, self.size, self.size)
-        return [
-            np.ascontiguousarray(maps[:, self.degrees <= self.degrees[-1] - order])
-            for order, maps in enumerate([np.eye(self.size)[None], first, second])
-        ]
+        once, twice = (self.degrees <= self.degrees[-1] - order for order in (1, 2))
+        second = (first[:, None, twice] @ first).reshape(self.n**2, -1, self.size)
+        return [np.eye(self.size)[None], np.ascontiguousarray(first[:, once]), second]
 
     def substitution(self, matrix: Array) -> Array:
         """The M for which `values(y @ matrix)` equals `values(y) @ M`."""
