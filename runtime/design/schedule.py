@@ -110,10 +110,12 @@ def design_scheduled(
     evidence = evidence_on(law, replace(plain, looping=extra, searching=extra), seed)
     validation, told = evidence.validation, list(evidence.warnings)
     if not validation.passed:
+        given = {"samples": samples, "max_bytes": max_bytes, "degree": degree, "size": size}
+        given_limits = [f"{name}={value}" for name, value in given.items() if value is not None]
         told.append(
-            f"{validation.verdict} The search had effort={effort:g}"
-            f"{f' and max_bytes={flash}' * bool(max_bytes)}. Allow it more, shrink the region or "
-            "the schedule's ranges, or accept a larger tolerance."
+            f"{validation.verdict} The search was limited by "
+            f"{' and '.join([f'effort={effort:g}', *given_limits])}. Raise that, shrink the region "
+            "or the schedule's ranges, or accept a larger tolerance."
         )
     for message in filter(None, [*told, " ".join(evidence.remarks(effort))]):
         warnings.warn(message, OptiholdWarning, stacklevel=3)

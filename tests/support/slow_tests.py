@@ -27,6 +27,7 @@ SLOW = (
     "test_every_case_reaches_the_best_known_cost[quadrotor]",
     "test_integrating_the_equations_gives_the_flow_and_its_derivatives[kinks]",
     "test_sizes_that_fill_no_tile_of_the_sweep",
+    "test_the_command_line_designs_and_simulates_on_a_schedule",
     "test_the_examples_run",
     "test_the_paper_is_reproduced",
     "test_two_inputs_and_a_trim_with_a_choice_of_them",

@@ -5,12 +5,14 @@ import json
 import numpy as np
 import pytest
 import sympy as sp
+from click.testing import CliRunner
 from law_examples import arguments_about, limited_law
-from places import FIXTURES
+from places import FIXTURES, SUPPORT
 from scheduled_arm import problem as arm
 from scheduled_arm import region, target
 
 import optihold as oh
+from optihold.cli import main
 from optihold.interop.matching import check_same_problem, stored_problem
 from optihold.runtime.design import schedule
 from optihold.runtime.design.schedule_interpolation import approximate
@@ -98,6 +100,36 @@ def test_python_control_shares_the_parameters_and_keeps_the_earlier_inputs(law):
     for state in x:
         history.append(limited(state, history))
     np.testing.assert_allclose(response.outputs.T, history[2:])
+
+
+def test_the_command_line_designs_and_simulates_on_a_schedule(tmp_path):
+    def run(*arguments, status=0):
+        result = CliRunner().invoke(main, [*map(str, arguments)], catch_exceptions=False)
+        assert result.exit_code == status, result.output
+        return result.output
+
+    file, settings = SUPPORT / "scheduled_arm.py", ["--samples", 100, "--tolerance", 1e-2]
+    run("design", file, "--schedule", "target=0.5:pi/2", "--out", tmp_path, *settings)
+    law = oh.load_law(tmp_path / "law.json")
+    assert law.schedule.ranges == {"target": (0.5, np.pi / 2)}
+    assert "law_evaluate" in (tmp_path / "law.h").read_text()
+    assert "target" in (tmp_path / "report.html").read_text()
+    assert f"target = {law.validation.worst_start[2]:.4g}"[:-1] in run("simulate", tmp_path)
+    cost = arm.replace(parameters={"target": 1.3, "m": 1.0}).simulate(law, [0, 0]).cost
+    for plant in ([], [file]):
+        output = run("simulate", tmp_path, *plant, "--x0", "0,0", "--set", "target=1.3")
+        assert f"{cost:.7g}"[:-1] in output
+    assert "outside" in run("simulate", tmp_path, "--set", "target=2", status=1)
+    assert "mass=0.7:1.4" in run("design", file, "--schedule", "m=1", "--out", tmp_path, status=2)
+
+
+@pytest.mark.filterwarnings("ignore:The budget")
+def test_a_law_that_misses_says_what_limited_it():
+    with pytest.warns(
+        oh.OptiholdWarning, match="MISSES.*limited by effort=1 and samples=24 and deg"
+    ):
+        law = arm.design(region, schedule={"m": (0.9, 1.1)}, degree=1, samples=24)
+    assert law.validation.law.mean == pytest.approx(law.validation.lqr.mean)
 
 
 @pytest.mark.filterwarnings("ignore::optihold.OptiholdWarning")
