@@ -2,8 +2,8 @@
  *
  * Each period starts from the equilibrium, and each later point from the one before. A stretch of
  * the straight way between them counts only if g_z stays like that at its start, which rules out
- * both a fold and a leap over one, and if it keeps well clear of g's poles. Where the way is barred,
- * the result is NaN.
+ * both a fold and a leap over one, and if it keeps well clear of g's poles. Where the way is
+ * barred, the result is NaN.
  */
 #ifndef OPTIHOLD_BRANCH_H
 #define OPTIHOLD_BRANCH_H
