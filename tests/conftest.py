@@ -11,7 +11,7 @@ for variable in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"):
     os.environ[variable] = "1"
 os.environ["MPLBACKEND"] = "Agg"
 # Compiling is most of the suite's time. An empty value gives the flags that users get.
-os.environ.setdefault("OPTIHOLD_CFLAGS", "-O1")
+os.environ.setdefault("OPTIHOLD_CFLAGS", "-Og")
 
 settings.register_profile(
     "seeded",

@@ -282,7 +282,7 @@ def test_small_values_keep_their_slopes_beside_huge_ones():
 
 def test_rounding_is_seen_through_a_table():
     plant = oh.Plant([x], [u], [oh.Lookup([-1, 2], [1e6 - 1, 1e6 + 2])(x) - 1e6 + u])
-    (error,), _ = rounding_errors(plant.model(), [0.0, 0.0])
+    (error,), _ = rounding_errors((at := plant.balance()).model, at.point(np.zeros(2)))
     assert 1e-10 < error < 1e-8
 
 

@@ -17,7 +17,7 @@ def test_every_check_holds(name, check):
 
 
 @pytest.mark.parametrize("check", [sweep.closed_loop, sweep.near_rest, sweep.edges])
-@pytest.mark.parametrize("name", ["orbit", "reactor_bounded", "quadrotor"])
+@pytest.mark.parametrize("name", ["orbit", "reactor_bounded", "pvtol"])
 def test_loops_come_to_rest_in_si_units(name, check):
     assert not missed(check(sweep.load(name)))
 
