@@ -26,8 +26,12 @@ def confidence(validation: Validation) -> Markup:
 
 def _bounds(validation: Validation) -> Iterator[tuple[str, str]]:
     if math.isfinite(validation.mean_bound):
-        count = len(validation.starts)
-        yield "Mean excess cost", f"below {percent(validation.mean_bound)}, by {count} starts"
+        count = len(validation.law.good_excess)
+        among = " where the loop does not fail" * (count < len(validation.starts))
+        yield (
+            "Mean excess cost",
+            f"below {percent(validation.mean_bound)}{among}, by {count} starts",
+        )
     if validation.searched:
         count = len(validation.searched.starts)
         yield "Worst excess cost", f"{percent(validation.worst)}, after a search of {count} more"

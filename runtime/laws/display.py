@@ -84,7 +84,10 @@ def _evidence(law: LawData, validation: Validation) -> Iterator[tuple[str, str]]
     yield "this law", _performance(validation.law)
     yield "LQR", _performance(validation.lqr)
     if math.isfinite(validation.mean_bound):
-        yield "mean", f"below {percent(validation.mean_bound)}, at {CONFIDENCE:.0%} confidence"
+        bound = percent(validation.mean_bound)
+        if len(validation.law.good_excess) < len(validation.starts):
+            bound += " where the loop does not fail"
+        yield "mean", f"below {bound}, at {CONFIDENCE:.0%} confidence"
     if validation.searched:
         count = len(validation.searched.starts)
         yield "worst", f"{percent(validation.worst)}, after a search of {count} more starts"

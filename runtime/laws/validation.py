@@ -68,12 +68,12 @@ class Performance:
     @property
     def mean(self) -> float:
         """The mean excess cost, as a fraction."""
-        return float(self._good.mean()) if len(self._good) else math.nan
+        return float(self.good_excess.mean()) if len(self.good_excess) else math.nan
 
     @property
     def worst(self) -> float:
         """The largest excess cost, as a fraction."""
-        return float(self._good.max()) if len(self._good) else math.nan
+        return float(self.good_excess.max()) if len(self.good_excess) else math.nan
 
     @property
     def ranking(self) -> NDArray[np.intp]:
@@ -82,7 +82,8 @@ class Performance:
         return np.lexsort([-self.excess, -broken])
 
     @property
-    def _good(self) -> Array:
+    def good_excess(self) -> Array:
+        """That of the loops which converged within the limits."""
         return self.excess[np.isfinite(self.excess) & ~self.is_broken]
 
     def meets(self, tolerance: float) -> bool:
@@ -124,7 +125,8 @@ class Validation:
             law's loop had not ended within the budget.
         eigenvalues: those of the sampled loop, with the law differentiated at the equilibrium.
         value_error: the mean relative error of `law.value` against `optimal_cost`.
-        mean_bound: an approximate upper bound on the region's mean excess, at 95% confidence.
+        mean_bound: an approximate upper bound on the mean excess of the loops that do not fail,
+            at 95% confidence.
         survey: many more closed loops, without optima.
         searched: the starts that a search for the worst one solved. They are not random, so they
             count in `worst` and not in the mean.

@@ -89,6 +89,7 @@ class Setting:
 
     def closeness(self, sides: Array) -> Array:
         """The same, but negative where all are kept with room."""
+        assert self.scales is not None
         return np.asarray((sides / self.scales)[:, self.is_hard].max(axis=1, initial=-np.inf))
 
 
@@ -213,8 +214,9 @@ class Judge:
             )
             for runs in both
         )
-        for row, *parts in zip(rows, lowest.tolist(), law, lqr, both[0].rounding, strict=True):
-            judged[row] = Judged(*judged[row][:3], *parts)
+        for i, (row, ours, linear) in enumerate(zip(rows, law, lqr, strict=True)):
+            optimum, rounding = float(lowest[i]), float(both[0].rounding[i])
+            judged[row] = Judged(setting, starts[row], None, optimum, ours, linear, rounding)
         return judged
 
     @property
