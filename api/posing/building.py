@@ -69,13 +69,13 @@ def _kernels(equations: "Equations", model: Model, out: Path | None) -> Kernels:
         plant.nominal_point,
         equations.build,
         support_module,
-        load_library,
         Assumptions(*(tuple(_assumptions(group)) for group in groups)),
         AlgebraicPart(
             plant.algebraic_names, tuple(plant.name_equations([k]) for k in range(count))
         ),
         hints,
         partial(_lifted_kernels, plant, integrator.name),
+        load_library,
     )
 
 

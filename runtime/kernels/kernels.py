@@ -84,12 +84,13 @@ class Kernels:
     nominal_point: tuple[Array, Array]
     rebuild: Callable[[], Kernels]
     support_module: Callable[[str], ModuleType]
-    load_library: Callable[[Mapping[str, str], str], CDLL]
     assumptions: Assumptions = field(default_factory=Assumptions)
     algebraic: AlgebraicPart = field(default_factory=AlgebraicPart)
     hints: tuple[float, ...] = ()  # What a DAE or an implicit method has after the parameters.
     # Builds the kernels that take the parameters at these places as further inputs.
     lift: Callable[[tuple[int, ...]], Kernels] | None = None
+    # Compiles plain C, given as files by name and the one among them that is the unit.
+    load_library: Callable[[Mapping[str, str], str], CDLL] | None = None
 
     @cached_property
     def n(self) -> int:

@@ -59,6 +59,7 @@ def compile_laws(kernels: Kernels, *laws: Law) -> list[CompiledLaw]:
                 files[path.name] = path.read_text(encoding="utf-8")
             call = "(x, u)" if law.is_plain else "_evaluate(x, previous, parameters, u)"
             files["laws.c"] += _ENTRY.format(name=name, call=name + call)
+    assert kernels.load_library
     library = kernels.load_library(files, "laws.c")
     addresses = (ctypes.cast(library[f"entry_{name}"], ctypes.c_void_p).value for name in names)
     return [CompiledLaw(law, address or 0) for law, address in zip(laws, addresses, strict=True)]
