@@ -27,6 +27,8 @@ from optihold.runtime.laws.validation import Performance, Searched, Validation, 
 from optihold.runtime.problem.sampled import SampledProblem
 from optihold.runtime.solvers.solver import BatchSolver, Options
 
+# A searched start with this many tolerances of excess earns a warning. Many corners have ten.
+_NOTABLE_EXCESS = 100
 # A design's validation solves with this share of its budget, but at most with so much, or with the
 # lesser share of a large budget. Its many loops, and its searches, each get the last share of the
 # work done, and at least so much. More find rarer failures, later.
@@ -98,8 +100,14 @@ class Evidence:
     solves: int
 
     def remarks(self, effort: float, cuts: Sequence[str] | None = None) -> list[str]:
-        """Sentences for a warning: on the cuts, and on starts with no optimum."""
-        cuts, told = self.cuts if cuts is None else cuts, []
+        """Sentences for a warning: on a poor start, on the cuts, and on starts with no optimum."""
+        cuts, told, found = self.cuts if cuts is None else cuts, [], self.validation
+        if found.passed and found.worst > _NOTABLE_EXCESS * found.tolerance:
+            told.append(
+                f"The law meets its tolerance from random starts, but from {found.worst_start} it "
+                f"costs {percent(found.worst)} more than the optimum. Shrink the region if that "
+                "start matters."
+            )
         if cuts:
             told += [f"The budget, effort={effort:g}, limited the validation; raise effort.", *cuts]
         if failures := self.failures:

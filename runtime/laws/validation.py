@@ -174,11 +174,11 @@ class Validation:
 
     @property
     def is_missed(self) -> bool:
-        """Whether the law is known to miss its tolerance, to diverge or to break a hard limit."""
+        """Whether it misses its tolerance from random starts, or diverges or breaks a hard limit
+        from any."""
         everywhere = self.judged.law
         is_sound = everywhere.converged == everywhere.kept == 1
-        within = everywhere.worst <= WORST_FACTOR * self.tolerance
-        return not (self.law.meets(self.tolerance) and is_sound and within)
+        return not (self.law.meets(self.tolerance) and is_sound)
 
     @property
     def passed(self) -> bool:
@@ -191,7 +191,7 @@ class Validation:
         outcome = "meets" if self.passed else "MISSES" if self.is_missed else "is NOT SHOWN to meet"
         sentences = [
             f"The law {outcome} its tolerance of {percent(self.tolerance)} mean and "
-            f"{percent(WORST_FACTOR * self.tolerance)} worst excess cost.",
+            f"{percent(WORST_FACTOR * self.tolerance)} worst excess cost from random starts.",
             *self._of_fresh_starts(),
             *self._of_search(),
         ]

@@ -97,7 +97,10 @@ def test_the_search_decides_the_worst_case_and_leaves_the_mean_alone():
     lenient = replace(validation, tolerance=validation.law.worst)
     assert lenient.passed
     searched = replace(lenient.searched, law=replace(lenient.law, excess=11 * lenient.law.excess))
-    assert not replace(lenient, searched=searched).passed
+    assert replace(lenient, searched=searched).passed
+    assert "one that costs" in replace(lenient, searched=searched).verdict
+    lost = replace(searched, law=replace(searched.law, excess=searched.law.excess + np.inf))
+    assert not replace(lenient, searched=lost).passed
 
 
 def test_the_many_loops_find_a_failure_that_the_solved_starts_miss():
