@@ -1,7 +1,5 @@
 """A DAE's algebraic states at its equilibrium, and why there may be none."""
 
-from collections.abc import Iterable
-
 import numpy as np
 
 from optihold.base.arrays import Array
@@ -57,7 +55,7 @@ def check_regular(plant: Definition, balance: Balance, at: Array, z: Array, gues
         )
 
 
-def _dependent(matrix: Array) -> Iterable[int]:
+def _dependent(matrix: Array) -> list[int]:
     """The rows of a singular matrix that depend on each other."""
     for axis in (0, 1):
         sizes = np.abs(matrix).max(axis=axis, keepdims=True)

@@ -236,8 +236,8 @@ def quadratic(z: Array, matrix: Array) -> Array:
 def lqr_law(problem: "SampledProblem") -> Law:
     """The LQR law of the sampled linearisation, clipped to the rate and input bounds."""
     n, plant = problem.start_size, problem.description["plant"]
-    rate_lower, rate_upper = _hard_bounds(problem, "rate", problem.m)
-    state_lower, state_upper = _hard_bounds(problem, "state", problem.n)
+    rate_lower, rate_upper = _if_any(problem.rate_bounds)
+    state_lower, state_upper = _if_any(problem.state_bounds)
     return Law(
         name=plant["name"],
         state_names=tuple(plant["states"]),
@@ -261,14 +261,8 @@ def lqr_law(problem: "SampledProblem") -> Law:
     )
 
 
-def _hard_bounds(
-    problem: "SampledProblem", kind: str, size: int
-) -> tuple[Array, Array] | tuple[None, None]:
-    bounds = np.full(size, -np.inf), np.full(size, np.inf)
-    for limit in problem.limits:
-        if limit.kind == kind and limit.is_hard:
-            bounds[limit.sign > 0][limit.column] = limit.level
-    return bounds if np.isfinite(bounds).any() else (None, None)
+def _if_any(bounds: tuple[Array, Array]) -> tuple[Array, Array] | tuple[None, None]:
+    return (bounds[0].copy(), bounds[1].copy()) if np.isfinite(bounds).any() else (None, None)
 
 
 def _is_finite(array: Array) -> bool:

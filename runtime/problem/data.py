@@ -187,8 +187,15 @@ class ProblemData:
 
     @cached_property
     def state_bounds(self) -> tuple[Array, Array]:
-        bounds = np.full(self.n, -np.inf), np.full(self.n, np.inf)
-        for limit in (limit for limit in self.limits if limit.kind == "state"):
+        return self._bounds("state", self.n)
+
+    @cached_property
+    def rate_bounds(self) -> tuple[Array, Array]:
+        return self._bounds("rate", self.m)
+
+    def _bounds(self, kind: str, size: int) -> tuple[Array, Array]:
+        bounds = np.full(size, -np.inf), np.full(size, np.inf)
+        for limit in (limit for limit in self.limits if limit.kind == kind):
             bounds[limit.sign > 0][limit.column] = limit.level
         return bounds
 

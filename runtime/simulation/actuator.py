@@ -31,7 +31,7 @@ class Actuator:
         self._problem, told = problem, _with_previous(law, needed=bool(problem.memory))
         self._law = told or (lambda x, _: law(x))
         self.of_state: AnyLaw = (lambda x: told(x, np.empty((0, problem.m)))) if told else law
-        self._rates = np.array(rate_bounds(problem))
+        self._rates = np.array(problem.rate_bounds)
 
     def input(self, x: Array, previous: Array, period: int) -> Array:
         """The input computed at the state x. The law gets copies, which it may keep or change."""
@@ -100,18 +100,11 @@ def acting(problem: ProblemData, starts: Array, computed: Array) -> tuple[Array,
     return inputs[:, max(arriving - 1, 0)], inputs[:, arriving]
 
 
-def rate_bounds(problem: ProblemData) -> tuple[Array, Array]:
-    bounds = np.full(problem.m, -np.inf), np.full(problem.m, np.inf)
-    for limit in (limit for limit in problem.limits if limit.kind == "rate"):
-        bounds[limit.sign > 0][limit.column] = limit.level
-    return bounds
-
-
 def allowed_inputs(problem: ProblemData, last: Array) -> tuple[Array, Array]:
     """The range that rate and input bounds leave, after each row of `last` inputs."""
     if not problem.memory:
         return problem.lower, problem.upper
-    lowest, highest = rate_bounds(problem)
+    lowest, highest = problem.rate_bounds
     return np.maximum(problem.lower, last + lowest), np.minimum(problem.upper, last + highest)
 
 

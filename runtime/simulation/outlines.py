@@ -6,7 +6,6 @@ import numpy as np
 
 from optihold.base.arrays import Array
 from optihold.runtime.problem.sampled import SampledProblem
-from optihold.runtime.simulation.actuator import rate_bounds
 
 # Points along each side of a constraint's grid: a smoother boundary, against a larger pickle.
 _GRID = 101
@@ -54,7 +53,6 @@ def outlines(problem: SampledProblem, x: Array) -> Outlines:
                 values = problem.kernels.constraint_values(points, inputs)[:, limit.column]
                 margins = limit.sign * (limit.level - values).reshape(grid.shape[:-1])
                 boundaries.append(Boundary(tuple(states.tolist()), axes, margins))
-    (x_low, x_high), of_inputs = problem.state_bounds, (problem.lower.copy(), problem.upper.copy())
-    return Outlines(
-        (x_low.copy(), x_high.copy()), of_inputs, rate_bounds(problem), tuple(boundaries)
-    )
+    pairs = problem.state_bounds, (problem.lower, problem.upper), problem.rate_bounds
+    of_states, of_inputs, of_rates = ((low.copy(), high.copy()) for low, high in pairs)
+    return Outlines(of_states, of_inputs, of_rates, tuple(boundaries))

@@ -9,9 +9,9 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from scipy.spatial import KDTree
 from law_examples import example_law, states_about
 from places import FIXTURES
+from scipy.spatial import KDTree
 
 from optihold import load_law
 from optihold.runtime.laws.families.fit_data import Frame, Optima
