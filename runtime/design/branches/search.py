@@ -163,7 +163,7 @@ class BranchSearch:
             spent = self._tree.operations
             self._tree.update(optima, self._most_numbers, self._tolerance)
         else:
-            mirror = np.linalg.solve(self._frame.transform.T, self._atlas.mirror)
+            mirror = self._atlas.mirror @ np.linalg.inv(self._frame.transform)
             self._tree = Tree(optima, self._most_numbers, mirror)
         self._tree.grow(int(share * self._most_numbers), self._tolerance)
         self._work.done += of_operations(self._tree.operations - spent)
@@ -194,7 +194,7 @@ class BranchSearch:
         # A loop that beats its optimum has found a cheaper branch.
         rows = np.flatnonzero(~scored.runs.unfinished & (scored.excess < -self._tolerance))
         atlas.solve_again(
-            first + rows, [self._sampler.unwrapped(scored.runs.path(i)) for i in rows]
+            first + rows, [self._sampler.unwrapped(scored.runs.path(int(i))) for i in rows]
         )
         if self._sampler.restarts_pay:
             order = np.argsort([-it.cost for it in new], kind="stable")

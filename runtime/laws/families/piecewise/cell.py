@@ -317,7 +317,7 @@ def _hermite(
         low = np.flatnonzero(basis.degrees < 2)
         gram[0, low], gram[0, :, low], right[0, low] = 0, 0, 0
         gram[0, low, low] = 1
-    return np.linalg.solve(gram, right[..., None])[..., 0]
+    return np.asarray(np.linalg.solve(gram, right[..., None])[..., 0], dtype=np.float64)
 
 
 def _robust(squares: Array) -> Array:

@@ -72,7 +72,7 @@ class Piecewise(Correction):
 
     @property
     def width(self) -> int:
-        return self.laws[0].size
+        return int(self.laws[0].size)
 
     @property
     def summary(self) -> str:
@@ -193,7 +193,7 @@ class Piecewise(Correction):
 
     def c_source(self, printer: Printer) -> str:
         basis = monomials(self.centres.shape[1], max(self.degrees))
-        tables = {"centres": self.centres, "reach": self.reach, "laws": self.laws}
+        tables: dict[str, Any] = {"centres": self.centres, "reach": self.reach, "laws": self.laws}
         tables |= {"parent": basis.parent, "axis": basis.axis}
         sizes = {"cuts": len(self.planes), "gate_terms": self.gates.shape[1]}
         # C has no empty arrays, so a law of one cell, or with no gates, leaves that code out.

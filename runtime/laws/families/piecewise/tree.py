@@ -10,6 +10,7 @@ from optihold.base.arrays import Array
 from optihold.runtime.laws.families.fit_data import Indices, Optima
 from optihold.runtime.laws.families.piecewise.cell import Cell, Pieces, error_costs, softened
 from optihold.runtime.laws.families.piecewise.monomials import monomial_count, monomials
+from optihold.runtime.laws.regions import Mask
 
 # The nodes that a cell is fitted to, for each term of V. More fit more surely, and more slowly.
 _NODES_PER_TERM = 22
@@ -172,7 +173,7 @@ class Tree:
         self.operations += _JUDGED_OPERATIONS * self._terms * len(nodes.y)
         return self._near(self._side, np.random.default_rng(0).permutation(len(nodes.y)))
 
-    def _inside(self, planes: Array, rows: Indices) -> Array:
+    def _inside(self, planes: Array, rows: Indices) -> Mask:
         return np.asarray((planes @ self._points[:, rows] <= 0).all(axis=0))
 
     def _near(self, planes: Array, rows: Indices) -> Indices:
@@ -180,7 +181,7 @@ class Tree:
         beyond = planes @ self._points[:, rows]
         within = beyond[:, (beyond <= 0).all(axis=0)]
         margin = _OVERLAP * within.std(axis=1, keepdims=True) if within.size else 0
-        return rows[(beyond <= margin).all(axis=0)]
+        return np.asarray(rows[(beyond <= margin).all(axis=0)])
 
     def _part(self, planes: Array, rows: Indices, before: Part | None, price: float = 0.0) -> Part:
         """A cell, fitted from where the one before left off. A piece must save its `price`."""
