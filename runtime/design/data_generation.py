@@ -250,13 +250,6 @@ class Sampler:
             if not self.improve(samples, index.cheaper_neighbours(len(samples), self._tried)):
                 return
 
-    def unwrapped(self, path: SparseTrajectory) -> SparseTrajectory:
-        """A loop's path as a guess: its angles continuous, and ending at the equilibrium itself."""
-        problem = self.problem
-        steps = np.diff(path.x, axis=0, prepend=path.x[:1])
-        way = deviation(steps, 0 * problem.x_eq, problem.angle_periods).cumsum(axis=0)
-        return replace(path, x=problem.wrap(path.x[-1]) + way - way[-1])
-
     def neighbour_index(self, samples: Sequence[Sample]) -> NeighbourIndex:
         """A nearest-neighbour index of `samples`, whose work is counted."""
         self._work.done += of_operations(_INDEX_WORK * len(samples) + _INDEX_OVERHEAD)

@@ -98,7 +98,7 @@ class Fitter:
         )
 
     def _as_optima(self, nodes: Nodes, frame: Frame, hessian: Array, curvature: Array) -> Optima:
-        dz_dy = np.linalg.inv(frame.transform)
+        dz_dy = np.asarray(np.linalg.inv(frame.transform), np.float64)
         values, gradients, side = self._wanted(nodes, dz_dy)
         return Optima(
             y=frame(nodes.dx),

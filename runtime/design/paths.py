@@ -4,7 +4,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from optihold.base.angles import deviation
 from optihold.base.arrays import Array
+from optihold.runtime.problem.data import ProblemData
 from optihold.runtime.solvers.results import Solution
 from optihold.runtime.solvers.solver import Guess
 
@@ -38,6 +40,12 @@ class SparseTrajectory:
     def stretched(self, factor: float) -> "SparseTrajectory":
         """The same motion, counted in periods that are `factor` times shorter."""
         return replace(self, knots=factor * self.knots, first=round(factor * self.first))
+
+    def unwrapped(self, problem: ProblemData) -> "SparseTrajectory":
+        """A loop's path with its angles continuous, and ending at the equilibrium itself."""
+        moves = np.diff(self.x, axis=0, prepend=self.x[:1])
+        way = deviation(moves, 0 * problem.x_eq, problem.angle_periods).cumsum(axis=0)
+        return replace(self, x=problem.wrap(self.x[-1]) + way - way[-1])
 
     def guess(self) -> Guess:
         """The states and inputs at every period."""

@@ -194,7 +194,7 @@ class BranchSearch:
         # A loop that beats its optimum has found a cheaper branch.
         rows = np.flatnonzero(~scored.runs.unfinished & (scored.excess < -self._tolerance))
         atlas.solve_again(
-            first + rows, [self._sampler.unwrapped(scored.runs.path(int(i))) for i in rows]
+            first + rows, [scored.runs.path(int(i)).unwrapped(self._sampler.problem) for i in rows]
         )
         if self._sampler.restarts_pay:
             order = np.argsort([-it.cost for it in new], kind="stable")

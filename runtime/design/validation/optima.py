@@ -10,7 +10,6 @@ from typing import Protocol
 
 import numpy as np
 
-from optihold.base.angles import deviation
 from optihold.base.arrays import Array
 from optihold.runtime.design.data_generation import Results, Sampler, StageProgress, solved
 from optihold.runtime.design.neighbours import DISTINCT
@@ -84,13 +83,6 @@ def _kept(found: Solution | Sample | Failure) -> Optimum | Failure:
     return Optimum(found.cost, u[0].copy(), horizon, found.steps, error, found.warnings)
 
 
-def _unwrapped(problem: SampledProblem, path: SparseTrajectory) -> SparseTrajectory:
-    """The path with its angles continuous, and ending at the equilibrium itself."""
-    moves = np.diff(path.x, axis=0, prepend=path.x[:1])
-    way = deviation(moves, 0 * problem.x_eq, problem.angle_periods).cumsum(axis=0)
-    return replace(path, x=problem.wrap(path.x[-1]) + way - way[-1])
-
-
 def _kind(found: Optimum | Failure) -> str:
     if isinstance(found, Optimum):
         return "solved"
@@ -154,7 +146,7 @@ class ColdOptima:
     def solve_along(
         self, problem: SampledProblem, paths: Sequence[SparseTrajectory], allowance: float
     ) -> Found:
-        guesses = [_unwrapped(problem, path).guess() for path in paths]
+        guesses = [path.unwrapped(problem).guess() for path in paths]
         starts = _after_rest(problem, np.reshape([x[0] for x, _ in guesses], (-1, problem.n)))
         if problem.periodic and guesses:  # A law may head for any copy of the equilibrium.
             problem = replace(problem, angle_periods=np.zeros(problem.n))
@@ -217,6 +209,6 @@ class SampledOptima:
     def solve_along(
         self, problem: SampledProblem, paths: Sequence[SparseTrajectory], allowance: float
     ) -> Found:
-        paths = [_unwrapped(problem, path) for path in paths]
+        paths = [path.unwrapped(problem) for path in paths]
         starts = np.reshape([path.x[0] for path in paths], (-1, problem.n))
         return [*map(_kept, self._sampler.solve_posed(starts, paths, allowance))]
