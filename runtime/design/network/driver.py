@@ -30,6 +30,9 @@ from optihold.runtime.solvers.solver import BatchSolver, Options
 _VALUE_WIDTH, _FEASIBILITY_WIDTH, _SIDE_SHARE = 32, 24, 0.03
 # Under a limit on flash, the classifier is at most this part as wide as the law's network.
 _FEASIBILITY_PARTS = 2
+# The validation's solves take this share of the search's budget, or this much work if that is more.
+# More judges more starts where restarts are dear, and takes longer.
+_VALIDATION_SHARE, _LEAST_VALIDATION = 0.15, 3.0
 # The narrowest network that is tried.
 _LEAST_WIDTH = 2
 
@@ -68,13 +71,15 @@ def design_network(
         effort=effort,
         **sizes,
     )
+    budget = Budget.after(trained.work)
+    solving = max(_LEAST_VALIDATION, _VALIDATION_SHARE * trained.work.allowed)
     evidence = validate(
         trained.law,
         problem,
         region,
         solver=solver,
         tolerance=tolerance,
-        budget=Budget.after(trained.work),
+        budget=replace(budget, solving=min(budget.solving, solving)),
         seed=seed,
         method=method,
         progress=progress,

@@ -15,7 +15,7 @@ from optihold.runtime.laws.families.regression import Shape
 
 # The budget at effort=1 is the work of so many steps of descent with a network of at most this
 # width, within these bounds. More comes nearer the optimum, and waits longer.
-_DESCENT_STEPS, _BUDGETED_WIDTH, _BUDGETS = 1350, 96, (7.0, 50.0)
+_DESCENT_STEPS, _BUDGETED_WIDTH, _BUDGETS = 1100, 96, (7.0, 50.0)
 # Nor is it more than this for each argument: in few, imitation alone does most of the work.
 _BUDGET_PER_ARGUMENT = 5.0
 # A network has at most so many units in a layer, and so many more for each argument. Wider ones
