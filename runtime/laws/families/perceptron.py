@@ -76,7 +76,7 @@ class Perceptron:
     ) -> "Perceptron":
         """One of zero output, in single precision. `shape` is (width, depth, outputs)."""
         width, depth, outputs = shape
-        features = len(turn) + 2 * np.count_nonzero(turn)
+        features = len(turn) + 2 * int(np.count_nonzero(turn))
         sizes = [features, *[width] * depth]
         layers = [_random_layer(rows, columns, random) for columns, rows in pairwise(sizes)]
         layers[0][:, :-1] *= 2  # The features' own spread is about a half.
