@@ -48,7 +48,7 @@ def _counts(survey: Survey) -> Iterator[tuple[str, str]]:
         )
     yield (
         f"{'Feasible starts' if has_limits else 'Starts'} that fail",
-        f"{percent(survey.failure_share)}, and below {percent(survey.failure_bound)}",
+        f"{percent(survey.failure_share)}, and below {percent(survey.failure_bound)}{survey.scope}",
     )
     if has_limits:
         yield "Feasible part of the region", share(survey.feasible_share)

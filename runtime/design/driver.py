@@ -25,7 +25,7 @@ from optihold.runtime.laws.families.correction import Family
 from optihold.runtime.laws.families.network import Network
 from optihold.runtime.laws.families.piecewise.family import Piecewise
 from optihold.runtime.laws.law import Law, lqr_law
-from optihold.runtime.laws.regions import Region
+from optihold.runtime.laws.regions import Region, check_region
 from optihold.runtime.laws.validation import Performance
 from optihold.runtime.problem.sampled import SampledProblem
 from optihold.runtime.solvers.solver import BatchSolver, Options
@@ -79,7 +79,7 @@ def design(
         method: how optimal trajectories are found, as in `Problem.solve`.
         max_bytes: the most flash that the law may take, as `Law.flash_bytes` counts it in float.
     """
-    _check_region(region, problem.n)
+    check_region(region, problem.n)
     seed, tolerance = as_count(seed, "seed", least=0), as_positive(tolerance, "tolerance")
     asked, family = family, _family_for(problem, family, degree)
     capacities = _capacities(problem.n, family, degree=degree, size=size)
@@ -222,16 +222,6 @@ def _with_value(law: Law, fitter: ValueFitter, trial: Trial) -> Law:
     ]
     laws = [law, *(replace(law, value_correction=fit) for fit in fits)]
     return min(laws, key=lambda each: value_error(each, trial.starts, trial.optimal_cost))
-
-
-def _check_region(region: object, n: int) -> None:
-    if not isinstance(region, Region):
-        raise InputError(
-            f"region must be a Box, a Tube or Points; got {region!r:.60}. "
-            "For example, pass optihold.Box(lower, upper)."
-        )
-    if region.n != n:
-        raise InputError(f"The region has {region.n} states and the plant has {n}. Match them.")
 
 
 def _family_for(problem: SampledProblem, name: str, degree: int | None) -> str:

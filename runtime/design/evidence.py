@@ -184,7 +184,7 @@ def validate(
         robustness=robustness,
     )
     failures = [each.failure.reason for each in unsolved if each.failure]
-    cuts = [*_cuts(fresh), *optima.cuts]
+    cuts = [*_cuts(fresh, budget.solves), *optima.cuts]
     warnings += _rounding_warning(fresh, tolerance)
     return Evidence(validation, failures, cuts, warnings, len(fresh))
 
@@ -288,13 +288,13 @@ def _rows(law: Law, judged: Sequence[Judged]) -> Array:
     return np.reshape(rows, (-1, law.argument_size))
 
 
-def _cuts(fresh: Sequence[Judged]) -> list[str]:
+def _cuts(fresh: Sequence[Judged], wanted: int) -> list[str]:
     ours, lqr = (
         sum(it.unfinished for it in each)
         for each in zip(*((j.law, j.lqr) for j in fresh), strict=True)
     )
     cuts = {
-        f"The validation has only {len(fresh)} starts.": len(fresh) < ENOUGH_STARTS,
+        f"The validation has only {len(fresh)} starts.": len(fresh) < min(ENOUGH_STARTS, wanted),
         f"{ours} of the law's loops were stopped before their end.": ours,
         f"{lqr} of LQR's loops were stopped before their end, and count as not converging.": lqr,
     }

@@ -97,6 +97,13 @@ def check_fit(law: Any, problem: SampledProblem) -> None:
         raise InputError(
             "The law's inputs may leave this problem's input bounds. Design a law for those bounds."
         )
+    lowest, highest = np.full(law.m, -np.inf), np.full(law.m, np.inf)
+    if law.rate_lower is not None and law.rate_upper is not None:
+        lowest, highest = law.rate_lower, law.rate_upper
+    if (lowest < problem.rate_bounds[0]).any() or (highest > problem.rate_bounds[1]).any():
+        raise InputError(
+            "The law's inputs may leave this problem's rate bounds. Design a law for those bounds."
+        )
     its, ours = np.append(law.x_eq, law.u_eq), np.append(problem.x_eq, problem.u_eq)
     room = _SAME_EQUILIBRIUM * (abs(ours) + np.append(problem.state_scale, problem.input_scale))
     if law.schedule is None and (abs(its - ours) > room).any():

@@ -27,4 +27,4 @@ def limit_scales(problem: SampledProblem, starts: Array, first_inputs: Array) ->
     slopes = stages.slopes(problem.stage_centre[None]).of_sides[0]
     moved = stages.worst_sides(abs(slopes) @ abs(points - problem.stage_centre).mean(axis=0))
     least = [max(limit.margin, limit.rounding, 1e-300) for limit in limits]
-    return np.asarray(np.fmax.reduce([usual, _LEAST_SHARE * moved, least]))
+    return np.asarray(np.fmax(np.fmax(usual, _LEAST_SHARE * moved), least))

@@ -37,6 +37,11 @@ def read_previous(law: LawData, previous: ArrayLike, rows: int | None) -> Array:
 
     Of a longer history the latest are used, and one input alone stands for all of them.
     """
+    if law.schedule and not law.memory and (isinstance(previous, Mapping) or np.size(previous)):
+        raise InputError(
+            "The second argument is previous, and this law needs no earlier inputs. Pass scheduled "
+            "values by keyword, as parameters=."
+        )
     memory, m, given = law.memory, law.m, as_real(previous, "previous")
     shape, size = given.shape, memory * m
     if rows is not None and (shape == (rows, size) or (size == 1 and shape == (rows,))):

@@ -118,7 +118,7 @@ def _margins(validation: Validation) -> Iterator[str]:
 
 
 def _survey(survey: Survey, *, has_limits: bool) -> Iterator[tuple[str, str]]:
-    loops = f"{survey.count:,}, of which"
+    loops = f"{survey.count:,}{survey.scope}, of which"
     if not has_limits:
         yield "loops", f"{loops} {share(1 - survey.failure_share)} converge"
         return

@@ -10,6 +10,8 @@ from optihold.runtime.laws.regions import Mask
 
 # A value may lie outside by this share of the range's ends: rounding is forgiven, and no more.
 _ROUNDING = 1e-12
+# Or by this share of its width, which covers a value that has been through a float.
+_FLOAT_ROUNDING = 1e-6
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -44,6 +46,7 @@ class Schedule:
     def accepted(self) -> tuple[Array, Array]:
         """The ends of the ranges, widened by rounding."""
         slack = _ROUNDING * np.maximum(abs(self.lower), abs(self.upper))
+        slack = np.maximum(slack, _FLOAT_ROUNDING * (self.upper - self.lower))
         return self.lower - slack, self.upper + slack
 
     def covers(self, values: Array) -> Mask:

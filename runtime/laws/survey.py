@@ -24,6 +24,8 @@ class Survey:
         failure_bound: an upper bound on `failure_share`, at 95% confidence.
         wrongly_accepted, wrongly_rejected: the shares of all starts that `law.feasible` takes for
             feasible though they are not, and the reverse. NaN without hard limits.
+        values: under a schedule, how many values of the parameters the loops share; else 0. The
+            figures hold for those values.
     """
 
     count: int
@@ -35,6 +37,12 @@ class Survey:
     failure_bound: float
     wrongly_accepted: float
     wrongly_rejected: float
+    values: int = 0
+
+    @property
+    def scope(self) -> str:
+        """Words to follow any claim about the starts."""
+        return f" at the {self.values} parameter values drawn" if self.values else ""
 
     @property
     def feasible_share(self) -> float:

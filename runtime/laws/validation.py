@@ -192,12 +192,19 @@ class Validation:
         sentences = [
             f"The law {outcome} its tolerance of {percent(self.tolerance)} mean and "
             f"{percent(WORST_FACTOR * self.tolerance)} worst excess cost from random starts.",
+            *self._of_limits(),
             *self._of_fresh_starts(),
             *self._of_search(),
         ]
         if len(self.unsolved):
             sentences.append(f"Another {len(self.unsolved)} could not be judged.")
         return " ".join([*sentences, *self._of_survey(), "This is sampled evidence, not a proof."])
+
+    def _of_limits(self) -> Iterator[str]:
+        broken = [it for it in self.margins if it.is_hard and not it.is_kept]
+        if broken and self.is_missed:
+            worst = min(broken, key=lambda it: it.share)
+            yield f"It must keep its limits, and breaks {worst.name} by up to {-worst.least:.3g}."
 
     def _of_fresh_starts(self) -> Iterator[str]:
         law, count = self.law, len(self.starts)
@@ -208,7 +215,11 @@ class Validation:
         else:
             yield f"The loop converged from all {fresh}."
         if law.violation is not None:
-            yield f"It BROKE a hard limit from {broken}." if broken else "It kept the hard limits."
+            yield (
+                f"It BROKE a hard limit from {broken}."
+                if broken
+                else "From those it kept the hard limits."
+            )
         if not math.isnan(law.mean):
             yield (
                 f"{'From the others it' if lost or broken else 'It'} cost {percent(law.mean)} more "
@@ -234,7 +245,8 @@ class Validation:
             starts = "starts" if self.law.violation is None else "feasible starts"
             yield (
                 f"By {survey.count:,} more loops, it fails from at most "
-                f"{percent(survey.failure_bound)} of the {starts}, at {CONFIDENCE:.0%} confidence."
+                f"{percent(survey.failure_bound)} of the {starts}{survey.scope}, at "
+                f"{CONFIDENCE:.0%} confidence."
             )
 
     def __repr__(self) -> str:

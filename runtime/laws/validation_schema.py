@@ -23,7 +23,8 @@ def encode_validation(validation: Validation) -> Data:
     survey, searched = validation.survey, validation.searched
     optional = {
         "mean_bound": None if math.isnan(validation.mean_bound) else validation.mean_bound,
-        "survey": survey and {key: getattr(survey, key) for key in _SURVEY_COUNTS + _SURVEY_SHARES},
+        "survey": survey
+        and {key: getattr(survey, key) for key in (*_SURVEY_COUNTS, *_SURVEY_SHARES, "values")},
         "searched": searched and _encode_results(searched),
         "margins": [
             {"name": each.name, "kind": each.kind, "hard": each.is_hard}
@@ -94,7 +95,10 @@ def _decode_survey(data: Data) -> Survey:
     if not (count >= failed >= checked >= infeasible + confirmed and confirmed >= broken):
         raise ValueError("the counts of its survey contradict each other")
     bound, accepted, rejected = (read_number(data[key]) for key in _SURVEY_SHARES)
-    return Survey(count, failed, checked, infeasible, confirmed, broken, bound, accepted, rejected)
+    values = as_count(data.get("values", 0), "values", least=0)
+    return Survey(
+        count, failed, checked, infeasible, confirmed, broken, bound, accepted, rejected, values
+    )
 
 
 def _decode_margin(data: Data) -> Margin:

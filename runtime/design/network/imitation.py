@@ -89,7 +89,7 @@ def examples_of(
         chance=chance,
         weight=nodes.periods / cost / chance,
         metric=np.mean([case.curvature for case in cases], axis=0) * np.outer(scale, scale),
-        slopes=slopes,
+        slopes=np.asarray(slopes, np.float32),
         shift=SHIFT * (_SHIFT_UNDER_LIMITS * has_jumps if cases[0].problem.limits else 1),
         outlier=_OUTLIER_AT_JUMPS if has_jumps else OUTLIER,
     )

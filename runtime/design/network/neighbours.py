@@ -39,7 +39,7 @@ def solve_from_neighbours(
     near = np.asarray(KDTree(nodes.z / spread).query(case.arguments(starts) / spread, ranks)[1])
 
     def attempt(rows: np.ndarray, picks: np.ndarray, share: float) -> list[Result]:
-        guesses = [_tail(known[owner[pick]].path, nodes.period[pick]) for pick in picks]
+        guesses = [_tail(known[int(owner[pick])].path, nodes.period[pick]) for pick in picks]
         return sampler.each(stage, case, starts[rows], sampler.local, share * allowance, guesses)
 
     def improve(rows: np.ndarray, found: list[Result]) -> None:

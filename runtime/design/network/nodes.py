@@ -108,4 +108,4 @@ def _past_input_set(case: Case, found: Solution, rows: np.ndarray) -> Array:
         way /= np.sqrt(quadratic(way, case.curvature))[:, None] + 1e-300
         released = found.multipliers[name][rows] * (gradient * way).sum(axis=1) / 2
         past += way * np.minimum(released, most)[:, None]
-    return past
+    return np.asarray(past)

@@ -72,7 +72,7 @@ def fit_feasibility(
     counts = np.array([len(each) for each in groups])
     infeasible = max(counts[2] / (counts[0] + counts[2]), _INFEASIBLE_SHARE)
     shares = np.array([1 - infeasible, _NODE_SHARE, infeasible])
-    z, side = np.vstack(groups), np.repeat(np.float32([1, 1, -1]), counts)[:, None]
+    z, side = np.vstack(groups), np.repeat(np.array([1, 1, -1], np.float32), counts)[:, None]
     frame = frame_for(known[0].case, nodes._replace(z=z))
     net = new_network(known[0].case, nodes, frame, width, 1, random)
     # The gate must be open at the nearest infeasible start.

@@ -145,4 +145,5 @@ def summary(judge: Judge, parts: Sequence[Screened], checked: Sequence[Judged]) 
         failure_bound=failure_bound(good, count - good, len(checked), len(confirmed)),
         wrongly_accepted=wrongly_accepted,
         wrongly_rejected=wrongly_rejected,
+        values=len({id(part.setting) for part in parts}) if law.schedule else 0,
     )

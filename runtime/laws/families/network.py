@@ -103,7 +103,7 @@ class Network(Correction):
         return cls.of(net, frame, scale)
 
     def _evaluate(self, y: Array) -> Array:
-        u = np.asarray(self._net.forward(y.T)[0].T)
+        u = np.asarray(self._net.forward(y.T)[0].T, np.float64)
         if self.input_set is None or self.gain is None:
             return u
         return u + self.input_set.shift(u - y @ self.gain.T)

@@ -53,6 +53,7 @@ def test_the_law_is_exact_at_each_equilibrium_and_near_optimal_about_it(law, val
 
 
 def test_the_validation_is_at_fresh_values_and_can_be_repeated(law):
+    assert f"at the {law.validation.survey.values} parameter values drawn" in law.validation.verdict
     validation = law.validation
     assert validation.passed
     assert validation.law.mean < validation.lqr.mean / 10

@@ -69,6 +69,13 @@ def test_earlier_inputs_come_in_any_clear_shape():
             LIMITED(x, wrong)
 
 
+def test_parameters_are_not_taken_for_earlier_inputs():
+    law = limited_law(n=1, m=1, memory=0, scheduled=True)
+    with pytest.raises(InputError, match="as parameters="):
+        law([0.1], [2.0, 0.0])
+    assert law([0.1], parameters={"a": 3 + 3e-7}) == law([0.1], parameters={"a": 3})
+
+
 @pytest.mark.parametrize(
     ("law", "parameters", "words"),
     [

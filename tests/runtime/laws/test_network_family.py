@@ -1,10 +1,12 @@
 """The network's arithmetic, and what the other families' tests do not ask of it."""
 
+import json
 from dataclasses import replace
 
 import numpy as np
 import pytest
 from law_examples import example_correction, example_law, states_about
+from places import FIXTURES
 from test_export import evaluate_in_c
 
 from optihold.runtime.laws import load_law
@@ -92,3 +94,13 @@ def test_an_input_set_is_kept_in_python_in_a_file_and_in_c(precision, error, tmp
     assert 0.1 < kept.mean() < 0.9
     assert np.array_equal(v[kept], wanted[kept])
     np.testing.assert_allclose(evaluate_in_c(law, tmp_path, x, precision), law(x), atol=error)
+
+
+def test_a_stored_network_keeps_its_meaning():
+    law = load_law(FIXTURES / "law-v2-network.json")
+    expected = json.loads((FIXTURES / "law-v2-network-expected.json").read_text())
+    assert law.family == law.feasibility.function.family == "network"
+    np.testing.assert_allclose(law(expected["x"]), expected["u"], rtol=1e-10)
+    np.testing.assert_allclose(law.value(expected["x"]), expected["value"], rtol=1e-10)
+    assert law.feasible(expected["x"]).tolist() == expected["feasible"]
+    assert law.validation.survey.count == expected["loops"]
