@@ -1,9 +1,9 @@
 /* The passes of the three-stage Radau IIA method. See passes.h.
  *
  * With W the inverse of the tableau, a step's stages Y solve W (Y - x) = dt f(Y), and it ends at
- * the last of them. Its derivatives follow from that equation by the implicit function theorem: with
- * M = W - dt f_x(Y), the sensitivities solve M dY = (W 1) dx + dt f_u, and the adjoints M' mu = the
- * slopes in Y. The intersample cost is the method's own quadrature over the stages.
+ * the last of them. Its derivatives follow from that equation by the implicit function theorem:
+ * with M = W - dt f_x(Y), the sensitivities solve M dY = (W 1) dx + dt f_u, and the adjoints
+ * M' mu = the slopes in Y. The intersample cost is the method's own quadrature over the stages.
  *
  * A new input sets off a stiff mode that dies before the first stage. The method gets that
  * transient's linear effects right, but not its square, in a cost or in the plant. For those, the
