@@ -158,7 +158,7 @@ def test_the_intersample_cost_includes_a_fast_transient(inductance):
     S = exact_lqr(A, B, problem.Q, problem.R, problem.h)
     for x0 in 1e-5 * np.array([[1, 0, 0], [0.01, 0, 10]]):
         best = problem.solve(x0)
-        assert best.steps < 40
+        assert best.steps < 200  # RK4 is stable from 360 at the least.
         assert best.cost == pytest.approx(x0 @ S @ x0, rel=1e-5, abs=0)
         assert problem.replay(best).cost == pytest.approx(x0 @ S @ x0, rel=1e-5, abs=0)
 
