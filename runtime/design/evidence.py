@@ -64,6 +64,7 @@ class Budget:
         solving, solves: for the optima of fresh starts. Their loops may take as much again.
         looping, loops: for closed loops without an optimum.
         searching: for solving the loops that fail, the worst start and robustness.
+        is_asked: whether the counts are the user's own, so that few starts are no cut.
     """
 
     solving: float
@@ -71,6 +72,7 @@ class Budget:
     searching: float
     solves: int = 200
     loops: int = 100_000
+    is_asked: bool = False
 
     @classmethod
     def after(cls, work: Work, solves: int = 200) -> "Budget":
@@ -184,7 +186,8 @@ def validate(
         robustness=robustness,
     )
     failures = [each.failure.reason for each in unsolved if each.failure]
-    cuts = [*_cuts(fresh, budget.solves), *optima.cuts]
+    wanted = min(ENOUGH_STARTS, budget.solves) if budget.is_asked else ENOUGH_STARTS
+    cuts = [*_cuts(fresh, wanted), *optima.cuts]
     warnings += _rounding_warning(fresh, tolerance)
     return Evidence(validation, failures, cuts, warnings, len(fresh))
 
@@ -294,7 +297,7 @@ def _cuts(fresh: Sequence[Judged], wanted: int) -> list[str]:
         for each in zip(*((j.law, j.lqr) for j in fresh), strict=True)
     )
     cuts = {
-        f"The validation has only {len(fresh)} starts.": len(fresh) < min(ENOUGH_STARTS, wanted),
+        f"The validation has only {len(fresh)} starts.": len(fresh) < wanted,
         f"{ours} of the law's loops were stopped before their end.": ours,
         f"{lqr} of LQR's loops were stopped before their end, and count as not converging.": lqr,
     }

@@ -59,7 +59,9 @@ def validate_on_demand(
         region,
         solver=solver,
         tolerance=as_positive(tolerance, "tolerance"),
-        budget=Budget(_SOLVING * effort, _LOOPING * effort, _SEARCHING * effort, solves, starts),
+        budget=Budget(
+            _SOLVING * effort, _LOOPING * effort, _SEARCHING * effort, solves, starts, is_asked=True
+        ),
         seed=as_count(seed, "seed", least=0),
         method=method,
         progress=progress or (lambda stage, done, total: None),

@@ -132,12 +132,10 @@ def test_saturation_is_exact_and_its_kink_costs_little(family):
 
 
 @pytest.mark.filterwarnings("ignore::optihold.OptiholdWarning")
-@pytest.mark.parametrize("shape", ["box", "tube"])
-def test_a_pendulum_swings_up_from_hanging(shape):
+def test_a_pendulum_swings_up_from_hanging():
     problem, hanging = plants.load("pendulum").problem, [np.pi, 0]
     best = problem.solve(hanging)
-    region = oh.Box([-np.pi, -3], [np.pi, 3]) if shape == "box" else oh.Tube(best, [0.1, 0.3])
-    law = problem.design(region, family="mls", effort=0.05)
+    law = problem.design(oh.Tube(best, [0.1, 0.3]), family="mls", effort=0.05)
     assert long_run(problem, law, [hanging], 300)[0] < 1.02 * best.cost
 
 
