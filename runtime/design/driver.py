@@ -1,21 +1,19 @@
 """From a problem and a region to a validated law: sample, fit, try, sample where it is worst."""
 
-import math
-import warnings
 from dataclasses import replace
 from typing import Any
 
 from optihold import limits
-from optihold.base.arrays import as_count, as_positive
-from optihold.errors import InputError, OptiholdWarning
+from optihold.errors import InputError
 from optihold.runtime.design.branches.choice import Branches, room_for
 from optihold.runtime.design.closed_loop import Trial
-from optihold.runtime.design.data_generation import Sampler, StageProgress, trial_of
-from optihold.runtime.design.evidence import Budget, Evidence, validate, value_error
+from optihold.runtime.design.data_generation import Sampler, trial_of
+from optihold.runtime.design.evidence import Budget, validate, value_error
 from optihold.runtime.design.fitting import Fitter, ValueFitter
 from optihold.runtime.design.network.driver import design_network
 from optihold.runtime.design.rivals import needs_network, try_network
 from optihold.runtime.design.selection import Scored, Selection
+from optihold.runtime.design.settings import Settings
 from optihold.runtime.design.surrogate import pace_for
 from optihold.runtime.design.training_set import TrainingSet
 from optihold.runtime.design.validation.optima import SampledOptima
@@ -28,20 +26,14 @@ from optihold.runtime.laws.law import Law, lqr_law
 from optihold.runtime.laws.regions import Region, check_region
 from optihold.runtime.laws.validation import Performance
 from optihold.runtime.problem.sampled import SampledProblem
-from optihold.runtime.solvers.solver import BatchSolver, Options
 
 # The search's budget at effort=1: more reaches the tolerance on harder plants, and waits longer.
 _WORK = 24.0
-# The most starts at effort=1: more cover a region better, and take more memory.
-_MOST_SAMPLES = 16_000
-# A piecewise law keeps less of each, and may have this many times as many.
+# A piecewise law keeps less of each sample, and may have this many times as many as others.
 _BRANCH_SAMPLES = 2
 # Starts to validate on, and the share of the budget that they may take on top of the search's.
 # More of either find rarer failures, later.
 _VALIDATION_STARTS, _VALIDATION_SHARE = 200, 0.5
-# Solves are this many times more accurate than the tolerance, within these limits. Tighter ones
-# take more iterations, and looser ones put noise into the fits.
-_SOLVE_ACCURACY, _TIGHTEST_SOLVE, _LOOSEST_SOLVE = 100, 1e-10, 1e-6
 # A round begins only if this many times the last one's work is left: less overruns the budget.
 _ROUND_GROWTH = 1.5
 # The value function may be as large as the law or have this size for each state, up to a limit and
@@ -49,60 +41,29 @@ _ROUND_GROWTH = 1.5
 _VALUE_SIZE_PER_STATE, _MOST_VALUE_SIZE, _NODES_PER_VALUE_SIZE = 100, 1000, 2
 
 
-def design(
-    problem: SampledProblem,
-    region: Region,
-    *,
-    seed: int = 0,
-    solver: BatchSolver,
-    progress: StageProgress | None = None,
-    tolerance: float = 1e-4,
-    family: str = "auto",
-    degree: int | None = None,
-    size: int | None = None,
-    samples: int | None = None,
-    effort: float = 1.0,
-    method: str = "auto",
-    max_bytes: int | None = None,
-) -> Law:
-    """A near-optimal law for starts in `region`. Warns if it misses `tolerance`.
+def design(problem: SampledProblem, region: Region, **given: Any) -> Law:
+    """A near-optimal law for starts in `region`. Warns if it misses its tolerance.
 
-    Args:
-        tolerance: the mean excess closed-loop cost to reach, as a fraction. The worst start may
-            have ten times as much.
-        family: "polynomial", "rbf", "mls", "piecewise", "network", or "auto" to choose by held-out
-            closed-loop cost. Only a network serves state limits, rates or a delay.
-        degree, size: fix a polynomial's degree, the number of centres or nodes, the most numbers in
-            a piecewise law, or a network's width.
-        samples: the most starts to train on.
-        effort: multiplies the work after which the search stops short of the tolerance.
-        method: how optimal trajectories are found, as in `Problem.solve`.
-        max_bytes: the most flash that the law may take, as `Law.flash_bytes` counts it in float.
+    The keywords are those of `optihold.runtime.design.settings.Settings`.
     """
     check_region(region, problem.n)
-    seed, tolerance = as_count(seed, "seed", least=0), as_positive(tolerance, "tolerance")
-    asked, family = family, _family_for(problem, family, degree)
-    capacities = _capacities(problem.n, family, degree=degree, size=size)
-    flash = _flash_for(problem, max_bytes)
-    work = Work(_WORK * as_positive(effort, "effort"))
-    most = int(_MOST_SAMPLES * max(effort, 1)) if samples is None else as_count(samples, "samples")
-    accuracy = min(max(tolerance / _SOLVE_ACCURACY, _TIGHTEST_SOLVE), _LOOSEST_SOLVE)
-    options = Options(method=method, tolerance=accuracy, seed=seed)
-    report = progress or (lambda stage, done, total: None)
+    settings = Settings(**given)
+    tolerance, report, flash = settings.tolerance, settings.report, settings.flash
+    size, max_bytes = settings.size, settings.max_bytes
+    family = _family_for(problem, settings.family, settings.degree)
+    capacities = _capacities(problem.n, family, degree=settings.degree, size=size)
+    _check_flash(problem, max_bytes)
 
-    free = degree is None and size is None
+    free = settings.degree is None and size is None
     is_open = free and family == "auto"
-    for_network: dict[str, Any] = {"solver": solver, "progress": report, "tolerance": tolerance}
-    for_network |= {"effort": effort, "samples": most, "max_bytes": flash}
-    if family == Network.family or (
-        is_open and needs_network(problem, region, solver, options, report, tolerance)
-    ):
-        for_network |= {"width": size, "allow_lqr": free and asked == "auto"}
-        return design_network(problem, region, seed=seed, method=method, **for_network)
+    if family == Network.family or (is_open and needs_network(problem, region, settings)):
+        allow_lqr = free and settings.family == "auto"
+        return design_network(problem, region, settings, allow_lqr=allow_lqr)
 
-    sampler = Sampler(problem, solver, options, report, work, pace_for(tolerance))
-    branch_room = _BRANCH_SAMPLES * most if samples is None else most
-    data = TrainingSet(sampler, region, seed, most, work, branch_room)
+    work, most = Work(_WORK * settings.effort), settings.most_samples
+    sampler = Sampler(problem, settings.solver, settings.options, report, work, pace_for(tolerance))
+    branch_room = settings.samples or _BRANCH_SAMPLES * most
+    data = TrainingSet(sampler, region, settings.seed, most, work, branch_room)
     base = lqr_law(sampler.problem)
     allow_lqr = free and family in ("auto", base.family)
     sizes: dict[str, Any] = {"allow_lqr": allow_lqr, "max_bytes": flash, "may_shrink": free}
@@ -119,11 +80,12 @@ def design(
         else _search(base, data, selection, branches, work)
     )
     best = replace(best, law=_with_value(best.law, ValueFitter(base, data.nodes(), work), trial))
+    held = _limits(best.law, settings, sampler, data, selection, branches)
     # A smooth network cannot beat a piecewise law at a jump, unless flash is too short for that.
     is_open &= sampler.stretch == 1 and (max_bytes is not None or not branches.has_jumps)
     if is_open and not Performance(best.excess).meets(tolerance):
-        rival = try_network(problem, region, selection, trial, options=options, **for_network)
-        best = rival if rival and rival.score < best.score else best
+        rival = try_network(problem, region, selection, trial, settings)
+        best, held = rival if rival and rival[0].score < best.score else (best, held)
     is_piecewise = isinstance(best.law.correction, Piecewise)
     law, candidates = best.law, selection.candidates
     if sampler.stretch > 1:
@@ -140,24 +102,19 @@ def design(
         law,
         problem,
         region,
-        solver=solver,
+        solver=settings.solver,
         tolerance=tolerance,
         budget=Budget.after(work, count),
-        seed=seed,
+        seed=settings.seed,
         progress=report,
         optima=SampledOptima(sampler, [*data.samples, *data.branch_samples], work),
     )
-    if best.score <= selection.aim:
-        ending = "The search ended at a law that did well on its held-out starts. Try another seed."
-    elif len(data.branch_samples) >= branch_room if is_piecewise else data.room == 0:
-        most = branch_room if is_piecewise else most
-        ending = f"The search ended at its limit of {most} samples. Raise samples."
-    else:
-        ending = f"The search ended at its budget, effort={effort:g}. Raise effort."
+    told = replace(settings, samples=branch_room) if is_piecewise else settings
+    ending = told.ending(held if best.score > selection.aim else [])
     if not free or family != "auto":
-        fixed = "degree" if degree is not None else "size" if size is not None else "family"
+        fixed = "degree" if settings.degree else "size" if size else "family"
         ending += f" Leaving out {fixed} lets it try other laws."
-    _warn(evidence, ending, effort)
+    evidence.warn(settings.effort, ending, stacklevel=3)
     # The description keeps the problem as the user posed it, an automatic step count included.
     return replace(
         law,
@@ -194,21 +151,27 @@ def _refitted(law: Law, fitter: Fitter, max_bytes: float) -> Law:
     return replace(refitted, value_correction=law.value_correction)
 
 
-def _warn(evidence: Evidence, ending: str, effort: float) -> None:
-    """Say what the law misses and what the budget cut short, with the limit that did it."""
-    validation, sentences = evidence.validation, []
-    if not validation.passed:
-        sentences.append(validation.verdict)
-    if validation.is_missed and validation.law.meets(validation.tolerance):
-        sentences.append(
-            f"It meets it from the random starts, and does worst from {validation.worst_start}. "
-            "Shrink the region, or accept a larger tolerance."
-        )
-    elif validation.is_missed:
-        sentences.append(f"{ending} Or shrink the region, or accept a larger tolerance.")
-    sentences += evidence.remarks(effort)
-    for message in filter(None, [*evidence.warnings, " ".join(sentences)]):
-        warnings.warn(message, OptiholdWarning, stacklevel=4)
+def _limits(
+    law: Law,
+    settings: Settings,
+    sampler: Sampler,
+    data: TrainingSet,
+    selection: Selection,
+    branches: Branches,
+) -> list[str]:
+    """The settings that held back the search for this law."""
+    if isinstance(law.correction, Piecewise):
+        held = ["samples" if len(data.branch_samples) >= data.branch_room else "effort"]
+        if not branches.is_full(law):
+            return held
+        size = settings.size
+        if room_for(sampler, size, settings.max_bytes) < room_for(sampler, size, None):
+            return [*held, "max_bytes"]
+        return held + ["size"] * (size is not None)
+    if not selection.has_room:
+        return ["max_bytes"]
+    is_cramped = type(law.correction) in selection.cramped
+    return ["samples" if data.room == 0 else "effort"] + ["max_bytes"] * is_cramped
 
 
 def _with_value(law: Law, fitter: ValueFitter, trial: Trial) -> Law:
@@ -236,15 +199,12 @@ def _family_for(problem: SampledProblem, name: str, degree: int | None) -> str:
     return Network.family
 
 
-def _flash_for(problem: SampledProblem, max_bytes: int | None) -> float:
-    if max_bytes is None:
-        return math.inf
-    if (flash := as_count(max_bytes, "max_bytes")) < (least := lqr_law(problem).flash_bytes()):
+def _check_flash(problem: SampledProblem, max_bytes: int | None) -> None:
+    if max_bytes is not None and max_bytes < (least := lqr_law(problem).flash_bytes()):
         raise InputError(
-            f"No law fits max_bytes={flash:,}: LQR alone takes {least:,} bytes in float. "
+            f"No law fits max_bytes={max_bytes:,}: LQR alone takes {least:,} bytes in float. "
             "Raise max_bytes."
         )
-    return flash
 
 
 def _capacities(n: int, name: str, **fixed: int | None) -> dict[Family, list[int]]:

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
@@ -9,10 +10,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from optihold.base.arrays import Array
-from optihold.errors import ConvergenceError
+from optihold.errors import ConvergenceError, OptiholdWarning
 from optihold.runtime.design.closed_loop import excess_cost
 from optihold.runtime.design.data_generation import StageProgress
 from optihold.runtime.design.schedule_series import SET_UP_WORK
+from optihold.runtime.design.settings import solve_accuracy
 from optihold.runtime.design.validation import screening
 from optihold.runtime.design.validation.confidence import mean_bound
 from optihold.runtime.design.validation.judging import Judge, Judged, Result, Setting
@@ -39,8 +41,8 @@ _ROBUSTNESS_SHARE, _CHECKING_SHARE = 0.3, 0.5
 # The search for the worst start solves at most this share of the fresh starts' count, and is not
 # made with fewer than so many. As many failed loops are checked, whatever the searches' budget.
 _SEARCH_SHARE, _FEWEST_SOLVES = 0.4, 8
-# Solves are this many times more accurate than the tolerance, within these limits.
-_SOLVE_ACCURACY, _TIGHTEST_SOLVE, _LOOSEST_SOLVE = 1000, 1e-11, 1e-7
+# Solves are this many times more accurate than those that are fitted. More shows smaller excesses.
+_TIGHTER = 10
 # Under a schedule: starts at each value, and the fewest values. More starts at each take fewer
 # set-ups, and leave wider gaps.
 _STARTS_PER_VALUE, _FEWEST_VALUES = 8, 8
@@ -100,10 +102,36 @@ class Evidence:
     cuts: list[str]
     warnings: list[str]
     solves: int
+    is_scheduled: bool
 
-    def remarks(self, effort: float, cuts: Sequence[str] | None = None) -> list[str]:
-        """Sentences for a warning: on a poor start, on the cuts, and on starts with no optimum."""
-        cuts, told, found = self.cuts if cuts is None else cuts, [], self.validation
+    def warn(self, effort: float, ending: str | None = None, *, stacklevel: int) -> None:
+        """Raise the warnings. `stacklevel` counts from the caller.
+
+        A design gives the `ending` of its search, and is then warned if the law does not pass.
+        """
+        told = [*([] if ending is None else self._of_miss(ending)), *self._remarks(effort)]
+        for message in filter(None, [*self.warnings, " ".join(told)]):
+            warnings.warn(message, OptiholdWarning, stacklevel=stacklevel + 1)
+
+    def _of_miss(self, ending: str) -> list[str]:
+        found = self.validation
+        if not found.is_missed:
+            return [] if found.passed else [found.verdict]
+        ranges = " or the schedule's ranges" * self.is_scheduled
+        if found.law.meets(found.tolerance):  # So a loop failed, which no tolerance allows.
+            return [
+                found.verdict,
+                f"It meets it from the random starts, and does worst from {found.worst_start}.",
+                f"{ending} Or shrink the region{ranges}.",
+            ]
+        return [
+            found.verdict,
+            f"{ending} Or shrink the region{ranges}, or accept a larger tolerance.",
+        ]
+
+    def _remarks(self, effort: float) -> list[str]:
+        """On a poor start, on the cuts, and on starts with no optimum."""
+        cuts, told, found = self.cuts, [], self.validation
         if found.passed and found.worst > _NOTABLE_EXCESS * found.tolerance:
             told.append(
                 f"The law meets its tolerance from random starts, but from {found.worst_start} it "
@@ -140,7 +168,7 @@ def validate(
         optima: in place of cold solves by `solver` and `method`.
         noise: the standard deviation of each state's measurement, for robustness.
     """
-    accuracy = min(max(tolerance / _SOLVE_ACCURACY, _TIGHTEST_SOLVE), _LOOSEST_SOLVE)
+    accuracy = solve_accuracy(tolerance) / _TIGHTER
     optima = optima or ColdOptima(solver, Options(method, accuracy, seed=seed), progress)
     judge = Judge(law, optima, tolerance, getattr(solver, "workers", None))
     random, work = np.random.default_rng([seed, _STREAM]), optima.work
@@ -154,7 +182,7 @@ def validate(
         return Setting(values, problem(values) if callable(problem) else problem)
 
     fresh = _judge_fresh(judge, posed, sample, random, budget)
-    cost, warnings = (work.done - before) / len(fresh), judge.warnings
+    cost, earned = (work.done - before) / len(fresh), judge.warnings
     settings = [*dict.fromkeys(each.setting for each in fresh if each.failure is None)]
     parts = screening.screen_many(judge, settings, sample, budget.loops, budget.looping, progress)
 
@@ -188,8 +216,8 @@ def validate(
     failures = [each.failure.reason for each in unsolved if each.failure]
     wanted = min(ENOUGH_STARTS, budget.solves) if budget.is_asked else ENOUGH_STARTS
     cuts = [*_cuts(fresh, wanted), *optima.cuts]
-    warnings += _rounding_warning(fresh, tolerance)
-    return Evidence(validation, failures, cuts, warnings, len(fresh))
+    earned += _rounding_warning(fresh, tolerance)
+    return Evidence(validation, failures, cuts, earned, len(fresh), law.schedule is not None)
 
 
 def _judge_fresh(

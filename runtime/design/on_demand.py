@@ -1,13 +1,13 @@
 """The full evidence on a law that already exists, with the user's settings checked."""
 
-import warnings
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from optihold.base.arrays import as_count, as_positive, as_real, as_vector
-from optihold.errors import InputError, OptiholdWarning
+from optihold.errors import InputError
 from optihold.runtime.design.data_generation import StageProgress
 from optihold.runtime.design.evidence import Budget, Problems, validate
 from optihold.runtime.laws.law import Law
@@ -73,8 +73,7 @@ def validate_on_demand(
         cuts.append(f"Only {ran:,} of the {starts:,} loops were run.")
     if evidence.solves < solves:
         cuts.append(f"Only {evidence.solves:,} of the {solves:,} starts were solved.")
-    for message in filter(None, [*evidence.warnings, " ".join(evidence.remarks(effort, cuts))]):
-        warnings.warn(message, OptiholdWarning, stacklevel=3)
+    replace(evidence, cuts=cuts).warn(effort, stacklevel=3)
     return evidence.validation
 
 

@@ -1,19 +1,18 @@
 """When a plain problem's law is a network: at once, or after the other families have missed."""
 
 from dataclasses import replace
-from typing import Any
 
 from optihold.errors import ConvergenceError, InputError
 from optihold.runtime.design.closed_loop import Trial, excess_cost, run_closed_loop
-from optihold.runtime.design.data_generation import Sampler, StageProgress, solved, trial_of
+from optihold.runtime.design.data_generation import Sampler, solved, trial_of
 from optihold.runtime.design.network.case import Case
 from optihold.runtime.design.network.driver import train_network
 from optihold.runtime.design.selection import Scored, Selection
+from optihold.runtime.design.settings import Settings
 from optihold.runtime.design.work import Work
 from optihold.runtime.laws.law import lqr_law
 from optihold.runtime.laws.regions import Region
 from optihold.runtime.problem.sampled import SampledProblem
-from optihold.runtime.solvers.solver import BatchSolver, Options
 
 # Beyond this many states, only a polynomial of low degree is affordable. It serves where LQR is
 # nearly optimal: where that costs at most this much more, or so many times the tolerance.
@@ -25,21 +24,15 @@ _PILOTS, _PILOT_WORK = 8, 0.5
 _SECOND_WORK = 10.0
 
 
-def needs_network(
-    problem: SampledProblem,
-    region: Region,
-    solver: BatchSolver,
-    options: Options,
-    progress: StageProgress,
-    tolerance: float,
-) -> bool:
+def needs_network(problem: SampledProblem, region: Region, settings: Settings) -> bool:
     """Whether there are too many states, too far from linear, for any other family."""
     if problem.n <= _MANY_STATES:
         return False
+    options, tolerance = settings.options, settings.tolerance
     local = (
         options if options.method == "shooting" else replace(options, method="multiple-shooting")
     )
-    sampler = Sampler(problem, solver, local, progress, Work(_PILOT_WORK))
+    sampler = Sampler(problem, settings.solver, local, settings.report, Work(_PILOT_WORK))
     starts = region.sample(_PILOTS, options.seed)
     if not (found := solved(sampler.solve_thoroughly("Pilot solves", starts, _PILOT_WORK))):
         return False
@@ -51,13 +44,16 @@ def needs_network(
 
 
 def try_network(
-    problem: SampledProblem, region: Region, selection: Selection, trial: Trial, **settings: Any
-) -> Scored | None:
-    """A network law, judged on the starts that the others were; None if none can be trained."""
+    problem: SampledProblem, region: Region, selection: Selection, trial: Trial, settings: Settings
+) -> tuple[Scored, list[str]] | None:
+    """A network law, judged on the starts that the others were, and what held it back.
+
+    None if none can be trained.
+    """
     try:
         base, cases = lqr_law(problem), [Case(problem)]
-        law = train_network(base, cases, region, most_work=_SECOND_WORK, **settings).law
+        trained = train_network(base, cases, region, settings, most_work=_SECOND_WORK)
     except (InputError, ConvergenceError):  # None fits max_bytes, or its own pilots all failed.
         return None
-    assert law.training
-    return selection.judge(law, trial, law.training.solved)
+    assert trained.law.training
+    return selection.judge(trained.law, trial, trained.law.training.solved), trained.limits

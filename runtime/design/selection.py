@@ -82,6 +82,8 @@ class Selection:
         self._allow_lqr, self._max_bytes, self._may_shrink = allow_lqr, max_bytes, may_shrink
         # Whether any family has a law that fits, and the smallest that did not.
         self.has_room, self._smallest = False, math.inf
+        # The families that would have been tried larger, but for `max_bytes`.
+        self.cramped: set[Family] = set()
         self.tolerance, self.aim = tolerance, tolerance / _MARGIN
         self.candidates: list[Candidate] = []
         self._problem, self._work, self._progress = problem, work, progress
@@ -127,6 +129,7 @@ class Selection:
             law = fitter.law_within(family, capacity, self._max_bytes, may_shrink=self._may_shrink)
             if self._max_bytes < math.inf and (size := law.flash_bytes()) > self._max_bytes:
                 self._smallest = min(self._smallest, size)
+                self.cramped.add(family)
                 break
             self.has_room = True
             scored = self.judge(law, trial, samples)
@@ -137,6 +140,8 @@ class Selection:
                 self._capacities[family], misses = capacities[index:], 0
             lowest = min(lowest, scored.score)
             is_shrunk = self._max_bytes < math.inf and law.correction.capacity < capacity
+            if is_shrunk and capacity <= len(fitter):
+                self.cramped.add(family)
             if misses == family.patience or is_shrunk:
                 break
         return lowest

@@ -18,6 +18,8 @@ _MOST_STATES = 6
 # A law that misses the aim ends the search only if it is this many times better than the others,
 # which further rounds would improve.
 _CLEAR_LEAD = 5
+# A law with this share of its room had no room for its next cut.
+_FULL = 0.8
 # The flash of one number in float, and an upper bound on that of the family's code.
 _NUMBER_BYTES, _CODE_BYTES = 4, 900
 
@@ -71,6 +73,10 @@ class Branches:
         lead = 1 if is_last or found.score <= self._selection.aim else _CLEAR_LEAD
         is_better = lead * found.score < self._selection.run(best.law, trial).score
         return (found, trial) if is_better else None
+
+    def is_full(self, law: Law) -> bool:
+        """Whether a piecewise law has about as many numbers as it may."""
+        return law.correction.size > _FULL * self._parts[-1]
 
     def retimed(self, law: Law) -> Law:
         """The piecewise law that the search found, for the user's own period."""

@@ -1,29 +1,27 @@
 """From a problem and a region to a validated network law."""
 
 import math
-import warnings
 from bisect import bisect
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
-from optihold.errors import InputError, OptiholdWarning
+from optihold.errors import InputError
 from optihold.runtime.design.evidence import Budget, validate
 from optihold.runtime.design.network.case import Case
 from optihold.runtime.design.network.imitation import new_network, new_policy
-from optihold.runtime.design.network.sampler import Sampler, StageProgress
+from optihold.runtime.design.network.sampler import Sampler
 from optihold.runtime.design.network.samples import Samples
 from optihold.runtime.design.network.search import Search
 from optihold.runtime.design.network.side_fits import fit_feasibility, fit_value
+from optihold.runtime.design.settings import Settings
 from optihold.runtime.design.work import Work
 from optihold.runtime.laws.data import Feasibility
 from optihold.runtime.laws.families.network import Network
 from optihold.runtime.laws.law import Law, lqr_law
 from optihold.runtime.laws.regions import Region
 from optihold.runtime.problem.sampled import SampledProblem
-from optihold.runtime.solvers.solver import BatchSolver, Options
 
 # The value function's and the classifier's widths, and the share of the search's work that each
 # gets. More estimate better, and take longer; a wider classifier takes more flash.
@@ -39,37 +37,19 @@ _LEAST_WIDTH = 2
 
 @dataclass(frozen=True)
 class Trained:
-    """A law that has yet to be validated, and a sentence on what ended its search."""
+    """A law that has yet to be validated, and the settings that held its search back."""
 
     law: Law
     work: Work
-    ending: str
+    limits: list[str]
 
 
 def design_network(
-    problem: SampledProblem,
-    region: Region,
-    *,
-    solver: BatchSolver,
-    seed: int = 0,
-    tolerance: float = 1e-4,
-    effort: float = 1.0,
-    method: str = "auto",
-    progress: StageProgress = lambda stage, done, total: None,
-    **sizes: Any,
+    problem: SampledProblem, region: Region, settings: Settings, *, allow_lqr: bool
 ) -> Law:
-    """A validated network law. `sizes` are the `samples`, `width` and `max_bytes` to train with."""
-    options = Options(method=method, tolerance=min(max(tolerance / 100, 1e-10), 1e-6), seed=seed)
+    """A validated network law."""
     trained = train_network(
-        lqr_law(problem),
-        [Case(problem)],
-        region,
-        solver=solver,
-        options=options,
-        progress=progress,
-        tolerance=tolerance,
-        effort=effort,
-        **sizes,
+        lqr_law(problem), [Case(problem)], region, settings, allow_lqr=allow_lqr
     )
     budget = Budget.after(trained.work)
     solving = max(_LEAST_VALIDATION, _VALIDATION_SHARE * trained.work.allowed)
@@ -77,37 +57,23 @@ def design_network(
         trained.law,
         problem,
         region,
-        solver=solver,
-        tolerance=tolerance,
+        solver=settings.solver,
+        tolerance=settings.tolerance,
         budget=replace(budget, solving=min(budget.solving, solving)),
-        seed=seed,
-        method=method,
-        progress=progress,
+        seed=settings.seed,
+        method=settings.method,
+        progress=settings.report,
     )
-    validation, sentences = evidence.validation, evidence.remarks(effort)
-    if validation.is_missed:
-        sentences.insert(0, f"{trained.ending} Or shrink the region, or accept a larger tolerance.")
-    if not validation.passed:
-        sentences.insert(0, validation.verdict)
-    told = filter(None, [*evidence.warnings, " ".join(sentences)])
-    for message in told:
-        warnings.warn(message, OptiholdWarning, stacklevel=4)
-    return replace(trained.law, validation=validation)
+    evidence.warn(settings.effort, settings.ending(trained.limits), stacklevel=4)
+    return replace(trained.law, validation=evidence.validation)
 
 
 def train_network(
     base: Law,
     cases: Sequence[Case],
     region: Region,
+    settings: Settings,
     *,
-    solver: BatchSolver,
-    options: Options,
-    progress: StageProgress,
-    tolerance: float,
-    effort: float = 1.0,
-    samples: int = 16_000,
-    width: int | None = None,
-    max_bytes: float = math.inf,
     most_work: float = math.inf,
     allow_lqr: bool = False,
 ) -> Trained:
@@ -118,8 +84,10 @@ def train_network(
     correction where it needs none, or where no network fits `max_bytes`.
     """
     work = Work(0.0)
-    sampler = Sampler(solver, options, progress, work)
-    data = Samples(cases, region, sampler, samples, effort)
+    effort, width, max_bytes = settings.effort, settings.size, settings.flash
+    tolerance, progress, narrowed = settings.tolerance, settings.report, set[int]()
+    sampler = Sampler(settings.solver, settings.options, progress, work)
+    data = Samples(cases, region, sampler, settings.most_samples, effort)
     search = Search(data, work, progress, tolerance=tolerance, effort=effort, most_work=most_work)
     case, random = data.cases[0], data.random
 
@@ -146,6 +114,8 @@ def train_network(
                 f"A network {widths[0]} wide takes {size_at(widths[0]):,} bytes in float, and "
                 f"max_bytes is {max_bytes:,}. Raise max_bytes."
             )
+        if 0 < fitting < len(widths):
+            narrowed.add(widths[fitting - 1])
         return fitting and widths[fitting - 1]
 
     best = search.run(choose_width, allow_lqr=allow_lqr)
@@ -159,13 +129,11 @@ def train_network(
     law = replace(law, correction=best.network or base.correction, feasibility=feasibility)
     if law.feasibility and law.flash_bytes() > max_bytes:  # Only where no network fitted.
         law = replace(law, feasibility=None)
-    if best.score <= search.judge.aim:
-        ending = "The search ended at a law that did well on its held-out starts. Try another seed."
-    elif best.network is None:
-        ending = f"No network fits max_bytes={max_bytes:,}. Raise max_bytes."
-    else:
-        limits = [f"effort={effort:g}", *[f"samples={samples}"] * (data.room == 0)]
-        limits += [f"size={width}"] if width else []
-        limits += [f"max_bytes={max_bytes:,}"] if max_bytes < math.inf else []
-        ending = f"The search ended within {' and '.join(limits)}. Allow it more."
-    return Trained(law, work, ending)
+    limits = {
+        "effort": best.network is not None,
+        "samples": best.network is not None and data.room == 0,
+        "size": width is not None,
+        "max_bytes": best.network is None or best.network.size in narrowed,
+    }
+    is_short = best.score > search.judge.aim
+    return Trained(law, work, [name for name, held in limits.items() if held and is_short])

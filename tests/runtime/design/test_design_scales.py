@@ -1,5 +1,6 @@
 """Designs at any period, stiffness, size and choice of units, and within their budget."""
 
+import re
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -160,14 +161,14 @@ def test_dear_failures_end_at_the_budget():
 @pytest.mark.parametrize(
     ("settings", "said", "unsaid"),
     [
-        ({"samples": 20}, "limit of 20 samples. Raise samples", "effort"),
-        ({"effort": 1e-3}, "budget, effort=0.001. Raise effort", "samples"),
+        ({"samples": 20, "max_bytes": 10**5}, "by samples=20. Raise samples", "max_bytes|effort"),
+        ({"effort": 1e-3}, "by effort=0.001. Raise effort", "samples"),
     ],
 )
 def test_a_miss_names_the_limit_that_ended_the_search(settings, said, unsaid):
     with pytest.warns(oh.OptiholdWarning, match=f"{said}.*Leaving out degree") as caught:
         pendulum(0.02).design(SQUARE, degree=2, method="multiple-shooting", **settings)
-    assert unsaid not in str(caught[0].message)
+    assert not re.search(unsaid, str(caught[0].message))
 
 
 def test_eigenvalues_are_those_of_the_law_and_not_of_lqr():

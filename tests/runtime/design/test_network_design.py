@@ -153,12 +153,15 @@ def test_a_region_with_no_feasible_start_is_refused():
         )
 
 
-@pytest.mark.filterwarnings("ignore::optihold.OptiholdWarning")
-@pytest.mark.parametrize("family", ["auto", "rbf", "network"])
-def test_a_law_fits_its_flash(family):
+@pytest.mark.parametrize(
+    ("family", "tolerance"), [("auto", 1e-3), ("rbf", 1e-5), ("network", 1e-5)]
+)
+def test_a_law_fits_its_flash(family, tolerance, recwarn):
     problem, region = BASE.replace(input_bounds=(-0.3, 0.3)), oh.Box([-2, -1], [2, 1])
-    settings = {"family": family, "samples": 60, "tolerance": 1e-3, **QUICK}
+    settings = {"family": family, "samples": 60, "tolerance": tolerance, **QUICK}
     law = problem.design(region, max_bytes=1900, **settings)
+    said = " ".join(str(each.message) for each in recwarn)
+    assert ("max_bytes=1900. Raise" in said) == law.validation.is_missed == (family != "auto")
     assert law.flash_bytes() <= 1900
     assert law.validation.law.mean < law.validation.lqr.mean / 2
     with pytest.raises(oh.InputError, match="Raise max_bytes"):

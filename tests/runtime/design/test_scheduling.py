@@ -127,9 +127,9 @@ def test_the_command_line_designs_and_simulates_on_a_schedule(tmp_path):
 @pytest.mark.filterwarnings("ignore:The budget")
 def test_a_law_that_misses_says_what_limited_it():
     with pytest.warns(
-        oh.OptiholdWarning, match="MISSES.*limited by effort=1 and samples=24 and deg"
+        oh.OptiholdWarning, match="MISSES.*limited by effort=1 and samples=24 and degree=1. Raise"
     ):
-        law = arm.design(region, schedule={"m": (0.9, 1.1)}, degree=1, samples=24)
+        law = arm.design(region, schedule={"m": (0.9, 1.1)}, degree=1, samples=24, max_bytes=10**5)
     assert law.validation.law.mean == pytest.approx(law.validation.lqr.mean)
 
 
