@@ -30,8 +30,11 @@ if TYPE_CHECKING:
     from optihold.io.tables import read_states as read_states
     from optihold.posing.building import build as build
     from optihold.posing.constraints import Soft as Soft
+    from optihold.posing.estimator import Estimator as Estimator
     from optihold.problem import Problem as Problem
     from optihold.report.page import write_report as write_report
+    from optihold.runtime.control.controller import Controller as Controller
+    from optihold.runtime.control.status import Status as Status
     from optihold.runtime.kernels.kernels import Kernels as Kernels
     from optihold.runtime.laws.law import Law as Law
     from optihold.runtime.laws.law import load_law as load_law
@@ -54,7 +57,9 @@ moved.install()
 _HOMES = {
     "BatchSolution": "optihold.runtime.solvers.results",
     "Box": "optihold.runtime.laws.regions",
+    "Controller": "optihold.runtime.control.controller",
     "Cost": "optihold.runtime.simulation.simulation",
+    "Estimator": "optihold.posing.estimator",
     "HamiltonianTrajectory": "optihold.runtime.solvers.backward",
     "Kernels": "optihold.runtime.kernels.kernels",
     "LQR": "optihold.runtime.problem.riccati",
@@ -68,6 +73,7 @@ _HOMES = {
     "Simulation": "optihold.runtime.simulation.simulation",
     "Soft": "optihold.posing.constraints",
     "Solution": "optihold.runtime.solvers.results",
+    "Status": "optihold.runtime.control.status",
     "Tube": "optihold.runtime.laws.regions",
     "Validation": "optihold.runtime.laws.validation",
     "WorkerError": "optihold.runtime.parallel.campaign",

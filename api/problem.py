@@ -38,6 +38,8 @@ from optihold.runtime.solvers.options import Options
 from optihold.runtime.solvers.results import BatchSolution, Solution
 
 if TYPE_CHECKING:
+    from optihold.posing.estimator import Estimator
+    from optihold.runtime.control.controller import Controller
     from optihold.runtime.laws.law import Law
     from optihold.runtime.laws.regions import Region
     from optihold.runtime.laws.validation import Validation
@@ -454,6 +456,41 @@ class Problem:
             method=method,
             progress=progress,
         )
+
+    def controller(
+        self,
+        law: Law | None = None,
+        *,
+        iterations: int | None = None,
+        horizon: int | None = None,
+        estimator: Estimator | None = None,
+        startup_iterations: int | None = None,
+        precision: str = "double",
+    ) -> Controller:
+        """What runs every period: a law, the solver, or a law whose plan the solver refines.
+
+        Args:
+            iterations: the most Newton iterations in a period: 1 by default, and 0 with a law.
+            horizon: the periods that are planned. By default it follows from the LQR loop's time
+                constant, the limits and the law's own runs.
+            estimator: gives the state, and any parameters that it tracks, from measured outputs.
+            startup_iterations: the most for the first plan after a reset; 40 by default. Pass
+                `iterations` here too if the first period may take no longer than the others.
+            precision: "float" runs the arithmetic of that export.
+        """
+        from optihold.embedding.blueprint import draw_up  # Solving alone should not pay for it.
+        from optihold.runtime.control.controller import Controller
+
+        asked = self._restrictions
+        equations = Equations(
+            self._plant,
+            self._running_cost,
+            asked.expressions,
+            variant=asked.variant(self._h),
+            chosen=self.integrator,
+        )
+        counts = iterations, startup_iterations, horizon
+        return Controller(draw_up(equations, self.sampled, law, estimator, *counts, precision))
 
     def _sampled_on(self, plant: Plant, steps: int | None) -> SampledProblem:
         """The problem on the same plant with other parameters, and with the same integrator."""

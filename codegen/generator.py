@@ -104,5 +104,6 @@ def _generator_fingerprint() -> str:
     digest = hashlib.sha256()
     written = [path for path in (_HERE / "csrc").rglob("*") if path.suffix in _C_SUFFIXES]
     for path in sorted([*_HERE.rglob("*.py"), *written]):
-        digest.update(hashlib.sha256(path.read_bytes()).digest())
+        if path.parent.name != "online":  # A controller's sources are no part of a module.
+            digest.update(hashlib.sha256(path.read_bytes()).digest())
     return digest.hexdigest()

@@ -20,7 +20,7 @@ FOLDERS = {
 }
 SHARED = ("errors", "limits", "moved", "base")
 # Each part may import the shared ones, itself, and those before it in its own line.
-GENERATOR = ("symbols", "ir", "plant", "integrators", "emit", "compilation", "generator")
+GENERATOR = ("symbols", "ir", "plant", "integrators", "emit", "compilation", "generator", "online")
 RUNTIME = (
     "kernels",
     "problem",
@@ -28,10 +28,22 @@ RUNTIME = (
     "sensitivity",
     "parallel",
     "laws",
+    "control",
     "simulation",
     "design",
 )
-PUBLIC = ("posing", "problem", "io", "interop", "plots", "report", "plants", "cli", "__main__")
+PUBLIC = (
+    "posing",
+    "embedding",
+    "problem",
+    "io",
+    "interop",
+    "plots",
+    "report",
+    "plants",
+    "cli",
+    "__main__",
+)
 LINES = (
     [f"codegen.{part}" for part in GENERATOR],
     [f"runtime.{part}" for part in RUNTIME],

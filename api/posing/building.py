@@ -57,7 +57,7 @@ def build(
 def _kernels(equations: "Equations", model: Model, out: Path | None) -> Kernels:
     plant = equations.plant
     integrator = named_integrator(plant, equations.chosen or equations.integrator)
-    hints = _hints(plant, integrator.implicit)
+    hints = hints_of(plant, integrator.implicit)
     module = plant_module(model, plant.name, out, integrator, equations.variant)
     count = len(plant.algebraic_states)
     parameters = dict(zip(plant.parameter_names, plant.parameters.values(), strict=True))
@@ -83,7 +83,7 @@ def _lifted_kernels(plant: Plant, integrator: str, columns: tuple[int, ...]) -> 
     return Equations(lifted(plant, columns), None, (), integrator, WITHOUT_SOLVER).build()
 
 
-def _hints(plant: Plant, implicit: bool) -> tuple[float, ...]:
+def hints_of(plant: Plant, implicit: bool) -> tuple[float, ...]:
     """The ANCHOR of workspace.h, and then the PASS_HINTS of radau.h."""
     is_dae, hints = bool(plant.algebraic_states), list[float]()
     point = np.concatenate(plant.equilibrium if is_dae else plant.nominal_point)

@@ -17,12 +17,16 @@ def export_c(
     law: LawData, folder: str | os.PathLike[str], *, name: str, precision: str
 ) -> tuple[Path, Path]:
     """Write the header and the source, and return their paths."""
-    printer = Printer(name, precision, law.n, law.m)
-    header, source = _header(law, printer), _source(law, printer)
+    header, source = c_texts(law, Printer(name, precision, law.n, law.m))
     return (
         write_atomically(Path(folder) / f"{name}.h", header),
         write_atomically(Path(folder) / f"{name}.c", source),
     )
+
+
+def c_texts(law: LawData, printer: Printer) -> tuple[str, str]:
+    """The header and the source."""
+    return _header(law, printer), _source(law, printer)
 
 
 def flash_bytes(law: LawData, precision: str) -> int:

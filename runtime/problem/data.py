@@ -98,7 +98,10 @@ class ProblemData:
     @cached_property
     def constants(self) -> Array:
         """The parameters and hints of its periods."""
-        values = self.kernels.constants()
+        return self.with_grading(self.kernels.constants())
+
+    def with_grading(self, values: Array) -> Array:
+        """Kernels' constants, changed in place to end with this problem's hints for radau.h."""
         if self.kernels.integrator.implicit:
             values[-2:] = max(values[-2], self.fastest_rate), self.graded_below
         return values

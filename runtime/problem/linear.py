@@ -174,6 +174,13 @@ def check_structure(
         )
 
 
+def unseen_mode(change: Array, outputs: Array, names: Sequence[str]) -> str | None:
+    """A lasting mode of x⁺ − x = change·x that leaves no trace in outputs·x, in words."""
+    influence = _influence(change.T, np.abs(outputs).sum(axis=0))
+    hidden = _hidden_mode(change.T, outputs.T, influence)
+    return hidden and describe_mode(*hidden, names)
+
+
 def _hidden_mode(
     change: Array, B: Array, influence: Array, *, continuous: bool = False
 ) -> tuple[complex, NDArray[np.complex128]] | None:

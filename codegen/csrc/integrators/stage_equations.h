@@ -12,8 +12,8 @@
 
 /* A residual is measured against the terms that it sums, so units play no part. One more correction
  * follows the first level. The second is accepted once exact Jacobians bring no progress. */
-#define RESIDUAL_WANTED 1e-13
-#define RESIDUAL_AT_STALL 1e-9
+#define RESIDUAL_WANTED BY_PRECISION(1e-13, 2e-6)
+#define RESIDUAL_AT_STALL BY_PRECISION(1e-9, 1e-4)
 #define STALLED_CONTRACTION 0.5
 /* Jacobians are renewed if an iteration leaves more of the residual. Large factors are dear. */
 #define SLOW_CONTRACTION (NX > 16 ? 0.15 : 0.03)
@@ -29,6 +29,8 @@
 /* Below this residual a stage barely moves, so a DAE's roots start from that stage's last ones, and
  * not from the stage before. More saves iterations, but could let stages part onto two branches. */
 #define RESIDUAL_NEAR_ROOTS 1e-2
+/* The hints give each rate's rounding in double, whatever the precision here. */
+#define HINTED_EPSILON 0x1p-52
 
 typedef struct {
     lane Z[3][NX], rate[3][NX];
@@ -100,7 +102,7 @@ OUTLINE lane measure_residual(stage_equations *it, const constants *c, const lan
     const sparsity *pattern = &JACOBIAN_PATTERN;
     lane size[NZ], of_rate[NX], worst = splat(0), fault = splat(0);
     STATES(i) {
-        size[i] = lane_abs(x[i]), of_rate[i] = splat(rounding[i] / DBL_EPSILON);
+        size[i] = lane_abs(x[i]), of_rate[i] = splat(rounding[i] / HINTED_EPSILON);
         EACH(s) size[i] += lane_abs(it->Z[s][i]), of_rate[i] += lane_abs(it->rate[s][i]);
     }
     for (int j = 0; j < NU; j++) size[NX + j] = lane_abs(c->input[j]);

@@ -2,7 +2,7 @@
 #ifndef OPTIHOLD_PERIOD_H
 #define OPTIHOLD_PERIOD_H
 
-#include "lanes.h"
+#include "allocation.h"
 #include "optihold.h"
 #include "sizes.h"
 
@@ -21,8 +21,16 @@ typedef struct {
 typedef struct {
     double gradient[NZ_PADDED]; /* of the cost */
     double jacobian[NX][NZ_PADDED];
+#if WITH_CURVATURE
     hessian curvature; /* OH_CURVATURE */
+#endif
 } expansion;
+
+/* As oh_period_new. */
+oh_period *oh_period_in(memory_pool *pool, const oh_setup *setup, int with_derivatives);
+
+/* Change the setup's parameters, and its centre unless that is NULL. */
+void oh_period_retune(oh_period *period, const double *parameters, const double *centre);
 
 /* z has `count` rows. `steps` may differ from the setup's. */
 void oh_period_outcomes(oh_period *period, int steps, int count, const double *z,
@@ -45,7 +53,7 @@ typedef struct {
 
 /* Copies the watches, which are sorted by step, in place of any earlier ones. Returns 0 when out
  * of memory. The two functions above ignore them. */
-int oh_period_watch(oh_period *period, int count, const oh_watch *watches);
+int oh_period_watch(oh_period *period, memory_pool *pool, int count, const oh_watch *watches);
 
 /* As oh_period_outcomes at the period's own steps, plus values (count, watches). */
 void oh_period_watched_outcomes(oh_period *period, int count, const double *z, outcome *outcomes,

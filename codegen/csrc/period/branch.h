@@ -17,21 +17,21 @@
 #define ROOT_ITERATIONS 8
 #define ROOT_STRETCHES 600
 /* Of the last Newton step, which is still taken and so leaves the square of this. */
-#define ROOT_TOLERANCE 1e-11
+#define ROOT_TOLERANCE BY_PRECISION(1e-11, 1e-4)
 #define ROOT_ROUNDINGS 16
 /* The factor by which g_z may change on a stretch. From 4, a cubic could leap between branches. */
 #define ROOT_SLOPE_CHANGE 3.0
 /* The branch ends if a stretch shrinks to this share of the way so far, or the second of all. */
-#define ROOT_STUCK 1e-12
-#define ROOT_LEAST_STRETCH 1e-15
+#define ROOT_STUCK BY_PRECISION(1e-12, 1e-5)
+#define ROOT_LEAST_STRETCH BY_PRECISION(1e-15, 1e-6)
 /* On this share of the way, a larger change of g_z is put down to a kink, if the plant has any. */
-#define ROOT_KINK_STRETCH 1e-6
+#define ROOT_KINK_STRETCH BY_PRECISION(1e-6, 1e-3)
 /* A stretch may take this share off a divisor, to first order. On the second share of the way, one
  * that still shrinks is taken for a removable singularity, as in sin(z)/z. */
 #define ROOT_DIVISOR_CHANGE 0.75
-#define ROOT_REMOVABLE_STRETCH 1e-11
+#define ROOT_REMOVABLE_STRETCH BY_PRECISION(1e-11, 1e-4)
 /* Two roots that differ by more than this share are on different branches. */
-#define ROOT_SAME 1e-6
+#define ROOT_SAME BY_PRECISION(1e-6, 1e-3)
 /* An equation is named at a fold if its part of the inverse has this share of the most growth. */
 #define FOLD_SHARE 0.1
 

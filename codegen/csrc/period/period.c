@@ -138,9 +138,9 @@ void oh_period_watched_expansions(oh_period *w, int count, const double *z, cons
                                   expansion *expansions, hessian *gauss_newton, double *values,
                                   double *slopes)
 {
-    const int width = p ? EXPANSION_SIZE : EXPANSION_SIZE - HESSIAN_SIZE;
+    const int width = p ? EXPANSION_SIZE : (NX + 1) * NZ_PADDED;
     const watch_list *watched = values ? w->watched : NULL;
-    const int is_curved = HAS_CURVED_CONSTRAINTS && watched && p;
+    const int is_curved = WITH_CURVATURE && HAS_CURVED_CONSTRAINTS && watched && p;
     for (int k = 0; k < count; k += LANES) {
         const int rows = count - k < LANES ? count - k : LANES;
         load_points(w, rows, z + k * NZ, NZ, z + k * NZ + NX, NZ);
@@ -151,12 +151,15 @@ void oh_period_watched_expansions(oh_period *w, int count, const double *z, cons
             put_watched_values(w, values + first, rows);
             put_watched_slopes(w, p ? multipliers + first : NULL, slopes + first * NZ_PADDED, rows);
         }
+#if WITH_CURVATURE
         if (p) sweep_backward_from(w, rows, p + k * NX, watched ? watched->jumps : NULL);
+#endif
         for (int i = 0; is_curved && i < NZ; i++)
             for (int e = i * WIDTH + i; e < i * WIDTH + NZ; e++)
                 w->v->curvature[e] += watched->curvature[e];
         put(w, w->outcome_order, NX + 2, (double *)outcomes, k, rows);
-        put(w, w->padded_gauss_newton_order, HESSIAN_SIZE, (double *)gauss_newton, k, rows);
+        if (!SIMPLE_COST)
+            put(w, w->padded_gauss_newton_order, HESSIAN_SIZE, (double *)gauss_newton, k, rows);
         scatter(w->v, w->expansion_order, width, (double *)(expansions + k),
                 EXPANSION_SIZE, rows);
         /* A backward pass clears only the entries that the plant itself changes. */
@@ -171,9 +174,9 @@ double oh_period_time(const oh_period *w, int step)
     return time_after(w, w->steps, w->extra_steps, step);
 }
 
-int oh_period_watch(oh_period *w, int count, const oh_watch *watches)
+int oh_period_watch(oh_period *w, memory_pool *pool, int count, const oh_watch *watches)
 {
-    watch_list *list = count ? new_watch_list(w, count, watches) : NULL;
+    watch_list *list = count ? new_watch_list(w, pool, count, watches) : NULL;
     if (count && !list) return 0;
     aligned_free(w->watched);
     w->watched = list;

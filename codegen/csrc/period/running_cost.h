@@ -10,7 +10,7 @@ OUTLINE void add_cost(const oh_period *w, const lane *x, double weight, lane *re
     lanes *v = w->v;
     const lane *u = v->z + NX;
     lane value = splat(0), state_value = splat(0);
-    if (w->is_diagonal) {
+    if (SIMPLE_COST || w->is_diagonal) {
         UNROLL(16) for (int i = 0; i < NZ; i++) {
             const lane deviation = (i < NX ? x[i] : u[i - NX]) - w->centre[i];
             slope[i] = weight * w->diagonal[i] * deviation;
@@ -60,6 +60,7 @@ OUTLINE void add_cost_derivatives(const oh_period *w, int j, double weight, cons
     const sparsity *pattern = &w->cost_pattern;
     lane slope[NZ];
     add_cost(w, x, weight, slope);
+    if (SIMPLE_COST) with_gauss_newton = 0;
 
     if (with_gauss_newton) {
         const int generated = HAS_RUNNING_COST && w->cost_kind == OH_GENERATED_COST;
@@ -68,7 +69,7 @@ OUTLINE void add_cost_derivatives(const oh_period *w, int j, double weight, cons
         for (int e = 0; e < pattern->start[pattern->rows]; e++)
             v->cost_entry[e] = weight * entry[e];
     }
-    if (j == 0) { /* Here dz/dz is the identity, and the sums begin. */
+    if (SIMPLE_COST || j == 0) { /* Here dz/dz is the identity, and the sums begin. */
         UNROLL(16) for (int i = 0; i < NZ; i++) v->gradient[i] = slope[i];
         if (!with_gauss_newton) return;
         memset(v->gauss_newton, 0, sizeof v->gauss_newton);

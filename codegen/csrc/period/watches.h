@@ -29,14 +29,14 @@ INLINE int value_place(const oh_period *w, int step, int function)
     return (all_steps(w) + 1) * NX + step * CONSTRAINTS + function - NX;
 }
 
-RARE watch_list *new_watch_list(const oh_period *w, int count, const oh_watch *watches)
+RARE watch_list *new_watch_list(const oh_period *w, memory_pool *pool, int count,
+                                const oh_watch *watches)
 {
     const size_t points = (size_t)all_steps(w) + 1, values = points * (NX + CONSTRAINTS);
     const size_t bytes = sizeof(watch_list) + (values + points * NX + count) * sizeof(lane)
                          + count * (sizeof(oh_watch) + (1 + NZ_PADDED) * sizeof(int));
-    watch_list *it = bytes <= INT32_MAX ? aligned_new(bytes) : NULL; /* Offsets are ints. */
+    watch_list *it = bytes <= INT32_MAX ? zeroed_new(pool, bytes) : NULL; /* Offsets are ints. */
     if (!it) return NULL;
-    memset(it, 0, bytes);
     it->count = count;
     it->grid = (lane *)(it + 1), it->jumps = it->grid + values;
     it->multipliers = it->jumps + points * NX;

@@ -5,17 +5,20 @@
 #include "period.h"
 #include "plant.h"
 
+#define COST_ENTRIES (SIMPLE_COST && !CONSTRAINTS ? NZ : NZ * NZ)
+
 /* Every result is a lane in here, so a list of offsets describes any output layout. */
 typedef struct {
     lane zero, one;
     lane next[NX], cost, state_cost;
     lane gradient[WIDTH];
-    lane gauss_newton[WIDTH * WIDTH], curvature[WIDTH * WIDTH]; /* upper triangles */
+    lane gauss_newton[SIMPLE_COST ? 1 : WIDTH * WIDTH]; /* upper triangles, this and the next */
+    lane curvature[WITH_CURVATURE ? WIDTH * WIDTH : 1];
     lane full_S[NX * WIDTH];
     lane z[NZ];
     constants c;
     branch branch;
-    lane weight[NZ * NZ], cost_entry[NZ * NZ];
+    lane weight[COST_ENTRIES], cost_entry[COST_ENTRIES];
     lane constraint_entry[CONSTRAINT_SLOPES + CONSTRAINT_CURVATURES + 1];
     lane constraint_slope[CONSTRAINTS * WIDTH + 1]; /* in z, at one step */
     stage tape[]; /* STAGES for each step, one for the end of the period, and SPARE_STAGES */
@@ -38,12 +41,15 @@ struct oh_period {
     double diagonal[NZ];
 
     sparsity cost_pattern;
-    int weight_row[NZ], weight_start[NZ + 1], weight_column[NZ * NZ];
+    int weight_row[NZ], weight_start[NZ + 1], weight_column[COST_ENTRIES];
 
     /* Byte offsets into *v, for scatter. Those left at 0 give a zero. */
-    int outcome_order[NX + 2], gradient_order[NZ], dx_order[NX * NX], du_order[NX * NU];
+    int outcome_order[NX + 2];
+    int expansion_order[EXPANSION_SIZE], padded_gauss_newton_order[SIMPLE_COST ? 1 : HESSIAN_SIZE];
+#if !OH_EMBEDDED
+    int gradient_order[NZ], dx_order[NX * NX], du_order[NX * NU];
     int gauss_newton_order[NZ * NZ], curvature_order[NZ * NZ];
-    int expansion_order[EXPANSION_SIZE], padded_gauss_newton_order[HESSIAN_SIZE];
+#endif
 };
 
 #define OFFSET(field, index) ((int)(offsetof(lanes, field) + (size_t)(index) * sizeof(lane)))
@@ -87,14 +93,18 @@ RARE void lay_out_outputs(oh_period *w, int with_derivatives)
     int *jacobian = w->expansion_order + NZ_PADDED, *curvature = jacobian + NX * NZ_PADDED;
     for (int i = 0; i < NX; i++) lay_out_sensitivity(all_steps(w), i, jacobian + i * NZ_PADDED);
     for (int i = 0; i < NZ; i++) {
-        w->gradient_order[i] = w->expansion_order[i] = OFFSET(gradient, i);
+        w->expansion_order[i] = OFFSET(gradient, i);
         for (int j = 0; j < NZ; j++) {
             const int upper = i < j ? i * WIDTH + j : j * WIDTH + i, padded = i * NZ_PADDED + j;
-            w->curvature_order[i * NZ + j] = curvature[padded] = OFFSET(curvature, upper);
-            w->gauss_newton_order[i * NZ + j] = OFFSET(gauss_newton, upper);
-            w->padded_gauss_newton_order[padded] = OFFSET(gauss_newton, upper);
+            if (WITH_CURVATURE) curvature[padded] = OFFSET(curvature, upper);
+            if (!SIMPLE_COST) w->padded_gauss_newton_order[padded] = OFFSET(gauss_newton, upper);
+#if !OH_EMBEDDED
+            w->gradient_order[i] = w->expansion_order[i];
+            w->curvature_order[i * NZ + j] = curvature[padded];
+            w->gauss_newton_order[i * NZ + j] = w->padded_gauss_newton_order[padded];
             if (i < NX && j < NX) w->dx_order[i * NX + j] = jacobian[padded];
             if (i < NX && j >= NX) w->du_order[i * NU + j - NX] = jacobian[padded];
+#endif
         }
     }
 }
@@ -119,9 +129,16 @@ RARE void pack_weights(oh_period *w, const double *weights)
     w->cost_pattern = (sparsity){rows, w->weight_row, w->weight_start, w->weight_column};
 }
 
-oh_period *oh_period_new(const oh_setup *setup, int with_derivatives)
+void oh_period_retune(oh_period *w, const double *parameters, const double *centre)
 {
-    oh_period *w = calloc(1, sizeof *w);
+    if (centre) memcpy(w->centre, centre, sizeof w->centre);
+    plant_coefficients(parameters, w->v->c.coefficient);
+    if (ALGEBRAIC) anchor_branch(&w->v->c, parameters + PARAMETERS);
+}
+
+oh_period *oh_period_in(memory_pool *pool, const oh_setup *setup, int with_derivatives)
+{
+    oh_period *w = zeroed_new(pool, sizeof *w);
     if (!w) return NULL;
     w->h = setup->h;
     w->steps = setup->steps;
@@ -133,16 +150,16 @@ oh_period *oh_period_new(const oh_setup *setup, int with_derivatives)
     const size_t steps = (size_t)all_steps(w);
     const size_t stages = with_derivatives ? STAGES * steps + 1 + SPARE_STAGES : 1;
     const int fits = stages * sizeof(stage) <= INT32_MAX - sizeof(lanes); /* Offsets are ints. */
-    lanes *v = w->v = fits ? aligned_new(sizeof(lanes) + stages * sizeof(stage)) : NULL;
-    w->grid = aligned_new(((with_derivatives ? COST_POINTS : 1) * steps + 1) * NX * sizeof(lane));
-    w->pass_memory = aligned_new(PASS_BYTES + (with_derivatives ? steps : 0) * STEP_BYTES);
+    lanes *v = w->v = fits ? aligned_new(pool, sizeof(lanes) + stages * sizeof(stage)) : NULL;
+    const size_t points = (with_derivatives ? COST_POINTS : 1) * steps + 1;
+    w->grid = aligned_new(pool, points * NX * sizeof(lane));
+    w->pass_memory = aligned_new(pool, PASS_BYTES + (with_derivatives ? steps : 0) * STEP_BYTES);
     if (!v || !w->grid || !w->pass_memory) {
         oh_period_free(w);
         return NULL;
     }
     memset(v, 0, sizeof(lanes));
     memset(w->pass_memory, 0, PASS_BYTES);
-    if (w->cost_kind != OH_NO_COST) memcpy(w->centre, setup->centre, sizeof w->centre);
     if (w->cost_kind == OH_QUADRATIC_COST) pack_weights(w, setup->weights);
     if (w->cost_kind == OH_GENERATED_COST) w->cost_pattern = COST_PATTERN;
 
@@ -150,11 +167,15 @@ oh_period *oh_period_new(const oh_setup *setup, int with_derivatives)
     v->one = splat(1);
     for (int i = 0; i < NX; i++) v->full_S[i * WIDTH + i] = v->one;
     for (int e = 0; e < SENSITIVITIES; e++) v->tape[0].S[e] = v->full_S[SENSITIVITY_PLACE(e)];
-    plant_coefficients(setup->parameters, v->c.coefficient);
     v->c.input = v->z + NX, v->c.branch = &v->branch;
-    if (ALGEBRAIC) anchor_branch(&v->c, setup->parameters + PARAMETERS);
+    oh_period_retune(w, setup->parameters, w->cost_kind == OH_NO_COST ? NULL : setup->centre);
     lay_out_outputs(w, with_derivatives);
     return w;
+}
+
+oh_period *oh_period_new(const oh_setup *setup, int with_derivatives)
+{
+    return oh_period_in(NULL, setup, with_derivatives);
 }
 
 void oh_period_free(oh_period *w)
@@ -164,7 +185,7 @@ void oh_period_free(oh_period *w)
     aligned_free(w->grid);
     aligned_free(w->pass_memory);
     aligned_free(w->watched);
-    free(w);
+    aligned_free(w);
 }
 
 #endif

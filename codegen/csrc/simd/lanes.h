@@ -8,13 +8,22 @@
 
 #include <math.h>
 #include <stdint.h>
-#include <stdlib.h>
 #include <string.h>
 
-#if defined(OH_PORTABLE) || !defined(__GNUC__)
+#ifndef OH_EMBEDDED /* A controller sets these: */
+#define OH_EMBEDDED 0    /* whether there is no heap */
+#define WITH_CURVATURE 1 /* whether there are second derivatives */
+#define SIMPLE_COST 0    /* whether any cost is sure to be diagonal, and taken at the samples */
+#define MOST_LANES 4     /* that the memory is sized for */
+#endif
+
+/* An export in float takes the second value. */
+#define BY_PRECISION(in_double, in_float) in_double
+
+#if defined(OH_PORTABLE) || !defined(__GNUC__) || MOST_LANES == 1
 #define LANES 1
 #define EVERY_LANE(value) (value)
-#elif defined(__AVX2__)
+#elif defined(__AVX2__) && MOST_LANES == 4
 #define LANES 4
 #define EVERY_LANE(value) {value, value, value, value}
 #else
@@ -22,22 +31,28 @@
 #define EVERY_LANE(value) {value, value}
 #endif
 
-#ifdef __GNUC__
-#define INLINE static inline __attribute__((always_inline, unused))
-#define OUTLINE static __attribute__((noinline, unused))
-#define RARE static __attribute__((noinline, cold, unused))
-#define RARE_EXTERN __attribute__((cold))
-#define PRAGMA(text) _Pragma(#text)
-#define UNROLL(times) PRAGMA(GCC unroll times)
-/* Makes the compiler load again what is in memory anyway, where it would spill a second copy. */
-#define FENCE() __asm__ volatile("" ::: "memory")
-#else
+#ifndef __GNUC__
 #define INLINE static inline
 #define OUTLINE static
 #define RARE static
 #define RARE_EXTERN
 #define UNROLL(times)
 #define FENCE()
+#else
+#define OUTLINE static __attribute__((noinline, unused))
+#define RARE static __attribute__((noinline, cold, unused))
+#define RARE_EXTERN __attribute__((cold))
+#if OH_EMBEDDED && LANES == 1 /* On a small chip, flash counts for more. */
+#define INLINE static inline __attribute__((unused))
+#define UNROLL(times)
+#define FENCE()
+#else
+#define INLINE static inline __attribute__((always_inline, unused))
+#define PRAGMA(text) _Pragma(#text)
+#define UNROLL(times) PRAGMA(GCC unroll times)
+/* Makes the compiler load again what is in memory anyway, where it would spill a second copy. */
+#define FENCE() __asm__ volatile("" ::: "memory")
+#endif
 #endif
 
 #define ROUND_UP(count, unit) (((count) + (unit) - 1) / (unit) * (unit))
@@ -115,25 +130,6 @@ INLINE double lane_sum(lane a)
 #else
     return a;
 #endif
-}
-
-/* Memory aligned to a cache line, in plain C99: the block's own address sits just before it. */
-OUTLINE void *aligned_new(size_t bytes)
-{
-    char *block = malloc(bytes + 64 + sizeof block);
-    if (!block) return NULL;
-    char *start = block + sizeof block;
-    start += -(uintptr_t)start % 64;
-    memcpy(start - sizeof block, &block, sizeof block);
-    return start;
-}
-
-OUTLINE void aligned_free(void *start)
-{
-    char *block;
-    if (!start) return;
-    memcpy(&block, (char *)start - sizeof block, sizeof block);
-    free(block);
 }
 
 #endif

@@ -24,8 +24,8 @@ struct oh_solver {
 /* Give `to` zeroed memory for what it has measured. Returns the block to free, or NULL. */
 RARE void *fill_arena(arena *to)
 {
-    char *block = calloc(1, to->bytes + ARENA_ALIGNMENT);
-    if (block) to->memory = block + -(uintptr_t)block % ARENA_ALIGNMENT, to->bytes = 0;
+    char *block = calloc(1, to->bytes + ALIGNMENT);
+    if (block) to->memory = block + -(uintptr_t)block % ALIGNMENT, to->bytes = 0;
     return block;
 }
 

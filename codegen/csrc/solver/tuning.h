@@ -9,9 +9,12 @@
 /* ---- Rounding. Wider margins accept noise sooner, and give up digits that might be there. ---- */
 
 #define ROUNDING_MARGIN 4.0     /* over the estimated rounding of a period */
-#define STORAGE_ROUNDING 1e-14  /* relative: a change of a node that is not worth storing */
-#define COST_ROUNDING 1e-13     /* relative: what summing the periods' costs may lose */
-#define ZERO_COST 1e-14         /* share of the start's squared norm that counts as no cost */
+/* relative: a change of a node that is not worth storing */
+#define STORAGE_ROUNDING BY_PRECISION(1e-14, 2e-7)
+/* relative: what summing the periods' costs may lose */
+#define COST_ROUNDING BY_PRECISION(1e-13, 1e-5)
+/* share of the start's squared norm that counts as no cost */
+#define ZERO_COST BY_PRECISION(1e-14, 1e-6)
 #define UNOBSERVED_SIZE 1e-6    /* of its equilibrium: the least size of a costless state */
 #define LINEAR_TEST_FROM 0.1    /* times the tolerance: less rounding skips the test for LQR */
 #define LINEAR_TEST_KINKED 1e-6 /* the same where probes could step over a kink; absolute */
@@ -29,7 +32,8 @@
 
 /* ---- A start where the plant's slope is infinite ---- */
 
-#define DIFFERENCE_STEP 1e-5 /* relative: truncation against rounding, in second-order quotients */
+/* relative: truncation against rounding, in second-order quotients */
+#define DIFFERENCE_STEP BY_PRECISION(1e-5, 1e-2)
 #define INSIDE_STEPS 2.0     /* how far in the other derivatives are taken: bias against noise */
 #define INSIDE_MOST 0.125    /* the same as a share of the period, when its steps are few */
 #define INSIDE_LEAST 1e-6    /* and of the way to the equilibrium, for a state that stays put */
@@ -38,11 +42,13 @@
 
 #define ACTIVE_SET_SWEEPS 10     /* more avoid the dearer interior point, unless the set cycles */
 #define POLISHING_SWEEPS 6       /* the same after the interior point */
-#define RELEASE_MARGIN 1e-13     /* keeps rounding from releasing an input that has no force */
+/* keeps rounding from releasing an input that has no force */
+#define RELEASE_MARGIN BY_PRECISION(1e-13, 1e-5)
 #define BOUNDARY_FRACTION 0.995  /* longer steps, against iterates that stick to a bound */
 #define INTERIOR_ITERATIONS 60   /* a surer set, against time on a model that is no good */
-#define INTERIOR_GAP 1e-9        /* smaller tells weakly active bounds apart, in more sweeps */
-#define INTERIOR_RESIDUAL 1e-6   /* the same for stationarity */
+/* smaller tells weakly active bounds apart, in more sweeps */
+#define INTERIOR_GAP BY_PRECISION(1e-9, 1e-5)
+#define INTERIOR_RESIDUAL BY_PRECISION(1e-6, 1e-3) /* the same for stationarity */
 #define LEAST_CENTRING 0.03      /* a faster fall of the barrier, against shorter steps */
 #define BLOCKED_CENTRING 0.5     /* more of it after a short step, to regain the central path */
 
@@ -97,7 +103,8 @@
 #define BACKTRACK_MOST 0.5
 #define PENALTY_DECAY 0.25    /* a penalty that falls faster allows longer steps, and cycles */
 #define WIDEST_DEFECT 0.01    /* of the squared extent: shortcuts, against divergence */
-#define UNCHECKED_SIZE 1e-6   /* below this the merit function's change is lost in rounding */
+/* below this the merit function's change is lost in rounding */
+#define UNCHECKED_SIZE BY_PRECISION(1e-6, 1e-3)
 
 /* ---- Newton's method ---- */
 

@@ -100,8 +100,8 @@ def test_values_slopes_and_curvature_are_those_of_casadi(built, intersample):
     setup = np.array([0.4, 1.3]), STEPS, intersample, np.diag([1.0, 2, 3, 4, 5])
     period = ctypes.c_void_p(call(library.make, *setup))
     before = expand(library, period, 0, P, None)
-    assert call(library.oh_period_watch, period, 1, np.intc([2, 0]))
-    assert call(library.oh_period_watch, period, count, np.intc(watches))
+    assert call(library.oh_period_watch, period, None, 1, np.intc([2, 0]))
+    assert call(library.oh_period_watch, period, None, count, np.intc(watches))
     outcomes, expansions, gauss_newton, values, slopes = expand(
         library, period, count, P, multipliers
     )

@@ -7,12 +7,10 @@
 #ifndef OPTIHOLD_ARENA_H
 #define OPTIHOLD_ARENA_H
 
-#include "lanes.h"
-
-#define ARENA_ALIGNMENT 64
+#include "allocation.h"
 
 typedef struct {
-    char *memory; /* zeroed, and aligned to ARENA_ALIGNMENT */
+    char *memory; /* zeroed, and aligned to ALIGNMENT */
     size_t bytes; /* taken so far */
     int nodes, kept_nodes;
 } arena;
@@ -20,7 +18,7 @@ typedef struct {
 RARE void *arena_take(arena *from, void *old, size_t bytes_a_node)
 {
     const size_t offset = from->bytes;
-    from->bytes += ROUND_UP(bytes_a_node * (size_t)from->nodes, ARENA_ALIGNMENT);
+    from->bytes += ROUND_UP(bytes_a_node * (size_t)from->nodes, ALIGNMENT);
     if (!from->memory) return old;
     if (old) memcpy(from->memory + offset, old, bytes_a_node * (size_t)from->kept_nodes);
     return from->memory + offset;

@@ -51,7 +51,7 @@ OUTLINE int sweep_and_follow(const bounded_programme *qp)
 {
     if (qp->riccati->bounds)
         spend(qp->account, qp->sub->problem, VALUES_ONLY_WORK * qp->sub->about->periods);
-    if (!sweep(qp->riccati, qp->sub, qp->hessian, NULL)) return 0;
+    if (!begin_sweep(qp->account) || !sweep(qp->riccati, qp->sub, qp->hessian, NULL)) return 0;
     follow(qp->riccati, qp->sub);
     return 1;
 }
@@ -105,7 +105,17 @@ OUTLINE double move_inside(const bounded_programme *qp, double barrier, double *
     return length;
 }
 
-/* Primal-dual path following, from the equilibrium input, which is strictly inside. */
+/* The equilibrium input, unless a controller's target has left the bounds. */
+INLINE double input_inside(const bounded_programme *qp, int j)
+{
+    const problem *of = qp->sub->problem;
+    const double lower = of->regulator.lower[j], upper = of->regulator.upper[j];
+    const double room = smaller((upper - lower) / 2, sqrt(qp->cost_scale / of->metric[NX + j]));
+    const int side = side_of(of, j, of->centre[NX + j]);
+    return side ? (side < 0 ? lower + room : upper - room) : of->centre[NX + j];
+}
+
+/* Primal-dual path following. */
 OUTLINE int find_active_set_from_inside(const bounded_programme *qp)
 {
     const subproblem *sub = qp->sub;
@@ -114,7 +124,7 @@ OUTLINE int find_active_set_from_inside(const bounded_programme *qp)
     double gap = first_gap, length = 0, residual = 1, below, above;
     EACH_BOUND(sub, k, j) {
         bound_state *bound = &bounds[k][j];
-        *bound = (bound_state){.change = sub->problem->centre[NX + j] - sub->about->z[k][NX + j]};
+        *bound = (bound_state){.change = input_inside(qp, j) - sub->about->z[k][NX + j]};
         slacks(qp, k, j, &below, &above);
         bound->lower_dual = gap / below, bound->upper_dual = gap / above;
     }

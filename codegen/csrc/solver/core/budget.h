@@ -9,6 +9,7 @@ typedef struct {
     double work;         /* in integrator steps */
     double periods_left; /* that the present attempt may still evaluate */
     double unpolled;     /* operations since the last look for an interrupt */
+    int sweeps_left;     /* in a controller's present iteration */
     oh_interrupt interrupt;
 } budget;
 
@@ -19,6 +20,9 @@ OUTLINE void spend(budget *it, const problem *of, double periods)
     it->work += periods * of->steps;
     it->unpolled += periods * (NZ + 2) * (NZ + 2) * (NZ + of->steps);
 }
+
+/* Count a Riccati sweep, if there may be one. Only a controller has to limit them. */
+INLINE int begin_sweep(budget *it) { return !OH_EMBEDDED || it->sweeps_left-- > 0; }
 
 /* Allow an attempt `iterations` on a horizon that is long for this plant. */
 RARE void begin_attempt(budget *it, const problem *of, double iterations)

@@ -104,6 +104,22 @@ INLINE double merit_rounding(const line_search *it, const subproblem *sub, const
            + it->terms.cost_scale * sqrt(along->squared_noise / along->squared_extent);
 }
 
+/* With wild costates the merit can fall while the trajectory comes apart. This is the squared
+ * defect that a step may leave. */
+INLINE double widest_defect(const line_search *it, const direction *along)
+{
+    return larger(it->terms.squared_defect,
+                  WIDEST_DEFECT * along->squared_extent + along->squared_noise);
+}
+
+/* What to multiply a length by, after the merit function changed too little with it. */
+INLINE double shortening(double slope, double length, double change)
+{
+    const double parabola = -0.5 * slope * length / (change - slope * length);
+    const double factor = isfinite(parabola) ? parabola : BACKTRACK_LEAST;
+    return larger(BACKTRACK_LEAST, smaller(BACKTRACK_MOST, factor));
+}
+
 /* Shorten the step until the merit function falls enough, and move `iterate` there. It is the
  * trajectory of `sub`, and `periods` its linearisation, which is left with the `wanted`
  * derivatives. Returns 0, with `periods` spoilt, if no length will do. */
@@ -114,10 +130,7 @@ OUTLINE int backtrack(line_search *it, const subproblem *sub, const riccati *ste
     const problem *of = sub->problem;
     const double slope = choose_penalty(it, along), barrier = inside->barrier;
     const double before = merit_value(it->terms, it->penalty, barrier);
-    const double noise = merit_rounding(it, sub, along);
-    /* With wild costates the merit can fall while the trajectory comes apart; this forbids it. */
-    const double widest = larger(it->terms.squared_defect,
-                                 WIDEST_DEFECT * along->squared_extent + along->squared_noise);
+    const double noise = merit_rounding(it, sub, along), widest = widest_defect(it, along);
     subproblem at_trial = *sub;
     at_trial.about = &it->trial;
     /* When the full step is likely, its derivatives will be needed anyway. */
@@ -145,9 +158,7 @@ OUTLINE int backtrack(line_search *it, const subproblem *sub, const riccati *ste
             if (found == VALUES) linearise(periods, of, iterate, 0, wanted, account);
             return 1;
         }
-        const double parabola = -0.5 * slope * length / (change - slope * length);
-        const double factor = isfinite(parabola) ? parabola : BACKTRACK_LEAST;
-        it->length *= larger(BACKTRACK_LEAST, smaller(BACKTRACK_MOST, factor));
+        it->length *= shortening(slope, length, change);
     }
     it->length = 0;
     if (CONSTRAINED) publish_multipliers(inside, sub, 0, 0);

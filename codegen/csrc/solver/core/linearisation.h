@@ -130,9 +130,9 @@ INLINE const double *stage_values(const subproblem *sub, int k)
     return sub->linearisation->values + (size_t)k * sub->linearisation->watches;
 }
 
-INLINE const double (*stage_slopes(const subproblem *sub, int k))[NZ_PADDED]
+INLINE double (*stage_slopes(const subproblem *sub, int k))[NZ_PADDED]
 {
-    return (const void *)(sub->linearisation->slopes + (size_t)k * sub->linearisation->watches);
+    return sub->linearisation->slopes + (size_t)k * sub->linearisation->watches;
 }
 
 /* The state that node k should have: the start, or where the period before it leads. */

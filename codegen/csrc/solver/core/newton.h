@@ -50,7 +50,9 @@ typedef struct {
 RARE void newton_lay_out(newton *it, arena *from)
 {
     trajectory_lay_out(&it->iterate, from);
+    from->nodes -= OH_EMBEDDED; /* Only a horizon that grows looks past its last node. */
     linearisation_lay_out(&it->linearisation, it->problem, from);
+    from->nodes += OH_EMBEDDED;
     riccati_lay_out(&it->riccati, it->problem->bounded && !CONSTRAINED, from);
     if (CONSTRAINED)
         interior_point_lay_out(&it->interior_point, it->problem->inequalities->count, from);
@@ -384,28 +386,35 @@ INLINE int is_stationary(newton *it, double last_size)
     return run->residual <= run->tolerance || at_noise || near_saddle || at_kink;
 }
 
-RARE int leave_saddle(newton *it)
-{
-    if (it->run.saddle_escapes++ == SADDLE_ESCAPES) return OH_SADDLE;
-    const subproblem sub = subproblem_of(it);
-    follow_negative_curvature(&it->riccati, &sub);
-    const double size = SADDLE_REACH * square(it->run.saddle_escapes);
-    const double norm = measure_step(&it->riccati, &sub).squared_norm;
-    take_step(&it->riccati, it->problem, &it->iterate,
-              size * sqrt(it->run.step.squared_extent / norm), &it->iterate);
-    const int finite = CONSTRAINED ? enter_interior(it, WARM) : newton_resume(it, 0, HESSIANS);
-    return finite ? RESTARTED : OH_SADDLE;
-}
-
-/* At a stationary point whose step came from a convexified model, ask the exact one. */
-RARE int test_second_order(newton *it)
+/* Sweep with the exact Hessian. Returns whether that finds a direction of negative curvature. */
+RARE int is_at_saddle(newton *it)
 {
     const subproblem sub = barrier_subproblem(it);
     read_active_set(&it->riccati, &sub);
     it->run.second_order = sweep(&it->riccati, &sub, EXACT_HESSIAN, NULL);
     /* With a NaN pivot there is no second derivative to judge by. */
-    if (!it->run.second_order && it->riccati.indefinite.pivot <= 0) return leave_saddle(it);
-    return find_step(it, it->run.hessian) ? OH_CONVERGED : OH_STALLED;
+    return !it->run.second_order && it->riccati.indefinite.pivot <= 0;
+}
+
+/* Move the iterate along that direction, further each time. */
+RARE void move_off_saddle(newton *it)
+{
+    const subproblem sub = subproblem_of(it);
+    follow_negative_curvature(&it->riccati, &sub);
+    const double size = SADDLE_REACH * square(++it->run.saddle_escapes);
+    const double norm = measure_step(&it->riccati, &sub).squared_norm;
+    take_step(&it->riccati, it->problem, &it->iterate,
+              size * sqrt(it->run.step.squared_extent / norm), &it->iterate);
+}
+
+/* At a stationary point whose step came from a convexified model, ask the exact one. */
+RARE int test_second_order(newton *it)
+{
+    if (!is_at_saddle(it)) return find_step(it, it->run.hessian) ? OH_CONVERGED : OH_STALLED;
+    if (it->run.saddle_escapes == SADDLE_ESCAPES) return OH_SADDLE;
+    move_off_saddle(it);
+    const int finite = CONSTRAINED ? enter_interior(it, WARM) : newton_resume(it, 0, HESSIANS);
+    return finite ? RESTARTED : OH_SADDLE;
 }
 
 /* Find the next step. OH_CONVERGED means that it is the last; CONTINUE that more will follow. */
@@ -427,32 +436,43 @@ OUTLINE int newton_direction(newton *it)
     return run->second_order ? OH_CONVERGED : test_second_order(it);
 }
 
-/* Move along the step, and adapt the regularisation as Levenberg and Marquardt do. */
-OUTLINE int newton_advance(newton *it)
+/* Far from a solution the costates are poor, and Gauss-Newton is both cheaper and better. */
+INLINE derivatives derivatives_after_step(const newton *it)
+{
+    const int is_near =
+        it->run.step.size < CURVATURE_SIZE || it->account->iterations > GAUSS_NEWTON_ITERATIONS;
+    return is_near ? HESSIANS : JACOBIANS;
+}
+
+/* Adapt the regularisation to the last step's length, as Levenberg and Marquardt do. */
+INLINE void adapt_regularisation(newton *it)
 {
     newton_run *run = &it->run;
-    const subproblem sub = subproblem_of(it);
-    const double size = run->step.size;
-    /* Far from a solution the costates are poor, and Gauss-Newton is both cheaper and better. */
-    const int is_near = size < CURVATURE_SIZE || it->account->iterations > GAUSS_NEWTON_ITERATIONS;
-    const derivatives wanted = is_near ? HESSIANS : JACOBIANS;
-    if (backtrack(&it->line_search, &sub, &it->riccati, &run->step, &it->iterate,
-                  &it->linearisation, &it->interior_point, wanted, it->account))
-        run->known = wanted;
-    else
-        evaluate(it, 0, run->known);
-
-    const double length = it->line_search.length, now = run->regularisation;
+    const double length = it->line_search.length, now = run->regularisation, size = run->step.size;
     const double least = LEAST_REGULARISATION * cost_scale(it) / run->step.squared_extent;
-    run->troubles += length < 1;
     if (length < SHORT_LENGTH) {
-        if (--run->short_steps_left < 0) return OH_STALLED;
         const double growth = length > 0 ? SHORT_STEP_GROWTH : FAILED_STEP_GROWTH;
         if (size > LOCAL_SIZE) run->regularisation = larger(least, growth * now);
     } else if (length == 1) {
         const int is_needed = now > REGULARISATION_CUTOFF * least && size > LOCAL_SIZE;
         run->regularisation = is_needed ? REGULARISATION_DECAY * now : 0;
     }
+}
+
+/* Move along the step. */
+OUTLINE int newton_advance(newton *it)
+{
+    newton_run *run = &it->run;
+    const subproblem sub = subproblem_of(it);
+    const derivatives wanted = derivatives_after_step(it);
+    if (backtrack(&it->line_search, &sub, &it->riccati, &run->step, &it->iterate,
+                  &it->linearisation, &it->interior_point, wanted, it->account))
+        run->known = wanted;
+    else
+        evaluate(it, 0, run->known);
+    run->troubles += it->line_search.length < 1;
+    if (it->line_search.length < SHORT_LENGTH && --run->short_steps_left < 0) return OH_STALLED;
+    adapt_regularisation(it);
     return CONTINUE;
 }
 

@@ -183,8 +183,11 @@ OUTLINE int sweep(riccati *it, const subproblem *sub, hessian_model with, bound_
         const double *gradient = condensed ? condensed->gradient : at->gradient;
         padded_row PF[NX], Q[NZ], g;
         /* Without a share the curvature may be stale or NaN, so something finite stands in. */
-        propagate(after, at, cost, with.curvature_share,
-                  with.curvature_share > 0 ? &at->curvature : cost, PF, Q);
+        const stage_hessian *curvature = cost;
+#if WITH_CURVATURE
+        if (with.curvature_share > 0) curvature = &at->curvature;
+#endif
+        propagate(after, at, cost, with.curvature_share, curvature, PF, Q);
 
         lane direct[VECTORS], carried[VECTORS];
         EACH_VECTOR(v, VECTORS)

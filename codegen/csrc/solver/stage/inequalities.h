@@ -5,7 +5,7 @@
 #include "stage_map.h"
 
 /* Stands for a penalty that is never paid. Its square is still finite. */
-#define NO_ELASTICITY 1e100
+#define NO_ELASTICITY BY_PRECISION(1e100, 1e9)
 
 /* sign * (the source's value - level) <= 0. The sources are the map's watches, then the inputs,
  * then the inputs' changes. */
@@ -56,7 +56,7 @@ OUTLINE void read_inequalities(const inequalities *it, const double *values, con
 }
 
 /* Their changes along dz. */
-OUTLINE void read_changes(const inequalities *it, const double (*slopes)[NZ_PADDED],
+OUTLINE void read_changes(const inequalities *it, double (*slopes)[NZ_PADDED],
                           const double *dz, double *restrict changes)
 {
     double *sources = it->scratch;
@@ -77,7 +77,7 @@ INLINE void sum_by_source(const inequalities *it, const double *numbers, int is_
 }
 
 /* to = from + the sum of forces[i] * (inequality i's slope). */
-OUTLINE void add_forces(const inequalities *it, const double (*slopes)[NZ_PADDED],
+OUTLINE void add_forces(const inequalities *it, double (*slopes)[NZ_PADDED],
                         const double *forces, const double *from, double *restrict to)
 {
     const double *sums = it->scratch;
@@ -95,7 +95,7 @@ OUTLINE void add_forces(const inequalities *it, const double (*slopes)[NZ_PADDED
 }
 
 /* The lower triangle of to = from + the sum of stiffness[i] * (inequality i's slope)^2. */
-OUTLINE void add_stiffness(const inequalities *it, const double (*slopes)[NZ_PADDED],
+OUTLINE void add_stiffness(const inequalities *it, double (*slopes)[NZ_PADDED],
                            const double *stiffness, const stage_hessian *from,
                            stage_hessian *restrict to)
 {

@@ -4,6 +4,11 @@
 
 #include "stage_setup.h"
 
+oh_stage *oh_stage_new(const oh_setup *setup, const oh_limits *limits)
+{
+    return make_stage(NULL, setup, limits);
+}
+
 int oh_stage_states(void) { return NX; }
 int oh_stage_width(const oh_stage *it) { return it->inequalities.count; }
 
@@ -66,8 +71,7 @@ void oh_stage_slopes(oh_stage *it, size_t count, const double *z, double *to)
             for (int a = 0; CONSTRAINED && a < NZ; a++) {
                 double along[NZ] = {0};
                 along[a] = 1;
-                read_changes(table, (const void *)(it->watches.slopes + k * table->watches), along,
-                             it->changes);
+                read_changes(table, it->watches.slopes + k * table->watches, along, it->changes);
                 for (int i = 0; i < table->count; i++) to[i * NZ + a] = it->changes[i];
             }
             to += table->count * NZ;

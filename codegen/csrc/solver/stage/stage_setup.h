@@ -1,4 +1,4 @@
-/* Making a stage's map and inequalities for a step count. This takes memory from the heap. */
+/* Making a stage's map and inequalities for a step count. */
 #ifndef OPTIHOLD_STAGE_SETUP_H
 #define OPTIHOLD_STAGE_SETUP_H
 
@@ -11,8 +11,10 @@ struct oh_stage {
     inequalities inequalities;
     void *buffers;
     /* For one group of stage_interface.h: */
+#if !OH_EMBEDDED
     stage_expansion expansions[NODE_GROUP];
     stage_hessian cost_hessians[NODE_GROUP];
+#endif
     watched watches;
     double *changes;
 };
@@ -22,7 +24,7 @@ void oh_stage_free(oh_stage *it)
     if (!it) return;
     oh_period_free(it->map.lag.period), oh_period_free(it->map.main.period);
     oh_period_free(it->map.sample);
-    free(it->inequalities.each), free(it->buffers), free(it);
+    aligned_free(it->inequalities.each), aligned_free(it->buffers), aligned_free(it);
 }
 
 /* Steps for a share of the period, no longer than the others. */
@@ -32,22 +34,22 @@ RARE int steps_of_share(const oh_setup *setup, double share)
     return unit * (int)larger(1, ceil(share * setup->steps / unit * (1 - DBL_EPSILON)));
 }
 
-RARE int make_segments(stage_map *it, const oh_setup *setup, double lag)
+RARE int make_segments(stage_map *it, memory_pool *pool, const oh_setup *setup, double lag)
 {
     oh_setup part = *setup;
     it->steps = it->main.steps = setup->steps;
     if (lag > 0) {
         if (!setup->intersample) {
             part.steps = 1;
-            if (!(it->sample = oh_period_new(&part, 1))) return 0;
+            if (!(it->sample = oh_period_in(pool, &part, 1))) return 0;
             part.cost_kind = OH_NO_COST;
         }
         part.h = lag, part.steps = it->lag.steps = steps_of_share(setup, lag / setup->h);
-        if (!(it->lag.period = oh_period_new(&part, 1))) return 0;
+        if (!(it->lag.period = oh_period_in(pool, &part, 1))) return 0;
         part.h = setup->h - lag;
         part.steps = it->main.steps = steps_of_share(setup, part.h / setup->h);
     }
-    return (it->main.period = oh_period_new(&part, 1)) != NULL;
+    return (it->main.period = oh_period_in(pool, &part, 1)) != NULL;
 }
 
 /* Whether a limit holds at the end of a step of a segment; step 0 is that segment's start. */
@@ -85,25 +87,25 @@ RARE void list_segment(oh_stage *it, const oh_limits *limits, segment *part, dou
     }
 }
 
-RARE int list_inequalities(oh_stage *it, const oh_limits *limits, double h)
+RARE int list_inequalities(oh_stage *it, memory_pool *pool, const oh_limits *limits, double h)
 {
     stage_map *map = &it->map;
     inequalities *table = &it->inequalities;
     const int steps = oh_period_steps(map->main.period)
                       + (map->lag.period ? oh_period_steps(map->lag.period) : 0);
     const size_t most = (size_t)limits->count * (steps + 2) + NODE_GROUP;
-    oh_watch *watches = malloc(most * sizeof *watches);
-    int fine = watches && (table->each = malloc(most * sizeof *table->each));
+    oh_watch *watches = aligned_new(pool, most * sizeof *watches);
+    int fine = watches && (table->each = aligned_new(pool, most * sizeof *table->each));
     if (fine && map->lag.period) {
         list_segment(it, limits, &map->lag, 0, limits->lag, 0, watches);
-        fine = oh_period_watch(map->lag.period, map->lag.watches, watches);
+        fine = oh_period_watch(map->lag.period, pool, map->lag.watches, watches);
     }
     if (fine) {
         list_segment(it, limits, &map->main, limits->lag, h - limits->lag, map->lag.watches,
                      watches);
-        fine = oh_period_watch(map->main.period, map->main.watches, watches);
+        fine = oh_period_watch(map->main.period, pool, map->main.watches, watches);
     }
-    free(watches);
+    aligned_free(watches);
     if (!fine) return 0;
     table->watches = watch_count(map);
     for (int limit = 0; limit < limits->count; limit++) {
@@ -124,12 +126,12 @@ RARE int list_inequalities(oh_stage *it, const oh_limits *limits, double h)
     return 1;
 }
 
-RARE int make_buffers(oh_stage *it)
+RARE int make_buffers(oh_stage *it, memory_pool *pool)
 {
     const size_t watches = (size_t)it->inequalities.watches, padded = ROUND_UP(PLANT_NZ, LANES);
     const size_t sources = (size_t)source_count(&it->inequalities), group = NODE_GROUP * watches;
     const size_t own = sources + it->inequalities.count + group * (NZ_PADDED + 1);
-    double *next = it->buffers = calloc(own + group * (padded + 2), sizeof *next);
+    double *next = it->buffers = zeroed_new(pool, (own + group * (padded + 2)) * sizeof *next);
     if (!next) return 0;
     it->inequalities.scratch = next, it->changes = next += sources;
     it->watches.values = next += it->inequalities.count;
@@ -147,14 +149,15 @@ RARE int make_buffers(oh_stage *it)
     return 1;
 }
 
-oh_stage *oh_stage_new(const oh_setup *setup, const oh_limits *limits)
+RARE oh_stage *make_stage(memory_pool *pool, const oh_setup *setup, const oh_limits *limits)
 {
-    oh_stage *it = calloc(1, sizeof *it);
+    oh_stage *it = zeroed_new(pool, sizeof *it);
     if (!it) return NULL;
     for (int e = 0; e < NU * NU; e++)
         it->map.rate_weight[e / NU][e % NU] = setup->h * limits->rate_weight[e];
-    if (make_segments(&it->map, setup, limits->lag)
-        && (!CONSTRAINED || list_inequalities(it, limits, setup->h)) && make_buffers(it))
+    if (make_segments(&it->map, pool, setup, limits->lag)
+        && (!CONSTRAINED || list_inequalities(it, pool, limits, setup->h))
+        && make_buffers(it, pool))
         return it;
     oh_stage_free(it);
     return NULL;

@@ -1,0 +1,1 @@
+"""What runs every period: a law, the solver or both, perhaps behind an estimator."""
