@@ -169,5 +169,6 @@ def draw_up(
         measurement_names=posed.estimator.output_names if posed else plant.state_names,
         estimated=tuple(plant.parameter_names[place] for place in posed.tracked) if posed else (),
         has_estimator=posed is not None,
+        outputs=posed.estimator.outputs if posed else (),
     )
     return Blueprint(recipe, equations, posed)

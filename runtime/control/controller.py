@@ -3,6 +3,7 @@
 import os
 import warnings
 from collections.abc import Mapping
+from contextvars import ContextVar
 from pathlib import Path
 from typing import Any, NamedTuple, Protocol
 
@@ -18,6 +19,8 @@ from optihold.runtime.problem.sampled import SampledProblem
 from optihold.runtime.problem.starts import as_previous
 
 Folder = str | os.PathLike[str]
+# The input of any controller's latest step. It shows a simulation that a function steps one.
+LATEST_INPUT: ContextVar[Array | None] = ContextVar("latest_input", default=None)
 
 
 class Recipe(NamedTuple):
@@ -32,6 +35,7 @@ class Recipe(NamedTuple):
     measurement_names: tuple[str, ...]
     estimated: tuple[str, ...]
     has_estimator: bool
+    outputs: tuple[Any, ...] = ()  # The estimator's expressions.
 
 
 class Blueprint(Protocol):
@@ -99,7 +103,8 @@ class Controller:
             self._has_defaults = parameters is None
         status = machine.step()
         self.status = Status(status) if status else Status.OK
-        return machine.u.astype(np.float64)
+        LATEST_INPUT.set(u := machine.u.astype(np.float64))
+        return u
 
     def _listed(self, parameters: Any) -> Any:
         if parameters is not None and not isinstance(parameters, Mapping):
@@ -173,9 +178,15 @@ class Controller:
     def __copy__(self) -> "Controller":
         """A controller that goes on from here by itself."""
         twin = Controller(self._blueprint)
-        twin._machine.take_over(self._machine)
-        twin.status = self.status
+        twin.take_over(self)
         return twin
+
+    def take_over(self, twin: "Controller") -> None:
+        """Go on from where a copy of this controller stands, which is cheaper than copying it."""
+        if twin._blueprint is not self._blueprint:
+            raise InputError("A controller can take over only from a copy.copy of itself.")
+        self._machine.take_over(twin._machine)
+        self.status = twin.status
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "Controller":
         return self.__copy__()
