@@ -10,7 +10,7 @@ from optihold.limits import MAX_WORKSPACE_BYTES, check_limit
 
 # The memory that is tried first. It doubles until the controller fits.
 _FIRST_BYTES = 2**18
-_WORD = 8
+_WORD, _LINE = 8, 64
 
 
 class Sizes(NamedTuple):
@@ -58,7 +58,9 @@ class Machine:
         return function
 
     def _hold(self, size: int) -> None:
-        self._memory = np.zeros(size // _WORD, np.uint64)
+        # The bytes that a controller asks for depend on where its block lies within a cache line.
+        spare = np.zeros((size + _LINE) // _WORD, np.uint64)
+        self._memory = spare[-spare.ctypes.data % _LINE // _WORD :][: size // _WORD]
         self._block = self._memory.ctypes.data, self.bytes
         self._arguments = *self._block, *(a.ctypes.data for a in (self.y, self.parameters, self.u))
 
