@@ -15,6 +15,7 @@ from optihold.codegen.ir.lowering import lower
 from optihold.codegen.online.units import Units, with_prefix
 from optihold.codegen.symbols.expressions import variables_in
 from optihold.embedding.float_check import check_float
+from optihold.embedding.fmu import fmu_archive
 from optihold.embedding.header import header
 from optihold.embedding.law_part import check_law, law_files
 from optihold.embedding.settings import settings
@@ -74,6 +75,13 @@ class Blueprint:
             if (path := Path(folder, stale)) not in texts and _is_part_of(path, name):
                 path.unlink()
         return written
+
+    def export_fmu(self, path: Folder, name: str) -> Path:
+        printer = self._printer(name, self.recipe.precision)
+        check_writable(path)
+        at_rest = self.filter.at_rest if self.filter else self.recipe.problem.x_eq
+        sources = self.files(name, printer.real)
+        return write_atomically(path, fmu_archive(self.recipe, at_rest, printer, sources))
 
     def _printer(self, name: str, precision: str) -> Printer:
         printer = Printer(name, precision, self.recipe.problem.n, self.recipe.problem.m)

@@ -4,6 +4,7 @@ import contextlib
 import ctypes
 import functools
 import os
+import re
 import shutil
 import tempfile
 from collections.abc import Collection, Iterable, Iterator, Mapping
@@ -74,6 +75,16 @@ def _link(
             objects = [*pool.map(compiled, (name for name, _ in files if name.endswith(".c")))]
         _run([*toolchain.linker, *objects, "-lm", "-o", _LIBRARY], "a controller", folder)
         return _opened(folder)
+
+
+def portable_library(files: Mapping[str, str], flags: Iterable[str] = ()) -> bytes:
+    """The .c files as a library for other machines of this platform, whatever their processor."""
+    toolchain, units = find_toolchain(), [name for name in files if name.endswith(".c")]
+    command = [*toolchain.linker, *toolchain.unit_flags(units[0], flags), *units, "-lm"]
+    command = [word for word in command if not re.match(r"-m(arch|cpu|tune)=native", word)]
+    with _building(files.items(), "a controller") as folder:
+        _run([*command, "-o", _LIBRARY], "a controller", folder)
+        return (folder / _LIBRARY).read_bytes()
 
 
 @contextlib.contextmanager

@@ -48,6 +48,8 @@ class Blueprint(Protocol):
 
     def export_c(self, folder: Folder, name: str, precision: str) -> tuple[Path, ...]: ...
 
+    def export_fmu(self, path: str | os.PathLike[str], name: str) -> Path: ...
+
 
 class Plan(NamedTuple):
     """The inputs (N, m) to compute from now on, and the states (N+1, n) at which each arrives."""
@@ -174,6 +176,10 @@ class Controller:
     ) -> tuple[Path, ...]:
         """Write `name`.h and C99 sources, in "double" or "float". The header's path comes first."""
         return self._blueprint.export_c(folder, name, precision)
+
+    def export_fmu(self, path: str | os.PathLike[str], *, name: str = "controller") -> Path:
+        """Write an FMI 2.0 co-simulation FMU, with a binary for this platform and its sources."""
+        return self._blueprint.export_fmu(path, name)
 
     def __copy__(self) -> "Controller":
         """A controller that goes on from here by itself."""

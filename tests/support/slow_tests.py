@@ -8,6 +8,7 @@ SLOW = (
     "test_constrained_campaigns.py",
     "test_design_scales.py",
     "test_expressions.py",
+    "test_fmu.py",
     "test_limits_against_ipopt.py",
     "test_network_design.py",
     "test_scheduling.py",
