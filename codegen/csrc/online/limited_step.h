@@ -1,8 +1,8 @@
 /* The Newton step under limits: the linearised problem, solved to the end by interior_point.h.
  *
  * A solve takes one interior-point step for each linearisation, but a controller has too few of
- * those to cross an active set. Each sweep here gives the whole step from the iterate, so only the
- * slacks and the duals go from one sweep to the next.
+ * those to cross an active set. Each sweep here aims at the whole step from the iterate, and the
+ * line search's trial holds the step so far.
  */
 #ifndef OPTIHOLD_LIMITED_STEP_H
 #define OPTIHOLD_LIMITED_STEP_H
@@ -12,6 +12,12 @@
 #define EACH_ROW(inside, periods, e, i)                                                            \
     for (size_t e = 0, i = 0; e < row_of(inside, periods);                                         \
          e++, i = i + 1 < (size_t)(inside)->width ? i + 1 : 0)
+
+/* Rates are bounded as firmly as inputs, since the input that is applied will keep both. */
+INLINE int is_firm(const inequalities *table, int i)
+{
+    return table->each[i].limit < 0 || table->each[i].source >= table->watches;
+}
 
 /* Find the step as if there were no limits. Returns whether it keeps them all. */
 OUTLINE int takes_free_step(newton *core)
@@ -59,6 +65,23 @@ OUTLINE void centre_near(newton *core, const double *warm, double gap)
     }
 }
 
+/* Begin on the central path of so large a barrier that any limit can give way by its scale. That
+ * takes many iterations, but none is blocked by a dual that has to climb to its price. */
+OUTLINE void centre_far(newton *core)
+{
+    interior_point *it = &core->interior_point;
+    const double barrier = FIRST_PRICE * cost_scale(core);
+    EACH_ROW(it, core->iterate.periods, e, i) {
+        const double g = it->now.side[e], price = it->each.price[i], unit = barrier / price;
+        const double lesser = unit + unit * unit / (sqrt(unit * unit + g * g / 4) + fabs(g) / 2);
+        const int is_rigid = is_firm(core->problem->inequalities, (int)i);
+        it->now.slack[e] = is_rigid ? larger(fabs(g), it->each.scale[i]) : lesser + larger(-g, 0);
+        it->now.excess[e] = is_rigid ? unit : lesser + larger(g, 0);
+        it->dual[e] = barrier / it->now.slack[e];
+        it->excess_dual[e] = is_rigid ? price - it->dual[e] : barrier / it->now.excess[e];
+    }
+}
+
 /* The cost with what the broken limits are priced at, which the gap is measured against. */
 OUTLINE double priced_scale(const newton *core)
 {
@@ -69,14 +92,25 @@ OUTLINE double priced_scale(const newton *core)
     return sum;
 }
 
+/* Move `at` by a share of the way to another trajectory. */
+OUTLINE void blend(trajectory *at, const trajectory *to, double share)
+{
+    for (int k = 0; k <= to->periods; k++) {
+        for (int a = 0; a < NZ; a++) at->z[k][a] += share * (to->z[k][a] - at->z[k][a]);
+        for (int i = 0; i < NX; i++) at->p[k][i] += share * (to->p[k][i] - at->p[k][i]);
+    }
+}
+
 /* One of Mehrotra's iterations. Returns the shorter of its two lengths, or 0 for no step. */
-OUTLINE double step_inside(newton *core, double least_gap)
+OUTLINE double step_inside(newton *core, double least_gap, int is_first)
 {
     interior_point *inside = &core->interior_point;
     const subproblem sub = barrier_subproblem(core);
     const int N = core->iterate.periods;
     condense_for_predictor(core);
-    if (!find_step(core, core->run.hessian) && !find_convex_step(core)) return 0;
+    /* Less stiffness may call for less of the curvature. Once there is none, it is rounding. */
+    const int may_convexify = is_first || core->run.hessian.curvature_share > 0;
+    if (!find_step(core, core->run.hessian) && !(may_convexify && find_convex_step(core))) return 0;
     const barrier_measures predictor = expand_step(inside, &sub, &core->riccati.step);
     const double ratio = smaller(1, predicted_gap(inside, &sub, predictor) / inside->gap);
     inside->barrier = larger(ratio * ratio * ratio * inside->gap, least_gap);
@@ -87,10 +121,32 @@ OUTLINE double step_inside(newton *core, double least_gap)
     expand_step(inside, &sub, &core->riccati.step);
     const double primal = smaller(1, BOUNDARY_FRACTION * inside->primal_room);
     const double dual = smaller(1, BOUNDARY_FRACTION * inside->dual_room);
+    if (!isfinite(inside->barrier + measure_step(&core->riccati, &sub).squared_norm)) return 0;
+    blend(&core->line_search.trial, &core->riccati.step, primal);
     step_primal(inside, N, primal);
     memcpy(inside->trial.side, inside->now.side, row_of(inside, N) * sizeof(double));
     accept_trial(inside, N, dual);
-    return isfinite(inside->barrier) ? smaller(primal, dual) : 0;
+    return smaller(primal, dual);
+}
+
+/* Follow the central path from where the slacks and duals stand, unless `patience` steps in a row
+ * are blocked. Returns whether that solves the problem, as far as rounding lets it. */
+OUTLINE int follow_central_path(newton *core, int patience)
+{
+    const interior_point *inside = &core->interior_point;
+    const subproblem sub = subproblem_of(core);
+    const double pairs = pair_count(inside, &sub), zero[NZ] = {0};
+    double residual = 1, gap = INFINITY, solved = 0; /* The first is a share of what there was. */
+    hold_still(&core->line_search.trial, core->iterate.periods, zero);
+    for (int blocked = 0; blocked < patience && core->account->sweeps_left > 0;) {
+        solved = SOLVED_GAP * priced_scale(core) / pairs;
+        const double length = step_inside(core, FINAL_GAP * solved, gap == INFINITY);
+        if (length == 0) break;
+        residual *= 1 - length, gap = length * inside->barrier + (1 - length) * inside->gap;
+        blocked = length < BLOCKED_LENGTH ? blocked + 1 : 0;
+        if (residual < SOLVED_RESIDUAL && gap < (blocked ? ROUNDED_GAPS : 1) * solved) break;
+    }
+    return residual < SOLVED_RESIDUAL && gap < ROUNDED_GAPS * solved;
 }
 
 /* Fill the step, and replace `duals` by its own, with zero for each limit that does not bind.
@@ -107,26 +163,17 @@ OUTLINE int find_limited_step(newton *core, double *duals, double unsolved)
 
     core->run.hessian = (hessian_model){core->run.known == HESSIANS, core->run.regularisation};
     scale_inequalities(inside, &sub, cost_scale(core));
-    /* Rates are bounded as firmly as inputs, since the input that is applied will keep both. */
     for (int i = 0; i < inside->width; i++)
-        if (table->each[i].source >= table->watches + NU)
-            inside->each.price[i] *= NO_ELASTICITY / FIRST_PRICE;
-    double gap = is_active ? LEAST_WARM_GAP * cost_scale(core) + GAP_OF_DEFECT * unsolved
-                           : cost_scale(core);
-    double length = 0, pairs = pair_count(inside, &sub);
-    centre_near(core, duals, gap);
-    for (int blocked = 0; core->account->sweeps_left > 0;) {
-        const double solved = SOLVED_GAP * priced_scale(core) / pairs;
-        const double reached = step_inside(core, FINAL_GAP * solved);
-        if (reached == 0) break; /* Rounding has ended it, and the step before may do. */
-        length = reached;
-        if (length > SOLVED_LENGTH && inside->barrier + (1 - length) * inside->gap < solved) break;
-        blocked = length < BLOCKED_LENGTH ? blocked + 1 : 0;
-        if (blocked < JAMMED_STEPS || gap > FIRST_PRICE * cost_scale(core)) continue;
-        centre_near(core, duals, gap *= BLOCKED_GROWTH);
-        blocked = 0;
+        if (is_firm(table, i))
+            inside->each.price[i] = NO_ELASTICITY * cost_scale(core) / inside->each.scale[i];
+    centre_near(core, duals,
+                is_active ? LEAST_WARM_GAP * cost_scale(core) + GAP_OF_DEFECT * unsolved
+                          : COLD_GAP * cost_scale(core));
+    if (!follow_central_path(core, NEAR_PATIENCE)) {
+        centre_far(core);
+        if (!follow_central_path(core, FAR_PATIENCE)) return 0;
     }
-    if (length < BLOCKED_LENGTH) return 0;
+    copy_trajectory(&core->riccati.step, &core->line_search.trial);
     EACH_ROW(inside, N, e, i) {
         const int binds = inside->dual[e] > inside->each.metric[i] * inside->now.slack[e];
         duals[e] = binds ? inside->dual[e] : 0;
@@ -154,8 +201,9 @@ OUTLINE int step_gives_way(const newton *core)
     const interior_point *it = &core->interior_point;
     EACH_ROW(it, core->iterate.periods, e, i) {
         const double side = it->now.excess[e] - it->now.slack[e];
-        if (side > 0 && !(it->each.soft_price[i] > 0) && side > GIVEN_WAY * it->each.scale[i])
-            return 1;
+        if (!(side > 0) || it->each.soft_price[i] > 0) continue;
+        const int limit = core->problem->inequalities->each[i].limit;
+        if (side > GIVEN_WAY * it->each.scale[i] + core->problem->limits.rounding[limit]) return 1;
     }
     return 0;
 }

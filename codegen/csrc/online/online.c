@@ -122,6 +122,7 @@ OUTLINE int use_feedback(online *it, double *u)
         if (are_finite(u, NU)) return is_feasible || !CONSTRAINED ? 0 : LIMIT_BROKEN;
     }
     memcpy(z, it->core.start, sizeof it->core.start);
+    wrap_about_target(it, z);
     complete_by_lqr(it, z);
     memcpy(u, z + NX, NU * sizeof *u);
     if (!are_finite(z, NX)) memcpy(u, it->last.target + NX, NU * sizeof *u);
@@ -135,18 +136,22 @@ OUTLINE int replan(online *it, int is_measured)
     newton *core = &it->core;
     const problem *of = &it->problem;
     const int is_startup = is_measured && !last->has_started;
-    int status = 0;
-    if (squared_distance(of, core->start) <= LEAST_COST && !last->target_status) {
-        hold_still(&core->iterate, it->settings.horizon, of->centre);
+    int status = 0, tries = 0;
+    if (squared_distance(of, core->start) <= squared_noise(of, 1) + LEAST_COST
+        && !last->target_status) {
+        follow_lqr(it); /* So near, it is exact, and iterations would only follow the rounding. */
         memset(it->duals, 0, dual_count(it) * sizeof *it->duals);
     } else {
         const int budget = is_startup ? it->settings.startup_iterations : it->settings.iterations;
-        status = refine(it, budget, choose_guess(it));
+        do {
+            status = refine(it, budget, choose_guess(it));
+            last->restarts = status == FAILED ? (last->restarts + !last->is_warm) % 2 : 0;
+            last->is_warm = 0;
+        } while (status == FAILED && it->account.iterations < budget && ++tries < GUESSES);
     }
     last->has_started |= is_measured;
-    /* A plan that could not be refined is not tried again. */
-    last->quality = status == FAILED ? NO_PLAN : REFINED;
     if (status == FAILED) return FAILED;
+    last->is_warm = 1;
     copy_trajectory(&it->plan, &core->iterate);
     memcpy(last->planned_target, last->target, sizeof last->planned_target);
     return status;
@@ -160,7 +165,7 @@ OUTLINE int choose_input(online *it, int is_blind, int is_measured, double *u)
     shift_plan(it);
     const int status = is_blind ? FAILED : replan(it, is_measured);
     if (status != FAILED) last->plan_age = 0, last->has_plan = 1;
-    else if (++last->plan_age >= it->settings.horizon) last->has_plan = 0, last->quality = NO_PLAN;
+    else if (++last->plan_age >= it->settings.horizon) last->has_plan = last->is_warm = 0;
     if (!is_blind && last->plan_age > PLAN_PERIODS) last->has_plan = 0;
     if (last->has_plan) {
         memcpy(u, it->plan.z[0] + NX, NU * sizeof *u);

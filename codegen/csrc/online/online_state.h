@@ -7,18 +7,19 @@
 #include "online_tuning.h"
 #include "stage_setup.h"
 
-/* As a guess, a plan is no use, or it is, or its multipliers are too. */
-typedef enum { NO_PLAN, GUESSED, REFINED } plan_quality;
+/* Whether multipliers come with a guess. */
+typedef enum { GUESSED, REFINED } plan_quality;
 
 typedef struct {
     int has_state;     /* whether x has been measured or estimated */
     int has_started;   /* whether the start-up iterations have been spent */
     int iterations;    /* of the last step */
     int has_plan;      /* whether the plan may stand in for a failed iteration */
+    int is_warm;       /* whether it may serve as a guess */
+    int restarts;      /* guesses that have failed since it was refined */
     int plan_age;      /* periods since it was refined */
     int riccati_left;  /* periods in which to go on improving S and K */
     int target_status; /* at the present parameters */
-    plan_quality quality;
     double x[PLANT_NX];
     double target[NZ], departure[NZ]; /* the steady state, and that less the written one */
     double planned_target[NX];

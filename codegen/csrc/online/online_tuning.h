@@ -8,7 +8,9 @@
 #define SETTLED_STEP (CONSTRAINED ? BY_PRECISION(1e-4, 2e-3) : BY_PRECISION(1e-7, 1e-4))
 #define TRUSTED_SIZE 0.02 /* a lone step below it needs no line search: speed, against cycles */
 #define SADDLE_ITERATIONS 8 /* left, to leave a saddle: a lower optimum, against a rough plan */
-#define SURPRISE 0.25     /* a start this far from the plan, relatively, makes the plan stale */
+#define STALE_SURPRISE 0.25 /* past it, the multipliers are dropped and the law is asked anew */
+#define VOID_SURPRISE 0.7   /* and past this, LQR's run is a better guess than the plan */
+#define GUESSES 3 /* that a period may try: the plan, and the two kinds of fresh one */
 #define PLAN_PERIODS 2    /* for which a plan stands in for failed iterations; then feedback does */
 /* A cost that counts as none, since its products would underflow. */
 #define LEAST_COST BY_PRECISION(1e-100, 1e-16)
@@ -16,11 +18,13 @@
 /* ---- The quadratic programme under limits ---- */
 
 #define SOLVED_GAP BY_PRECISION(1e-7, 1e-4) /* over the cost: accuracy against sweeps */
-#define SOLVED_LENGTH 0.9   /* the last step must go this far, since it is taken whole */
+#define ROUNDED_GAPS 100.0  /* this many times that will do, if rounding stops it there */
+#define SOLVED_RESIDUAL 1e-3 /* the share of the defects that it may leave: the same trade */
 #define LEAST_WARM_GAP 1e-4 /* the first gap over the cost: room to move, against sweeps */
 #define GAP_OF_DEFECT 0.1   /* and over the squared defect, which tells how far it must move */
-#define BLOCKED_LENGTH 0.1  /* after JAMMED_STEPS shorter ones, it begins again further inside */
-#define BLOCKED_GROWTH 300.0 /* of the first gap: fewer beginnings, against longer ones */
+#define BLOCKED_LENGTH 0.1  /* a shorter step is blocked */
+#define NEAR_PATIENCE 3     /* blocked steps in a row before beginning far off, which is slow */
+#define FAR_PATIENCE 8      /* and then before giving up: persistence, against time */
 #define WARM_DUAL_SHARE 0.99 /* of its price: the most that a dual begins with */
 #define MERIT_WEIGHT 1.5    /* of a violation, over its dual: sure descent, against short steps */
 #define GIVEN_WAY 1e-3      /* the share of its scale by which a limit is reported as broken */

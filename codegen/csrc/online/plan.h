@@ -75,21 +75,22 @@ OUTLINE void shift_plan(online *it)
     if (CONSTRAINED) memmove(it->duals, it->duals + width, (N - 1) * width * sizeof *it->duals);
 }
 
-/* Whether the start and the target are about where the plan expected them. If so, the start's
- * angles take the plan's turns, which may lead the long way round. */
-OUTLINE int follows_plan(online *it)
+/* How far the start and the target are from where the plan expected them, over their distance from
+ * each other. If that is little, the start's angles take the plan's turns, which may lead the long
+ * way round. */
+OUTLINE double measure_surprise(online *it)
 {
     const problem *of = &it->problem;
     const double *planned = it->plan.z[0];
-    double turned[NX], surprise = 0;
+    double turned[NX], squared = 0;
     memcpy(turned, it->core.start, sizeof turned);
     EACH_PLANT_STATE(i) turned[i] = turned_towards(turned[i], planned[i], it->settings.periods[i]);
     for (int i = 0; i < NX; i++)
-        surprise += of->metric[i] * (square(turned[i] - planned[i])
-                                     + square(of->centre[i] - it->last.planned_target[i]));
-    if (!(surprise <= square(SURPRISE) * squared_distance(of, turned))) return 0;
-    memcpy(it->core.start, turned, sizeof turned);
-    return 1;
+        squared += of->metric[i] * (square(turned[i] - planned[i])
+                                    + square(of->centre[i] - it->last.planned_target[i]));
+    const double surprise = sqrt(squared / squared_distance(of, turned));
+    if (surprise < STALE_SURPRISE) memcpy(it->core.start, turned, sizeof turned);
+    return surprise;
 }
 
 /* Whether the plan is on another turn of some angle than the start is. */
@@ -102,32 +103,42 @@ OUTLINE int is_on_other_turn(const online *it)
     return 0;
 }
 
-/* Make the iterate the plant's run under the law. Returns whether that approaches the target. */
-OUTLINE int follow_law(online *it)
+/* Make the iterate the plant's own run: under the law, or else under the target's input. */
+OUTLINE void roll_out(online *it, int uses_law)
 {
     const problem *of = &it->problem;
     trajectory *at = &it->core.iterate;
-    const int N = it->settings.horizon;
-    double end[NX], unused[NX];
-    hold_still(at, N, of->centre);
-    memcpy(at->z[0], it->core.start, sizeof end);
-    for (int k = 0; k < N; k++) {
+    hold_still(at, it->settings.horizon, of->centre);
+    memcpy(at->z[0], it->core.start, sizeof it->core.start);
+    for (int k = 0; k < at->periods; k++) {
         stage_outcome reached;
-        ask_law(it, k, at->z[k] + NX);
+        if (uses_law) ask_law(it, k, at->z[k] + NX);
         for (int j = 0; j < NU; j++) at->z[k][NX + j] = within_bounds(of, j, at->z[k][NX + j]);
         stage_outcomes(of->stages, of->steps, 1, at->z[k], &reached, NULL);
-        memcpy(at->z[k + 1], reached.next, sizeof end);
+        memcpy(at->z[k + 1], reached.next, sizeof reached.next);
     }
-    /* The law may arrive a turn away. The whole run then moves, so as to end at the target. */
-    memcpy(end, at->z[N], sizeof end);
-    EACH_PLANT_STATE(i) end[i] = turned_towards(end[i], of->centre[i], it->settings.periods[i]);
-    if (!(linear_value(of, end, unused) < linear_value(of, it->core.start, unused))) return 0;
+    /* It may end some turns away. The whole run then moves, so as to end nearest to the target. */
     EACH_PLANT_STATE(i) {
-        const double turns = end[i] - at->z[N][i];
-        for (int k = 0; k <= N; k++) at->z[k][i] += turns;
+        const double end = at->z[at->periods][i], period = it->settings.periods[i];
+        const double turns = turned_towards(end, of->centre[i], period) - end;
+        if (isfinite(it->settings.state_lower[i]) || isfinite(it->settings.state_upper[i])
+            || !isfinite(turns))
+            continue;
+        for (int k = 0; k <= at->periods; k++) at->z[k][i] += turns;
         it->core.start[i] += turns;
     }
-    return 1;
+}
+
+/* Make the iterate the law's run. Returns whether that approaches the target. */
+OUTLINE int follow_law(online *it)
+{
+    double unused[NX];
+    const double before = linear_value(&it->problem, it->core.start, unused);
+    roll_out(it, 1);
+    if (linear_value(&it->problem, it->core.iterate.z[it->settings.horizon], unused) < before)
+        return 1;
+    wrap_about_target(it, it->core.start);
+    return 0;
 }
 
 /* Make the iterate the run of the plant that is linearised at the target, under LQR. */
@@ -150,20 +161,27 @@ OUTLINE void follow_lqr(online *it)
     }
 }
 
-/* Fill the iterate. */
+/* Fill the iterate. LQR's run may ask too much of an unstable plant's inputs, and leave even the
+ * linearised problem without a solution. So after a failure it takes turns with the plant's own. */
 OUTLINE plan_quality choose_guess(online *it)
 {
     newton *core = &it->core;
-    plan_quality quality = it->last.quality;
-    if (quality == NO_PLAN || !follows_plan(it)) {
-        if (it->settings.has_law && follow_law(it)) return GUESSED;
-        if (is_on_other_turn(it)) quality = NO_PLAN;
-        if (quality == REFINED) quality = GUESSED;
+    wrap_about_target(it, core->start);
+    const double surprise = it->last.is_warm ? measure_surprise(it) : INFINITY;
+    if (it->last.restarts % 2) {
+        roll_out(it, 0);
+        return GUESSED;
     }
-    if (quality == NO_PLAN) follow_lqr(it);
-    else copy_trajectory(&core->iterate, &it->plan);
+    if (!(surprise < STALE_SURPRISE)) {
+        if (it->settings.has_law && follow_law(it)) return GUESSED;
+        if (!(surprise < VOID_SURPRISE) || is_on_other_turn(it)) {
+            follow_lqr(it);
+            return GUESSED;
+        }
+    }
+    copy_trajectory(&core->iterate, &it->plan);
     memcpy(core->iterate.z[0], core->start, sizeof core->start);
-    return quality;
+    return surprise < STALE_SURPRISE ? REFINED : GUESSED;
 }
 
 #endif

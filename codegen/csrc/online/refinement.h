@@ -88,8 +88,9 @@ OUTLINE int refine(online *it, int iterations, plan_quality guess)
     core->run = (newton_run){.tolerance = SETTLED_STEP};
     core->line_search.penalty = 0;
     if (CONSTRAINED && guess != REFINED) memset(it->duals, 0, dual_count(it) * sizeof *it->duals);
-    while (it->account.iterations < iterations) {
-        if (!find_direction(it, wanted, !it->account.iterations++)) break;
+    for (int is_first = 1; it->account.iterations < iterations; is_first = 0) {
+        it->account.iterations++;
+        if (!find_direction(it, wanted, is_first)) break;
         if (may_leave_saddle(it, iterations) && is_at_saddle(core)) {
             move_off_saddle(core);
             status = 0;
