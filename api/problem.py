@@ -22,6 +22,8 @@ from optihold.posing.integrator_choice import Choice, choose_integrator, named_i
 from optihold.posing.replacing import Posed, carried_over, defaults_overridden
 from optihold.posing.restrictions import GivenBounds, copied, read_restrictions
 from optihold.posing.running_cost import quadratic_part
+from optihold.posing.scenario import Values, as_controller, pose_scenario
+from optihold.runtime.control.controller import Controller
 from optihold.runtime.kernels.integrator import as_steps
 from optihold.runtime.kernels.kernels import Kernels
 from optihold.runtime.kernels.weights import quadratic_weights
@@ -39,7 +41,6 @@ from optihold.runtime.solvers.results import BatchSolution, Solution
 
 if TYPE_CHECKING:
     from optihold.posing.estimator import Estimator
-    from optihold.runtime.control.controller import Controller
     from optihold.runtime.laws.law import Law
     from optihold.runtime.laws.regions import Region
     from optihold.runtime.laws.validation import Validation
@@ -479,7 +480,6 @@ class Problem:
             precision: "float" runs the arithmetic of that export.
         """
         from optihold.embedding.blueprint import draw_up  # Solving alone should not pay for it.
-        from optihold.runtime.control.controller import Controller
 
         asked = self._restrictions
         equations = Equations(
@@ -502,22 +502,41 @@ class Problem:
 
     def simulate(
         self,
-        law: Callable[..., ArrayLike],
+        law: Callable[..., ArrayLike] | Controller,
         x0: ArrayLike,
         *,
         previous: ArrayLike | None = None,
         periods: int | None = None,
         noise: ArrayLike = 0.0,
         seed: int = 0,
+        outputs: Any = None,
+        plant: Plant | Values | None = None,
+        parameters: Values | None = None,
     ) -> Simulation:
-        """The continuous plant under a law and zero-order hold, with measurement noise.
+        """The continuous plant under a law or a controller, and zero-order hold.
 
         Under rates or a delay, a law that takes them is called as law(x, previous), with the
-        earlier inputs, oldest first. `previous` has those at the start, as for `solve`.
+        earlier inputs, oldest first. `previous` has those at the start, as for `solve`. A
+        controller is reset first, and holds the run's end afterwards.
+
+        Args:
+            noise: standard deviations of what the law is given: the state, or the outputs.
+            outputs: SymPy expressions to record; by default an estimator's. An estimator or a plain
+                function is given them in place of the state.
+            plant: the true plant, of which the law knows nothing: a Plant with the same states and
+                inputs, a mapping of parameter values, or a function of time that gives one.
+            parameters: values that the law is told, as a mapping or a function of time that gives
+                one. They hold for the true plant too, unless `plant` has its own.
         """
-        return simulate(
-            self.sampled, law, x0, previous=previous, periods=periods, noise=noise, seed=seed
-        )
+        law, scenario = as_controller(law), None
+        is_plain = outputs is None and plant is None and parameters is None
+        if isinstance(law, Controller) or not is_plain:
+            asked = self._restrictions
+            posed = self._running_cost, asked.expressions, self._integrator, asked.variant(self._h)
+            equations = Equations(self._plant, *posed)
+            scenario = pose_scenario(equations, self.sampled, law, outputs, plant, parameters)
+        settings: dict[str, Any] = {"periods": periods, "noise": noise, "seed": seed}
+        return simulate(self.sampled, law, x0, previous=previous, scenario=scenario, **settings)
 
     def replay(self, solution: Solution) -> Simulation:
         """A solution with its states between samples, and its cost under both objectives."""

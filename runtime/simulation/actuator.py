@@ -4,13 +4,15 @@ As for the solvers, a start is a state followed by the earlier inputs, oldest fi
 """
 
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from functools import partial
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from optihold.base.arrays import Array, as_vector
+from optihold.base.arrays import Array, as_real, as_vector
 from optihold.errors import InputError
+from optihold.runtime.control.controller import LATEST_INPUT
 from optihold.runtime.laws.law import Law
 from optihold.runtime.problem.data import ProblemData
 
@@ -27,11 +29,25 @@ class Actuator:
 
     def __init__(self, problem: ProblemData, law: AnyLaw) -> None:
         self.is_stateless = isinstance(law, Law)
-        law = _fitted_to(problem, law) if isinstance(law, Law) else law
-        self._problem, told = problem, _with_previous(law, needed=bool(problem.memory))
+        self._problem, self._rates = problem, np.array(problem.rate_bounds)
+        self._is_in_turn, self._latest_input = False, LATEST_INPUT.get()
+        self.use(law, None)
+
+    @property
+    def is_in_turn(self) -> bool:
+        """Whether it may be asked only once a period, as a function that steps a controller may."""
+        return self._is_in_turn or LATEST_INPUT.get() is not self._latest_input
+
+    def use(self, law: AnyLaw, values: Mapping[str, float] | None) -> None:
+        """From now on ask this law, and tell it these parameters."""
+        problem = self._problem
+        if isinstance(law, Law):
+            law = _fitted_to(problem, law, values or {})
+        elif values is not None:
+            law = _with_parameters(law, values)
+        told = _with_previous(law, needed=bool(problem.memory))
         self._law = told or (lambda x, _: law(x))
         self.of_state: AnyLaw = (lambda x: told(x, np.empty((0, problem.m)))) if told else law
-        self._rates = np.array(problem.rate_bounds)
 
     def input(self, x: Array, previous: Array, period: int) -> Array:
         """The input computed at the state x. The law gets copies, which it may keep or change."""
@@ -121,19 +137,44 @@ def as_input(wanted: ArrayLike, m: int, period: int) -> ArrayLike:
     return as_vector(wanted, m, f"The law's input in period {period}")
 
 
-def _fitted_to(problem: ProblemData, law: Law) -> AnyLaw:
-    """A designed law, told the problem's values of the parameters that it is scheduled on."""
+def noise_levels(noise: ArrayLike, names: tuple[str, ...]) -> Array:
+    """A standard deviation for each of the measurements."""
+    given, count = as_real(noise, "noise"), len(names)
+    try:
+        levels = (
+            np.full(count, given.item()) if given.size == 1 else as_vector(given, count, "noise")
+        )
+    except InputError as error:
+        raise InputError(f"{error} Its entries are for {', '.join(names)}.") from None
+    if (levels < 0).any():
+        raise InputError(f"noise is a standard deviation and cannot be negative; got {noise!r}.")
+    return levels
+
+
+def _fitted_to(problem: ProblemData, law: Law, told: Mapping[str, float]) -> AnyLaw:
+    """A designed law, told these values, and the problem's of any other scheduled ones."""
     if law.memory > problem.memory:
         raise InputError(
             f"The law needs the last {law.memory} inputs, and this problem's rates and delay keep "
             f"{problem.memory}. Simulate the law's own problem, or pass a function that keeps "
             "those inputs itself and calls law(x, previous)."
         )
-    if law.schedule is None:
+    if law.schedule is None and not told:
         return law
-    known = problem.kernels.parameters
-    values = {name: known[name] for name in law.schedule.names if name in known}
-    return lambda x, previous=None: law(x, previous, values)
+    known, names = problem.kernels.parameters, law.schedule.names if law.schedule else ()
+    values = {name: known[name] for name in names if name in known} | dict(told)
+    return lambda x, previous=None: law(x, previous if law.memory else None, values)
+
+
+def _with_parameters(law: AnyLaw, values: Mapping[str, float]) -> AnyLaw:
+    try:
+        inspect.signature(law).bind_partial(None, parameters=values)
+    except (TypeError, ValueError):
+        raise InputError(
+            "parameters= is what the law is told, and this function has no argument named "
+            "parameters. Give it one, or pass plant= to change the plant alone."
+        ) from None
+    return partial(law, parameters=dict(values))
 
 
 def _with_previous(law: AnyLaw, *, needed: bool) -> AnyLaw | None:
@@ -151,7 +192,9 @@ def _with_previous(law: AnyLaw, *, needed: bool) -> AnyLaw | None:
         if it.kind is it.VAR_POSITIONAL:
             return law if needed else None
         # Any other default binds a value, as in lambda x, K=K.
-        is_told = it.default is it.empty or (needed and it.default is None)
+        is_told = it.default is it.empty or (
+            needed and it.default is None and it.name != "parameters"
+        )
         if it.kind in (it.POSITIONAL_ONLY, it.POSITIONAL_OR_KEYWORD) and is_told:
             return law
     return None

@@ -14,6 +14,7 @@ from optihold.runtime.problem.sampled import SampledProblem
 from optihold.runtime.simulation.actuator import acting
 from optihold.runtime.simulation.margins import PathLimits
 from optihold.runtime.simulation.resolution import PEAK_SHARE, Resolution, quadratic_range
+from optihold.runtime.simulation.scenario import Changes, spans
 
 Counts = NDArray[np.int32]
 
@@ -53,8 +54,17 @@ class ContinuousPlant:
         centre, scale, lqr: in the terms of a start: the state, and then the earlier inputs.
     """
 
-    def __init__(self, problem: SampledProblem, priced_steps: int | None = None) -> None:
-        self.problem, self.resolution = problem, Resolution(problem)
+    def __init__(
+        self,
+        problem: SampledProblem,
+        priced_steps: int | None = None,
+        before: "ContinuousPlant | None" = None,
+    ) -> None:
+        """With `before`, it takes over a run from that plant, and keeps its scales."""
+        self.problem = problem
+        self.resolution: Resolution = (
+            before.resolution.about(problem) if before else Resolution(problem)
+        )
         module, self.label = problem.kernels.module, problem.kernels.integrator.label
         self.most_steps: int = 1 << (most_steps(module).bit_length() - 1)
         # A few long steps can agree with each other and still all miss a kink.
@@ -64,9 +74,12 @@ class ContinuousPlant:
         if problem.discrete:
             self.least_steps = self.most_steps = 2
         self._variants: dict[tuple[int, bool, bool, float], SampledProblem] = {}
-        self._quadratic_range = quadratic_range(problem) if problem.generated_cost else None
-        self._peak_cost = 0.0
-        self.work = 0
+        self._quadratic_range = None
+        if problem.generated_cost:  # The weights are its quadratic part only on the model.
+            nowhere = np.full(problem.n + problem.m, -1.0)
+            self._quadratic_range = nowhere if before else quadratic_range(problem)
+        self._peak_cost: float = before._peak_cost if before else 0.0
+        self.work: int = before.work if before else 0
         self.lqr = problem.start_lqr
         self.centre = np.append(problem.x_eq, np.tile(problem.u_eq, problem.memory))
         self.scale = np.append(problem.state_scale, np.tile(problem.input_scale, problem.memory))
@@ -223,7 +236,8 @@ class FinePath:
     """All that it takes to make the states between the samples, which is far less than they are.
 
     Period k runs from `starts[k]`, which need not be `samples[k]`. `inputs` has the problem's
-    earlier inputs, and then the one computed in each period.
+    earlier inputs, and then the one computed in each period. Each of the `changes` is a period, and
+    the problem that holds from there on.
     """
 
     problem: SampledProblem
@@ -231,6 +245,7 @@ class FinePath:
     starts: Array
     inputs: Array
     steps: Counts
+    changes: Changes = ()
 
     def __call__(self) -> Array:
         """The states at POINTS even times a period, and at the end."""
@@ -238,12 +253,17 @@ class FinePath:
         path = np.empty((POINTS * count + 1, n))
         periods = path[:-1].reshape(count, POINTS, n)
         arriving = self.problem.memory - self.problem.whole_delay
-        for level, group in _groups(np.maximum(self.steps, POINTS), np.arange(count)):
-            variant = self.problem.with_steps(level)
-            chunk = max(4, _GRID_ENTRIES // (level * n))
+        steps = np.maximum(self.steps, POINTS)
+        groups = (
+            (problem.with_steps(level), group)
+            for problem, span in spans(self.problem, self.changes, count)
+            for level, group in _groups(steps, np.arange(span.start, span.stop))
+        )
+        for variant, group in groups:
+            chunk = max(4, _GRID_ENTRIES // (variant.steps * n))
             for first in range(0, len(group), chunk):
                 rows = group[first : first + chunk]
-                wrapped = self.problem.wrap(self.starts[rows])
+                wrapped = variant.wrap(self.starts[rows])
                 inputs = self.inputs[rows + arriving]
                 if self.problem.lag:
                     grid = _lagged_grid(variant, wrapped, self.inputs[rows + arriving - 1], inputs)

@@ -12,6 +12,7 @@ from optihold.runtime.problem.limits import KEPT
 from optihold.runtime.problem.sampled import SampledProblem
 from optihold.runtime.problem.stages import Stages, StageValues
 from optihold.runtime.simulation.actuator import acting
+from optihold.runtime.simulation.scenario import Changes, spans
 
 # Inequalities evaluated at a time, which bounds the temporary arrays.
 _ENTRIES = 2**19
@@ -71,12 +72,24 @@ class Visits(NamedTuple):
     steps: NDArray[np.int32]
 
 
-def measure(problem: SampledProblem, visits: Visits) -> tuple[Array, dict[str, Violation]]:
+def measure(
+    problem: SampledProblem, visits: Visits, changes: Changes = ()
+) -> tuple[Array, dict[str, Violation]]:
     """Each limit's least margin in each period, shape (periods, limits), and the violations."""
     periods, starts, inputs, steps = visits
     path, limits = PathLimits(problem, at_steps=True), problem.limits
+
+    def along(chosen: NDArray[np.intp]) -> Iterator[tuple[NDArray[np.intp], Stages, StageValues]]:
+        for plant, span in spans(problem, changes, len(periods)):
+            own = chosen[slice(*np.searchsorted(chosen, [span.start, span.stop]))]
+            if len(own) and path.places:
+                limited = path if plant is problem else PathLimits(plant, at_steps=True)
+                wrapped = plant.wrap(starts[own])
+                for rows, stages, found in limited.values(wrapped, inputs[own], steps[own]):
+                    yield own[rows], stages, found
+
     sides = np.empty((len(periods), len(limits)))
-    for rows, stages, found in path.values(starts, inputs, steps) if path.places else ():
+    for rows, stages, found in along(np.arange(len(periods))):
         sides[rows[:, None], path.places] = stages.worst_sides(found.sides)
     for place, limit in enumerate(limits):
         if not limit.is_on_path:
@@ -86,13 +99,13 @@ def measure(problem: SampledProblem, visits: Visits) -> tuple[Array, dict[str, V
     broken = ~(sides <= allowed)  # One that is undefined is not kept.
     firsts, shares = np.zeros(sides.shape), broken.astype(np.float64)
     doubtful = np.flatnonzero(broken[:, path.places].any(axis=1))
-    for rows, stages, found in path.values(starts[doubtful], inputs[doubtful], steps[doubtful]):
+    for rows, stages, found in along(doubtful):
         for own, place in enumerate(path.places):
             beyond = ~(found.sides[:, stages.limit == own] <= allowed[place])
             times = stages.time[stages.limit == own]
-            firsts[doubtful[rows], place] = times[beyond.argmax(axis=1)]
-            spans = np.gradient(times) if len(times) > 1 else None  # Graded steps are uneven.
-            shares[doubtful[rows], place] = np.average(beyond, axis=1, weights=spans)
+            firsts[rows, place] = times[beyond.argmax(axis=1)]
+            widths = np.gradient(times) if len(times) > 1 else None  # Graded steps are uneven.
+            shares[rows, place] = np.average(beyond, axis=1, weights=widths)
     durations, violations = problem.h * np.diff(periods, append=periods[-1] + 1) @ shares, {}
     for place in np.flatnonzero(broken.any(axis=0)).tolist():
         row = broken[:, place].argmax()

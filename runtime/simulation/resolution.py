@@ -1,5 +1,7 @@
 """How finely a simulation must follow a plant, and how finely floating point lets it."""
 
+import copy
+
 import numpy as np
 
 from optihold.base.arrays import Array
@@ -47,9 +49,20 @@ class Resolution:
         self.peak = np.zeros(problem.n)
         self._x_eq, self._scale = problem.x_eq, problem.state_scale
         self._costly = np.diag(lqr.S)[: problem.n] > 0
-        inputs = np.abs(problem.u_eq) + np.abs(K) @ np.abs(problem.x_eq)
-        carried = np.abs(A) @ np.abs(problem.x_eq) + np.abs(B) @ inputs
-        self._rounding = _SPARE_ROUNDINGS * (_EPSILON * carried + _hidden_rounding(problem) + _TINY)
+        self._loop, self._hidden = (np.abs(A), np.abs(B), np.abs(K)), _hidden_rounding(problem)
+        self._rounding = self._rounding_at(problem)
+
+    def _rounding_at(self, problem: SampledProblem) -> Array:
+        (A, B, K), x = self._loop, np.abs(problem.x_eq)
+        carried = A @ x + B @ (np.abs(problem.u_eq) + K @ x)
+        return np.asarray(_SPARE_ROUNDINGS * (_EPSILON * carried + self._hidden + _TINY))
+
+    def about(self, problem: SampledProblem) -> "Resolution":
+        """The same scales about the equilibrium of another plant."""
+        moved = copy.copy(self)
+        moved._x_eq = problem.x_eq
+        moved._rounding = np.maximum(self._rounding, self._rounding_at(problem))
+        return moved
 
     def deviations(self, x: Array) -> Array:
         """How far states are from the equilibrium, in units of `state_scale`."""

@@ -68,6 +68,8 @@ _PATIENCE, _LEAST_PATIENCE = _Span(50, 1000, 1e6), _Span(8, 0, MAX_HORIZON)
 _TRANSIENT = _Span(8, 100, _SLOW_PERIODS)
 # A longer limit lets slower loops settle, and takes longer to give up on the others.
 _LONGEST_RUN = _Span(1000, 1e5, MAX_HORIZON)
+# The same where no slow mode can be left to the tail, and each period may take a solver's time.
+_LONGEST_IN_TURN = 300_000
 
 
 class _Check(NamedTuple):
@@ -87,20 +89,26 @@ class Settling:
     """Watches the LQR cost-to-go along a run, stretch by stretch.
 
     Attributes:
-        longest: the most periods for a run of no set length.
-        stalled: whether the run comes nearer too slowly to settle within them, or not at all.
+        stalled: whether the run comes nearer too slowly to settle within `longest`, or not at all.
         slow_tail: the rest of the run, once it has been left to its slow modes.
         lost: why they could not be followed, if that was tried.
     """
 
-    def __init__(self, plant: ContinuousPlant, actuator: Actuator, noise: Array) -> None:
+    def __init__(
+        self, plant: ContinuousPlant, actuator: Actuator, noise: Array, *, is_filtered: bool = False
+    ) -> None:
+        """`noise` is in the states. If it `is_filtered`, an error of that size may last."""
         self._plant, self._problem, self._actuator = plant, plant.problem, actuator
         self._time = time = max(plant.resolution.time_constant, plant.problem.memory)
         self._slowest = 1 / plant.lqr.stability_margin
         self._noisy = bool(noise.any())
         self._noise_floor = _NOISE_MARGIN * _noise_floor(plant, noise) if self._noisy else 0.0
+        if is_filtered:
+            self._noise_floor += _NOISE_MARGIN * float(
+                np.diag(plant.lqr.S)[: len(noise)] @ noise**2
+            )
         self._drift = _drift(plant, _DRIFT_TIME * time)
-        self.longest, self.stalled = _LONGEST_RUN.periods(time), False
+        self._longest, self.stalled = _LONGEST_RUN.periods(time), False
         self._next_review = max(_PATIENCE.periods(time), _LEAST_PATIENCE.periods(time))
         self._next_slow_check = _TRANSIENT.periods(self._time_of_transient())
         self._checks: list[_Check] = []
@@ -111,6 +119,11 @@ class Settling:
         self.slow_tail: SlowTail | None = None
         self.lost, self._next_following = "", 0
         self._lingers = self._law_is_spoilt = False
+
+    @property
+    def longest(self) -> int:
+        """The most periods for a run of no set length."""
+        return min(self._longest, _LONGEST_IN_TURN) if self._actuator.is_in_turn else self._longest
 
     @property
     def next_stretch(self) -> int:
@@ -173,7 +186,9 @@ class Settling:
         That asks the law about states out of turn, which spoils one with a state of its own. So a
         run that could be run out does it only if the law has shown that it has none.
         """
-        if self._noisy or self.settled or (set_length and not (last_chance and self._is_quiet)):
+        if self._noisy or self.settled or self._actuator.is_in_turn:
+            return
+        if set_length and not (last_chance and self._is_quiet):
             return
         is_last_resort = last_chance
         if not last_chance:

@@ -1,233 +1,48 @@
 """The continuous plant under zero-order hold, in closed loop or along a solution."""
 
 import math
-import warnings
-from collections.abc import Mapping
-from dataclasses import dataclass, field
-from typing import Any, Literal, NamedTuple, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from optihold.base.arrays import Array, as_count, as_real, as_vector
-from optihold.errors import InputError, OptiholdWarning
+from optihold.base.arrays import Array, as_count, as_vector
+from optihold.errors import InputError
 from optihold.limits import MAX_HORIZON, check_limit
+from optihold.runtime.control.controller import Controller
 from optihold.runtime.problem.sampled import SampledProblem
 from optihold.runtime.problem.starts import with_previous
-from optihold.runtime.simulation.actuator import Actuator, AnyLaw, histories
-from optihold.runtime.simulation.continuous import POINTS, ContinuousPlant, Counts, FinePath, Holds
-from optihold.runtime.simulation.margins import Violation, Visits, measure
-from optihold.runtime.simulation.outlines import Outlines, outlines
+from optihold.runtime.simulation.actuator import Actuator, AnyLaw, histories, noise_levels
+from optihold.runtime.simulation.continuous import ContinuousPlant, Holds
+from optihold.runtime.simulation.harness import Harness
+from optihold.runtime.simulation.record import Cost, Record, Simulation, Status, warn
+from optihold.runtime.simulation.scenario import Phase, Scenario
 from optihold.runtime.simulation.settling import Settling
 from optihold.runtime.simulation.stepping import Stepper, Stretch
 from optihold.runtime.simulation.tail import lqr_tail
 from optihold.runtime.solvers.results import Solution
 
-Status = Literal["settled", "unsettled", "diverged"]
+# Released pickles name the result's classes here.
+__all__ = ["Cost", "Simulation", "replay", "simulate"]
 
-# The sum of the errors of the periods that missed their tolerance, past which a run warns.
-_DOUBTFUL_ERROR = 1e-4
 # Steps after which a run of no set length ends: about a minute of a small plant.
 _MOST_WORK = 10**9
 # Periods replayed at a time, which bounds the temporary arrays.
 _REPLAY_BATCH = 2**14
-# Up to this many numbers `x_fine` is made at once, so that a result needs no kernels.
-_EAGER_ENTRIES = 2**18
-
-
-class Cost(NamedTuple):
-    """A cost and its parts. `input` is what is not `state`, a cross term included."""
-
-    total: float
-    state: float
-    input: float
-
-
-class _OnFirstUse:
-    """The field `x_fine`, which may be given as a FinePath that is then called when needed."""
-
-    def __get__(self, run: object, owner: type) -> Array:
-        if run is None:
-            raise AttributeError("x_fine belongs to a run, not to the class.")
-        path: Array | FinePath = vars(run)["x_fine"]
-        if isinstance(path, FinePath):
-            path = vars(run)["x_fine"] = path()
-        return path
-
-    def __set__(self, run: object, path: Array | FinePath) -> None:
-        vars(run)["x_fine"] = path
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class Simulation:
-    """A run of N periods. Periodic states are continuous here: they count whole turns.
-
-    Attributes:
-        x, u: states at the sampling instants (N+1, n), and the inputs computed at them (N, m).
-        x_fine: states at the times `t_fine`, 16 to a period. A long run makes them on first use.
-        status: "settled", "unsettled", or "diverged" in the period after the last one kept.
-        sample_cost, intersample_cost: the cost by each objective. It includes the tail if
-            the run settled without noise. It is infinite if the run diverged, or if it had no
-            set length and never settled. Otherwise it covers the N periods.
-        intersample: which of the two is the problem's objective.
-        integration_error: the largest estimated relative error of one period.
-        work: the integrator steps that the run took, error checks included.
-        delay, previous: the problem's delay, and the earlier inputs that the run began with.
-        margins: by each limit's name, its least margin, between the samples too.
-        period_margins: the same for each period, shape (N,).
-        violations: by name, the limits that were broken.
-        outlines: the limits as pictures draw them.
-        z, algebraic_names: a DAE's algebraic states at the samples, as in `Solution`.
-    """
-
-    x: Array
-    u: Array
-    x_fine: Array
-    h: float
-    status: Status
-    sample_cost: Cost
-    intersample_cost: Cost
-    intersample: bool
-    integration_error: float
-    state_names: tuple[str, ...]
-    input_names: tuple[str, ...]
-    work: int = 0
-    delay: float = 0.0
-    previous: Array | None = None
-    margins: Mapping[str, float] = field(default_factory=dict)
-    period_margins: Mapping[str, Array] = field(default_factory=dict)
-    violations: Mapping[str, Violation] = field(default_factory=dict)
-    outlines: Outlines | None = None
-    z: Array | None = None
-    algebraic_names: tuple[str, ...] = ()
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        """An earlier release's pickle lacks the later fields."""
-        vars(self).update({"margins": {}, "period_margins": {}, "violations": {}} | state)
-
-    @property
-    def least_margin(self) -> float:
-        """The least of `margins`; infinite if there are none."""
-        return float(np.min([*self.margins.values()], initial=math.inf))
-
-    @property
-    def cost(self) -> float:
-        """The total by the problem's own objective."""
-        return (self.intersample_cost if self.intersample else self.sample_cost).total
-
-    @property
-    def t(self) -> Array:
-        """The sampling instants, shape (N+1,)."""
-        return self.h * np.arange(len(self.x), dtype=np.float64)
-
-    @property
-    def t_fine(self) -> Array:
-        """The times of `x_fine`."""
-        return self.h / POINTS * np.arange(POINTS * len(self.u) + 1, dtype=np.float64)
-
-    def __repr__(self) -> str:
-        broken = "".join(
-            f"; {name} broken by {it.amount:.3g}, first at t = {it.first_time:.6g}, "
-            f"for a time of {it.duration:.3g}"
-            for name, it in self.violations.items()
-        )
-        kept = "; limits kept" if self.margins else ""
-        head = f"{self.status} after {len(self.u)} periods, cost={self.cost:.8g}"
-        return f"Simulation({head}{broken or kept})"
-
-
-setattr(Simulation, "x_fine", _OnFirstUse())  # noqa: B010 (to a type checker it stays an array)
-
-
-class _Record:
-    """The periods of a run so far: what a Simulation is made from."""
-
-    def __init__(self, plant: ContinuousPlant, start: Array) -> None:
-        problem = plant.problem
-        self.plant, self.previous = plant, start[problem.n :].reshape(problem.memory, problem.m)
-        self.beyond: Visits | None = None
-        self.costs = np.zeros((2, 2))
-        self.steps: list[Counts] = []
-        self.error = self.doubt = 0.0
-
-    def add(self, holds: Holds) -> None:
-        errors = np.nan_to_num(holds.errors, nan=math.inf, posinf=math.inf)
-        self.costs += holds.costs.sum(axis=0)
-        self.steps.append(holds.steps)
-        self.error = max(self.error, errors.max(initial=0))
-        self.doubt += errors[errors > self.plant.resolution.tolerance].sum()
-
-    def result(
-        self, x: Array, starts: Array, u: Array, status: Status, rest: Array | float
-    ) -> Simulation:
-        """The run through the samples x, with `rest` as the costs after the last period."""
-        problem = self.plant.problem
-        if self.doubt > _DOUBTFUL_ERROR and status != "diverged":
-            _warn(
-                f"The simulation's relative error may be {self.error:.1g} in a period, and "
-                f"{self.doubt:.1g} summed over the run. Refining did not remove it within the "
-                f"limit of {self.plant.most_steps:,} {self.plant.label} steps a period, or fewer "
-                "where that failed again and again. A shorter h makes the steps finer.",
-                depth=1,
-            )
-        totals = np.full((2, 2), math.inf) if status == "diverged" else self.costs + rest
-        sample, intersample = (
-            Cost(total, state, total - state if math.isfinite(total) else total)
-            for total, state in totals.tolist()
-        )
-        steps = np.concatenate([np.empty(0, np.int32), *self.steps])
-        inputs = np.vstack([self.previous, u])
-        path = FinePath(problem, x.copy(), starts, inputs, steps)
-        margins, violations = self._margins(starts, inputs, steps)
-        return Simulation(
-            x=x,
-            u=u,
-            x_fine=path() if POINTS * x.size <= _EAGER_ENTRIES else cast(Array, path),
-            h=problem.h,
-            status=status,
-            sample_cost=sample,
-            intersample_cost=intersample,
-            intersample=problem.intersample,
-            integration_error=float(self.error),
-            state_names=problem.state_names,
-            input_names=problem.input_names,
-            work=self.plant.work,
-            delay=problem.delay,
-            previous=self.previous.copy() if problem.memory else None,
-            margins={name: float(each.min()) for name, each in margins.items()},
-            period_margins={name: each[: len(u)] for name, each in margins.items()},
-            violations=violations,
-            outlines=outlines(problem, x),
-            z=problem.algebraic_states(x, inputs),
-            algebraic_names=problem.kernels.algebraic.names,
-        )
-
-    def _margins(
-        self, x: Array, inputs: Array, steps: Counts
-    ) -> tuple[dict[str, Array], dict[str, Violation]]:
-        """Over the periods run from the states x, and then along the way of any slow modes."""
-        problem = self.plant.problem
-        if not (problem.limits and len(x)):
-            return {}, {}
-        starts = problem.wrap(np.hstack([x, histories(inputs, problem.memory)[:-1]]))
-        fine = np.maximum(steps, self.plant.tail_steps(1))
-        visits = Visits(np.arange(len(x), dtype=float), starts, inputs[problem.memory :], fine)
-        if self.beyond:
-            pairs: Any = zip(visits, self.beyond, strict=True)
-            visits = Visits._make(np.concatenate(pair) for pair in pairs)
-        margins, violations = measure(problem, visits)
-        return {it.name: margins[:, k] for k, it in enumerate(problem.limits)}, violations
+# A run is at rest if its last quarter moves by less than this share of its offset, of which a
+# message names the entries above the second share.
+_AT_REST, _NAMED_OFFSET = 1e-4, 1e-3
 
 
 def simulate(
     problem: SampledProblem,
-    law: AnyLaw,
+    law: AnyLaw | Controller,
     x0: ArrayLike,
     *,
     previous: ArrayLike | None = None,
     periods: int | None = None,
     noise: ArrayLike = 0.0,
     seed: int = 0,
+    scenario: Scenario | None = None,
 ) -> Simulation:
     """Run `law` on the continuous plant from `x0`, for `periods` or until it settles.
 
@@ -236,57 +51,97 @@ def simulate(
     it is also given the earlier inputs. What it returns is limited to the rate and input bounds.
     """
     _check_law(problem, law)
-    x = as_vector(x0, problem.n, "x0")
-    start = with_previous(problem, x, previous)
-    length = MAX_HORIZON if periods is None else as_count(periods, "periods")
-    check_limit("periods", length, MAX_HORIZON, "Simulate in parts, each from the last state.")
-    spread = _noise_levels(noise, problem.n)
+    x, length = as_vector(x0, problem.n, "x0"), _length(periods, scenario)
     random = np.random.default_rng(as_count(seed, "seed", least=0))
-    plant, actuator = ContinuousPlant(problem), Actuator(problem, law)
-    stepper, settling = Stepper(plant, actuator, start), Settling(plant, actuator, spread)
-    record = _Record(plant, start)
-    if periods is None:
-        length = settling.longest
-    stretches: list[Stretch] = []
-    while stepper.periods < length and not stepper.escape:
-        count = min(settling.next_stretch, length - stepper.periods)
-        errors = spread * random.standard_normal((count, problem.n)) if spread.any() else None
+    phases = scenario.phases(length) if scenario else iter([Phase(length, problem)])
+    phase, plant = next(phases), ContinuousPlant(problem)
+    if phase.problem is not problem:
+        plant = ContinuousPlant(phase.problem, before=plant)
+        if previous is None:
+            previous = phase.problem.u_eq.clip(problem.lower, problem.upper)
+    start = with_previous(problem, x, previous)
+    record, harness = Record(plant, start), None
+    if scenario or isinstance(law, Controller):
+        names = scenario.output_names if scenario else ()
+        harness = Harness(problem, law, phase, names, record.previous, noise, random)
+        actuator: Actuator = harness
+        spread, is_filtered = harness.state_noise, harness.is_given_outputs
+    else:
+        actuator, is_filtered = Actuator(problem, law), False
+        spread = noise_levels(noise, problem.state_names)
+    stepper, stretches = Stepper(plant, actuator, start), list[Stretch]()
+    restless: list[float] = []
+    while True:
+        settling = Settling(plant, actuator, spread, is_filtered=is_filtered)
+        if not phase.has_equilibrium:
+            restless.append(stepper.periods * problem.h)
+        end = None if periods is None else stepper.periods + phase.periods
+        errors = None if harness or not spread.any() else (spread, random)
+        _run(stepper, settling, record, stretches, end, errors)
+        escape = stepper.escape or "its cost is not finite" * (not np.isfinite(record.costs).all())
+        if escape or not harness or not (following := next(phases, None)):
+            break
+        phase, plant = following, ContinuousPlant(following.problem, before=plant)
+        harness.enter(phase)
+        stepper.switch(plant)
+        record.switch(plant)
+
+    if restless:
+        warn(
+            f"At t = {restless[0]:.6g}, no steady state of the true plant was found near the "
+            "model's equilibrium. While there is none, the cost is measured about the model's."
+        )
+    status: Status = "settled" if settling.settled else "unsettled"
+    rest: Array | float = 0.0
+    if escape:
+        status = "diverged"
+        _warn_of_divergence(stepper.periods * problem.h, escape)
+    elif settling.settled and not spread.any():
+        last = plant.problem.wrap(stretches[-1].ends[-1])
+        rest = settling.tail(last, int(record.steps[-1][-1]))
+        record.beyond = settling.slow_tail.visits if settling.slow_tail else None
+    elif not settling.settled and periods is None:
+        rest = math.inf
+        warn(_why_unsettled(settling, record, stepper.periods) + _offset(plant, stretches))
+    samples = _samples(problem, x, stretches)
+    u = np.vstack([stretch.inputs for stretch in stretches])
+    visited = plant.problem.wrap(samples[: len(u)])
+    for message in plant.problem.kernels.assumption_warnings(visited, u):
+        warn(message)
+    if harness and (reports := "\n  ".join(harness.reports())):
+        warn(f"The controller reported:\n  {reports}")
+    fields = harness.fields(samples[:-1]) if harness else {}
+    return record.result(samples, samples[:-1].copy(), u, status, rest, **fields)
+
+
+def _run(
+    stepper: Stepper,
+    settling: Settling,
+    record: Record,
+    stretches: list[Stretch],
+    end: int | None,
+    noise: tuple[Array, np.random.Generator] | None,
+) -> None:
+    """Add stretches up to the period `end`, or until the run has nothing more to show."""
+    plant = record.plant
+    while (left := (end or settling.longest) - stepper.periods) > 0 and not stepper.escape:
+        count = min(settling.next_stretch, left)
+        errors = noise[0] * noise[1].standard_normal((count, len(noise[0]))) if noise else None
         stretch = stepper.run(count, errors)
         stretches.append(stretch)
         if not len(stretch.steps):
-            break
+            return
         with np.errstate(all="ignore"):
             holds = plant.holds(stretch.starts, stretch.inputs, stretch.steps, stretch.ends)
             record.add(holds)
             if stepper.escape or not np.isfinite(record.costs).all():
-                break
-            costs = holds.costs[:, int(problem.intersample), 0]
+                return
+            costs = holds.costs[:, int(plant.problem.intersample), 0]
             settling.observe(stretch, costs)
-            last = stepper.periods == length
-            last |= periods is None and (settling.finished or plant.work > _MOST_WORK)
-            settling.leave_slow_modes(
-                stretches, costs, last_chance=last, set_length=periods is not None
-            )
-            if last or (periods is None and settling.finished):
-                break
-
-    status: Status = "settled" if settling.settled else "unsettled"
-    rest: Array | float = 0.0
-    if stepper.escape or not np.isfinite(record.costs).all():
-        status = "diverged"
-        _warn_of_divergence(stepper.periods * problem.h, stepper.escape or "its cost is not finite")
-    elif settling.settled and not spread.any():
-        rest = settling.tail(problem.wrap(stretches[-1].ends[-1]), int(record.steps[-1][-1]))
-        record.beyond = settling.slow_tail.visits if settling.slow_tail else None
-    elif not settling.settled and periods is None:
-        rest = math.inf
-        _warn(_why_unsettled(settling, record, stepper.periods))
-    samples = _samples(problem, x, stretches)
-    u = np.vstack([stretch.inputs for stretch in stretches])
-    visited = problem.wrap(samples[: len(u)])
-    for message in problem.kernels.assumption_warnings(visited, u):
-        _warn(message)
-    return record.result(samples, samples[:-1].copy(), u, status, rest)
+            last = count == left or (not end and (settling.finished or plant.work > _MOST_WORK))
+            settling.leave_slow_modes(stretches, costs, last_chance=last, set_length=bool(end))
+            if last or (not end and settling.finished):
+                return
 
 
 def replay(problem: SampledProblem, solution: Solution) -> Simulation:
@@ -311,7 +166,7 @@ def replay(problem: SampledProblem, solution: Solution) -> Simulation:
     earlier = histories(np.vstack([previous, solution.u]), problem.memory)
     nodes = problem.wrap(solution.x)
     starts = np.hstack([nodes, earlier])
-    record = _Record(plant, starts[0])
+    record = Record(plant, starts[0])
     plant.resolution.visit(nodes)
     x, steps = solution.x.copy(), plant.count_from(solution.steps)
     for first in range(0, count, _REPLAY_BATCH):
@@ -338,7 +193,7 @@ def replay(problem: SampledProblem, solution: Solution) -> Simulation:
     return record.result(*parts, "settled", rest)
 
 
-def _beyond_lqr(record: _Record, solution: Solution, starts: Array) -> Array:
+def _beyond_lqr(record: Record, solution: Solution, starts: Array) -> Array:
     """What slow modes add to a solution's tail over LQR's cost: in all, and to the states' part."""
     plant, problem = record.plant, record.plant.problem
     if problem.time_scales.slowest == problem.time_scales.main:
@@ -353,8 +208,16 @@ def _beyond_lqr(record: _Record, solution: Solution, starts: Array) -> Array:
 
 
 def _check_law(problem: SampledProblem, law: object) -> None:
-    if not callable(law):
-        raise InputError(f"The law must be callable as law(x); got {law!r:.80}.")
+    if isinstance(law, Controller):
+        its = law.recipe.problem
+        if (its.n, its.m) != (problem.n, problem.m) or not math.isclose(its.h, problem.h):
+            raise InputError(
+                f"The controller is for {its.n} states, {its.m} inputs and h = {its.h:g}, and the "
+                f"problem has {problem.n}, {problem.m} and h = {problem.h:g}. Simulate it on its "
+                "own problem."
+            )
+    elif not callable(law):
+        raise InputError(f"The law must be callable as law(x), or a controller; got {law!r:.80}.")
     period = getattr(law, "h", problem.h)
     if isinstance(period, float) and not math.isclose(period, problem.h):
         raise InputError(
@@ -363,12 +226,15 @@ def _check_law(problem: SampledProblem, law: object) -> None:
         )
 
 
-def _noise_levels(noise: ArrayLike, n: int) -> Array:
-    given = as_real(noise, "noise")
-    levels = np.full(n, given.item()) if given.size == 1 else as_vector(given, n, "noise")
-    if (levels < 0).any():
-        raise InputError(f"noise is a standard deviation and cannot be negative; got {noise!r}.")
-    return levels
+def _length(periods: int | None, scenario: Scenario | None) -> int:
+    if periods is None and scenario and scenario.varies:
+        raise InputError(
+            "A function of time may change at any time, so the run cannot tell when it has "
+            "settled for good. Pass periods=."
+        )
+    length = MAX_HORIZON if periods is None else as_count(periods, "periods")
+    check_limit("periods", length, MAX_HORIZON, "Simulate in parts, each from the last state.")
+    return length
 
 
 def _samples(problem: SampledProblem, start: Array, stretches: list[Stretch]) -> Array:
@@ -381,7 +247,7 @@ def _samples(problem: SampledProblem, start: Array, stretches: list[Stretch]) ->
     return x
 
 
-def _why_unsettled(settling: Settling, record: _Record, periods: int) -> str:
+def _why_unsettled(settling: Settling, record: Record, periods: int) -> str:
     problem = record.plant.problem
     if settling.stalled:
         reason = (
@@ -408,10 +274,21 @@ def _why_unsettled(settling: Settling, record: _Record, periods: int) -> str:
     )
 
 
+def _offset(plant: ContinuousPlant, stretches: list[Stretch]) -> str:
+    """A sentence on where the run has come to rest, if it has."""
+    problem, late = plant.problem, stretches[len(stretches) * 3 // 4 :]
+    points = np.vstack([np.hstack([it.starts[:, : problem.n], it.inputs]) for it in late])
+    offset = points[-1] - np.append(problem.x_eq, problem.u_eq)
+    scale = np.append(problem.state_scale, problem.input_scale)
+    sizes = np.abs(offset) / scale
+    if not (np.ptp(points, axis=0) / scale).max() < _AT_REST * sizes.max():
+        return ""
+    entries = zip((*problem.state_names, *problem.input_names), offset, sizes, strict=True)
+    named = (
+        f"{it:.6g} in {name}" for name, it, size in entries if size > _NAMED_OFFSET * sizes.max()
+    )
+    return f" It has come to rest away from the equilibrium, with an offset of {', '.join(named)}."
+
+
 def _warn_of_divergence(time: float, seen: str) -> None:
-    _warn(f"The run diverged at t = {time:.6g}, with an infinite cost: {seen}.", depth=1)
-
-
-def _warn(message: str, depth: int = 0) -> None:
-    """Warn at the caller of Problem's method, from `depth` calls below `simulate` or `replay`."""
-    warnings.warn(message, OptiholdWarning, stacklevel=4 + depth)
+    warn(f"The run diverged at t = {time:.6g}, with an infinite cost: {seen}.", depth=1)

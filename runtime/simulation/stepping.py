@@ -61,7 +61,7 @@ class Stepper:
     def __init__(self, plant: ContinuousPlant, actuator: Actuator, start: Array):
         self._plant, problem = plant, plant.problem
         self._line = DelayLine(problem, actuator, start) if problem.memory else None
-        self._law = self._line or actuator.of_state
+        self._actuator = actuator
         self.periods = 0
         self.escape = ""
         self._row = np.empty(2 * problem.n + problem.m)
@@ -77,6 +77,15 @@ class Stepper:
         self._reserve, self._reserve_period = float(_RESERVE), 0
         refill = _REFILL_A_TIME_CONSTANT / plant.resolution.time_constant
         self._refill = min(max(refill, _LEAST_REFILL), _MOST_REFILL)
+        plant.resolution.visit(self.x[None])
+
+    def switch(self, plant: ContinuousPlant) -> None:
+        """Go on with other parameters, and about their equilibrium."""
+        if self._first_size:  # A target that moves away is no growth.
+            moved = plant.resolution.deviations(self._plant.problem.x_eq)
+            self._first_size = max(self._first_size, moved.max())
+        self._plant, self._kernels = plant, {}
+        self.x[:] = plant.problem.wrap(self.x)
         plant.resolution.visit(self.x[None])
 
     def run(self, count: int, noise: Array | None) -> Stretch:
@@ -105,7 +114,8 @@ class Stepper:
         return Stretch(starts.copy(), inputs.copy(), ends.copy(), counts)
 
     def _loop(self, noise: Iterable[Array | None], log: bytearray, counts: list[int]) -> None:
-        problem, law, state, held = self._plant.problem, self._law, self.x, self._u
+        problem, state, held = self._plant.problem, self.x, self._u
+        law = self._line or self._actuator.of_state
         x, u, end, rough, row = (a.data for a in (state, held, self._end, self._rough, self._row))
         to_end, to_rough = self._outputs(end), self._outputs(rough)
         shape, double = held.shape, held.dtype

@@ -5,9 +5,11 @@ import math
 import numpy as np
 import pytest
 import sympy as sp
+from arm_loop import plain
 from scipy.integrate import quad
 
 import optihold as oh
+from optihold.runtime.simulation import settling
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -97,3 +99,23 @@ def test_a_limit_broken_on_the_slow_way_is_reported_behind_a_delay():
     enters, leaves = np.sort(-1e6 * np.log(np.roots([10, -10, 2])))
     assert run.cost == pytest.approx(1e6 * (100 / 12 + 1 / 4), rel=1e-6)
     assert run.violations["a <= 2"] == pytest.approx((0.5, enters, leaves - enters), rel=0.04)
+
+
+def test_a_function_that_steps_a_controller_is_never_asked_out_of_turn(monkeypatch):
+    monkeypatch.setattr(settling, "_LONGEST_IN_TURN", 400)
+    problem, seen = posed([1, 0, 1]), []
+
+    def watched(state):
+        seen.append(state)
+        return damper(state)
+
+    def stepping(state):
+        plain().step([1.0, 0.0])
+        return watched(state)
+
+    assert len(problem.simulate(watched, [1, 1, 0], periods=400).u) < len(seen)
+    seen.clear()
+    assert np.array_equal(problem.simulate(stepping, [1, 1, 0], periods=400).x[:-1], seen)
+    seen.clear()
+    with pytest.warns(oh.OptiholdWarning, match="400 periods.*limit on its length"):
+        assert np.array_equal(problem.simulate(stepping, [1, 1, 0]).x[:-1], seen)
