@@ -25,6 +25,7 @@ from optihold.errors import (
 if TYPE_CHECKING:
     from optihold.codegen.plant.plant import Plant as Plant
     from optihold.codegen.symbols.lookup import Lookup as Lookup
+    from optihold.interop.python_control import controller_system as controller_system
     from optihold.interop.python_control import law_system as law_system
     from optihold.interop.python_control import plant_system as plant_system
     from optihold.io.tables import read_states as read_states
@@ -78,6 +79,7 @@ _HOMES = {
     "Validation": "optihold.runtime.laws.validation",
     "WorkerError": "optihold.runtime.parallel.campaign",
     "build": "optihold.posing.building",
+    "controller_system": "optihold.interop.python_control",
     "law_system": "optihold.interop.python_control",
     "load_law": "optihold.runtime.laws.law",
     "plant_system": "optihold.interop.python_control",

@@ -14,6 +14,8 @@ from optihold.errors import InputError, MissingDependencyError
 Command = TypeVar("Command", bound=Callable[..., Any])
 # A half-width about the equilibrium, or (low, high).
 Range = float | tuple[float, float]
+# A parameter's name, its value, and the time from which that holds.
+Timed = tuple[str, float, float]
 
 FOLDER = click.Path(file_okay=False, path_type=Path)
 FILE = click.Path(dir_okay=False, readable=False, path_type=Path)
@@ -69,6 +71,15 @@ def _assignment(text: str) -> tuple[str, float]:
     return name.strip(), _number(value.strip())
 
 
+def _timed(text: str) -> Timed:
+    name, _, rest = text.rpartition("=")
+    value, at, time = rest.partition("@")
+    start = _number(time.strip()) if at else 0.0
+    if not (name and 0 <= start < math.inf):
+        raise ValueError
+    return name.strip(), _number(value.strip()), start
+
+
 def _scheduled(text: str) -> tuple[str, tuple[float, float]]:
     name, ends = text.rsplit("=", 1)
     low, high = ends.split(":")
@@ -76,6 +87,7 @@ def _scheduled(text: str) -> tuple[str, tuple[float, float]]:
 
 
 SCHEDULED = _Parsed("name=low:high", _scheduled, "mass=0.7:1.4")
+TIMED = _Parsed("name=value[@time]", _timed, "mass=1.5, or mass=1.5@2 from t = 2 on")
 NUMBERS = _Parsed("numbers", _numbers, "0,-1.5,pi/2")
 RANGES = _Parsed("ranges", lambda text: [*map(_range, _items(text))], "1,0.5,-pi:pi")
 _WEIGHTS = _Parsed("weights", _weights, "2, or 1,10 for a diagonal, or '2,1;1,2' for a matrix")
@@ -157,6 +169,22 @@ problem_options = _together(
     click.option("--bounds", type=RANGES, help="For each input, LOW:HIGH or a half-width."),
     limit_options,
     parameter_option,
+)
+
+controller_options = _together(
+    click.option(
+        "--controller",
+        "is_controller",
+        is_flag=True,
+        help="Put LAW in a controller, behind PLANT's `estimator` if it has one.",
+    ),
+    click.option(
+        "--iterations",
+        type=click.IntRange(0),
+        help="Newton iterations a period.  [default: 1, and 0 with a LAW]",
+    ),
+    click.option("--horizon", type=click.IntRange(1), help="The periods that a controller plans."),
+    click.option("--startup-iterations", type=click.IntRange(1), help="For its first plan."),
 )
 
 campaign_options = _together(

@@ -13,7 +13,9 @@ from optihold.cli.user_file import blaming, run_file
 from optihold.codegen.plant.plant import Plant
 from optihold.errors import InputError
 from optihold.posing.constraints import Soft
+from optihold.posing.estimator import Estimator
 from optihold.problem import Problem
+from optihold.runtime.control.controller import Controller
 from optihold.runtime.laws.regions import Region
 from optihold.runtime.problem.starts import as_previous
 
@@ -29,6 +31,8 @@ class Source:
     region: Region | None
     starts: Any
     file: Path | None
+    estimator: Estimator | None = None
+    controller: Controller | None = None
 
 
 def load_source(argument: str) -> Source:
@@ -51,7 +55,10 @@ def load_source(argument: str) -> Source:
             "plant = optihold.Plant(states, inputs, dynamics)."
         )
     region = _variable(path, variables, "region", Region)  # type: ignore[type-abstract]
-    return Source(plant, problem, region, variables.get("starts", ()), path)
+    # A file may use these two names for things of its own.
+    estimator = it if isinstance(it := variables.get("estimator"), Estimator) else None
+    controller = it if isinstance(it := variables.get("controller"), Controller) else None
+    return Source(plant, problem, region, variables.get("starts", ()), path, estimator, controller)
 
 
 def pose(

@@ -1,4 +1,4 @@
-"""Plants and laws as python-control systems."""
+"""Plants, laws and controllers as python-control systems."""
 
 import math
 import warnings
@@ -8,15 +8,20 @@ from types import ModuleType
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from optihold.base.arrays import Array
 from optihold.codegen.ir.graph import evaluate
 from optihold.codegen.plant.plant import Plant
+from optihold.codegen.symbols.variables import as_list
 from optihold.errors import InputError, MissingDependencyError, NumericalError, OptiholdWarning
+from optihold.interop.replayed_controller import ReplayedController
 from optihold.io.tables import earlier_names
 from optihold.limits import MAX_STEPS
 from optihold.problem import Problem
+from optihold.runtime.control.controller import Controller
 from optihold.runtime.kernels.native import most_steps
+from optihold.runtime.kernels.parameters import parameter_columns
 from optihold.runtime.laws.law import Law
 from optihold.runtime.problem.sampled import SampledProblem
 
@@ -58,12 +63,14 @@ def plant_system(source: Plant | Problem, *, name: str = "plant") -> Any:
     )
 
 
-def law_system(law: Law, *, name: str = "law") -> Any:
+def law_system(law: Law | Controller, *, name: str = "law") -> Any:
     """A discrete-time `control.NonlinearIOSystem` from the states to the inputs.
 
     Its own states are the earlier inputs that it needs, oldest first, and its `params` are the
-    scheduled parameters.
+    scheduled parameters. A controller gives its `controller_system`.
     """
+    if isinstance(law, Controller):
+        return controller_system(law, name=name)
     if not isinstance(law, Law):
         raise InputError(f"Pass a law from problem.design or load_law; got {law!r:.80}.")
     states, inputs = _signals(law.state_names, law.input_names)
@@ -88,6 +95,52 @@ def law_system(law: Law, *, name: str = "law") -> Any:
         params=defaults,
         dt=law.h,
         name=_unlike(name, [*states, *inputs]),
+    )
+
+
+def controller_system(
+    controller: Controller,
+    *,
+    parameters: Any = (),
+    previous: ArrayLike | None = None,
+    name: str = "controller",
+) -> Any:
+    """A discrete-time `control.NonlinearIOSystem` from the measurements to the inputs.
+
+    It runs a copy of the controller. Its one state counts the periods, and is 0 at a reset.
+
+    Args:
+        parameters: those that the controller is told, by symbol or name. They follow the
+            measurements as further inputs. It has no `params`, which the plant would share.
+        previous: the earlier inputs at a reset, as for `Controller.reset`.
+    """
+    if not isinstance(controller, Controller):
+        raise InputError(f"Pass a controller from problem.controller; got {controller!r:.80}.")
+    recipe, problem = controller.recipe, controller.recipe.problem
+    states, inputs = _signals(problem.state_names, problem.input_names)
+    known = [*problem.kernels.parameters]
+    if isinstance(parameters, Mapping):
+        raise InputError("parameters lists names, with no values: those are the system's inputs.")
+    listed = as_list(parameters, "parameters")
+    told = [known[k] for k in parameter_columns(listed, known, problem.kernels.name, "parameters")]
+    if both := [it for it in told if it in recipe.estimated]:
+        raise InputError(f"The estimator tracks {both[0]}, so it cannot be told too. Leave it out.")
+    measured = states
+    if recipe.has_estimator:  # An output that is a state has its name, and so connects by itself.
+        labels = dict(zip(problem.state_names, states, strict=True))
+        plain = enumerate(getattr(it, "name", None) for it in recipe.outputs)
+        taken = [*states, *inputs, *told]
+        measured = [labels.pop(it, None) or _unlike(f"y{k}", taken) for k, it in plain]
+    signals = [*measured, *(it if it.isidentifier() else f"p[{k}]" for k, it in enumerate(told))]
+    replayed = ReplayedController(controller, told, previous)
+    return _control().nlsys(
+        replayed.update,
+        replayed.output,
+        states=["period"],
+        inputs=signals,
+        outputs=inputs,
+        dt=controller.h,
+        name=_unlike(name, [*states, *signals, *inputs]),
     )
 
 

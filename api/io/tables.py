@@ -89,11 +89,12 @@ def write_run(
     x: Array,
     u: Array,
     z: Array | None = None,
+    more: Sequence[Column] = (),
 ) -> Path:
     """Times, states, inputs and any algebraic states, under `names`. The last input is NaN."""
     held = np.vstack([u, np.full((len(x) - len(u), u.shape[1]), np.nan)])
     time, values = _distinct([*names, "t"])[-1], np.hstack([x, held, *([] if z is None else [z])])
-    return write_table(path, [(time, t), *zip(names, values.T, strict=True)])
+    return write_table(path, [(time, t), *zip(names, values.T, strict=True), *more])
 
 
 def earlier_names(states: Sequence[str], inputs: Sequence[str], memory: int) -> list[str]:

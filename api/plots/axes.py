@@ -34,17 +34,22 @@ def plot_states(
     *,
     states: Choice | Sequence[Choice] = None,
     limits: bool = True,
+    estimates: bool = True,
     **style: Any,
 ) -> Axes:
     """States against time, with dots at the sampling instants. `style` goes to `Axes.plot`.
 
-    With `limits`, each state's bounds are dashed in its colour.
+    With `limits`, each state's bounds are dashed in its colour. With `estimates`, an estimator's
+    are dotted in it.
     """
     chosen, ax = _indices(states, _checked(run).state_names), _axes(ax)
     labels = _labels(run.state_names, "x", chosen)
     for i, text in zip(chosen, labels, strict=True):
         t, x = _path(run, [i])
         (line,) = ax.plot(t, x[:, 0], **{"label": _legend(text), **_markers(run), **style})
+        if estimates and run.x_estimated is not None:
+            rows = _extremes(run.x_estimated[:, [i]])
+            ax.plot(run.t[rows], run.x_estimated[rows, i], ":", color=line.get_color())
         if limits and run.outlines:
             draw_levels(ax, "y", state_levels(run.outlines, i), x, line.get_color())
     return _label_against_time(ax, labels, "state")
@@ -76,6 +81,26 @@ def plot_inputs(
             bounds = run.outlines.rate_bounds if rates else run.outlines.input_bounds
             draw_levels(ax, "y", [side[i] for side in bounds], held[:, i], line.get_color())
     return _label_against_time(ax, labels, "change of input" if rates else "input")
+
+
+def plot_estimates(
+    run: Simulation,
+    ax: Axes | None = None,
+    *,
+    parameters: Choice | Sequence[Choice] = None,
+    **style: Any,
+) -> Axes:
+    """The parameters that an estimator tracked, against time. `style` goes to `Axes.step`."""
+    names = list(_checked(run).parameters_estimated)
+    if not names:
+        raise InputError("This run has no estimated parameters. See Estimator(estimate=).")
+    chosen, ax = _indices(parameters, names), _axes(ax)
+    labels = _labels(names, "parameter", chosen)
+    for i, text in zip(chosen, labels, strict=True):
+        values = run.parameters_estimated[names[i]]
+        rows = _extremes(values[:, None])
+        ax.step(run.t[rows], values[rows], where="post", **{"label": _legend(text), **style})
+    return _label_against_time(ax, [f"estimate of {text}" for text in labels], "estimate")
 
 
 def plot_margins(

@@ -99,7 +99,9 @@ def _attaining(problem: Problem, start: Array, lowest: float, **settings: Any) -
 
 
 def responses(
-    runs: dict[str, Simulation], state_bounds: tuple[Array, Array] | None = None
+    runs: dict[str, Simulation],
+    state_bounds: tuple[Array, Array] | None = None,
+    subject_name: str = "law",
 ) -> bytes:
     """A panel for each state and input, with a line for each run. The keys are those of _STYLES."""
     subject = runs["law"]
@@ -109,10 +111,11 @@ def responses(
     end = subject.h * max(len(run.u) for name, run in runs.items() if name != "optimum")
     for k, ax in enumerate(axes):
         for name, run in runs.items():
+            style = {"label": subject_name if run is subject else name, **_STYLES[name]}
             if k < n:
-                plot_states(run, ax, states=k, label=name, **_STYLES[name])
+                plot_states(run, ax, states=k, **style)
             else:
-                plot_inputs(run, ax, inputs=k - n, label=name, **_STYLES[name])
+                plot_inputs(run, ax, inputs=k - n, **style)
         ax.set(xlim=(0, end or subject.h), xlabel="time" if k >= len(axes) - columns else "")
         _frame_the_law(ax)
         if state_bounds and k < n:
