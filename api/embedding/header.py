@@ -19,7 +19,8 @@ def header(recipe: Recipe, printer: Printer, memory: int) -> str:
     lines = [*_signals(recipe), "", *textwrap.wrap(_work(recipe), _WIDTH), ""]
     lines += textwrap.wrap(
         f"Memory: {memory:,} bytes in {printer.name}_state, and the stack. There is no heap, no "
-        "global state and no recursion.",
+        "global state, no recursion and no array of variable length. So the stack needs at most "
+        "the sum of the frames that your compiler lists (-fstack-usage), and the C library's.",
         _WIDTH,
     )
     statuses = (

@@ -6,6 +6,7 @@ SLOW = (
     "test_against_ipopt.py",
     "test_builds.py",
     "test_constrained_campaigns.py",
+    "test_cortex_m4.py",
     "test_design_scales.py",
     "test_expressions.py",
     "test_fmu.py",
