@@ -128,9 +128,9 @@ def controller_system(
     measured = states
     if recipe.has_estimator:  # An output that is a state has its name, and so connects by itself.
         labels = dict(zip(problem.state_names, states, strict=True))
-        plain = enumerate(getattr(it, "name", None) for it in recipe.outputs)
+        plain = enumerate(getattr(it, "name", "") for it in recipe.outputs)
         taken = [*states, *inputs, *told]
-        measured = [labels.pop(it, None) or _unlike(f"y{k}", taken) for k, it in plain]
+        measured = [labels.pop(it, "") or _unlike(f"y{k}", taken) for k, it in plain]
     signals = [*measured, *(it if it.isidentifier() else f"p[{k}]" for k, it in enumerate(told))]
     replayed = ReplayedController(controller, told, previous)
     return _control().nlsys(

@@ -28,9 +28,9 @@ __all__ = ["Cost", "Simulation", "replay", "simulate"]
 _MOST_WORK = 10**9
 # Periods replayed at a time, which bounds the temporary arrays.
 _REPLAY_BATCH = 2**14
-# A run is at rest if its last quarter moves by less than this share of its offset, of which a
-# message names the entries above the second share.
-_AT_REST, _NAMED_OFFSET = 1e-4, 1e-3
+# A run is at rest if its last quarter scatters by less than this share of its offset: without
+# noise, and with it. A message names the entries that stand out by as much.
+_AT_REST = {False: 1e-4, True: 0.1}
 
 
 def simulate(
@@ -102,7 +102,8 @@ def simulate(
         record.beyond = settling.slow_tail.visits if settling.slow_tail else None
     elif not settling.settled and periods is None:
         rest = math.inf
-        warn(_why_unsettled(settling, record, stepper.periods) + _offset(plant, stretches))
+        offset = _offset(plant.problem, stretches, is_noisy=bool(spread.any()))
+        warn(_why_unsettled(settling, record, stepper.periods) + offset)
     samples = _samples(problem, x, stretches)
     u = np.vstack([stretch.inputs for stretch in stretches])
     visited = plant.problem.wrap(samples[: len(u)])
@@ -274,20 +275,20 @@ def _why_unsettled(settling: Settling, record: Record, periods: int) -> str:
     )
 
 
-def _offset(plant: ContinuousPlant, stretches: list[Stretch]) -> str:
+def _offset(problem: SampledProblem, stretches: list[Stretch], *, is_noisy: bool) -> str:
     """A sentence on where the run has come to rest, if it has."""
-    problem, late = plant.problem, stretches[len(stretches) * 3 // 4 :]
+    late = stretches[len(stretches) * 3 // 4 :]
     points = np.vstack([np.hstack([it.starts[:, : problem.n], it.inputs]) for it in late])
-    offset = points[-1] - np.append(problem.x_eq, problem.u_eq)
     scale = np.append(problem.state_scale, problem.input_scale)
-    sizes = np.abs(offset) / scale
-    if not (np.ptp(points, axis=0) / scale).max() < _AT_REST * sizes.max():
+    with np.errstate(all="ignore"):
+        points -= np.append(problem.x_eq, problem.u_eq)
+        offset, scatter = points.mean(axis=0), points.std(axis=0)
+    least = _AT_REST[is_noisy] * np.abs(offset / scale).max() * scale
+    if len(late) < 2 or not (scatter < least).all():
         return ""
-    entries = zip((*problem.state_names, *problem.input_names), offset, sizes, strict=True)
-    named = (
-        f"{it:.6g} in {name}" for name, it, size in entries if size > _NAMED_OFFSET * sizes.max()
-    )
-    return f" It has come to rest away from the equilibrium, with an offset of {', '.join(named)}."
+    entries = zip((*problem.state_names, *problem.input_names), offset, least, strict=True)
+    named = ", ".join(f"{it:.4g} in {name}" for name, it, size in entries if abs(it) > size)
+    return f" It has come to rest away from the equilibrium, with an offset of {named}."
 
 
 def _warn_of_divergence(time: float, seen: str) -> None:

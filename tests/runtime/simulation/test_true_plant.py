@@ -8,7 +8,8 @@ import numpy as np
 import pytest
 import sympy as sp
 from arm_loop import closed_loop, cost, estimating, estimator, flow, plain
-from scheduled_arm import friction, m, omega, plant, problem, tau, theta
+from places import ROOT
+from scheduled_arm import friction, m, omega, plant, problem, target, tau, theta
 from scipy.optimize import brentq
 
 import optihold as oh
@@ -63,10 +64,13 @@ def test_an_estimator_removes_the_offset_of_a_wrong_mass():
     assert np.allclose(heavier.x, x, atol=1e-6)
 
 
-def test_an_offset_is_named_and_has_no_finite_cost():
+@pytest.mark.parametrize("noise", [0, 1e-4])
+def test_an_offset_is_named_and_has_no_finite_cost(noise):
     rest = brentq(lambda a: holding(np.array([a, 0]))[0] - 5 * 1.15 * math.sin(a), 0, 1)
-    with pytest.warns(oh.OptiholdWarning, match=f"offset of {rest - 1:.4f}.* in theta") as caught:
-        run = problem.simulate(lambda x: holding(x), START, plant={"m": 1.15})
+    with pytest.warns(
+        oh.OptiholdWarning, match=f"offset of {str(rest - 1)[:5]}.* in theta"
+    ) as caught:
+        run = problem.simulate(lambda x: holding(x), START, plant={"m": 1.15}, noise=noise)
     assert caught[0].filename == __file__
     assert (run.status, run.cost) == ("unsettled", math.inf)
     assert len(run.u) < 1100
@@ -178,6 +182,43 @@ def test_a_true_plant_may_have_other_equations_and_no_equilibrium_of_its_own():
             plain(), START, plant=true.with_parameters({slip: 1}), periods=2
         )
     assert np.array_equal(restless.x_eq[0], [1, 0])
+
+
+def test_a_cost_and_a_constraint_follow_the_true_values_under_rates_and_a_lag():
+    held = 5 * m * sp.sin(target)
+    limited = problem.replace(
+        running_cost=20 * (1 - sp.cos(theta - target)) + omega**2 + (tau - held) ** 2,
+        constraints=m * omega <= 0.8,
+        rate_bounds=(-2, 2),
+        delay=0.03,
+    )
+    run = limited.simulate(
+        lambda x, parameters: holding(x, parameters),
+        START,
+        periods=12,
+        parameters=lambda t: {m: 1.2, target: 0.8} if t < 0.55 else {m: 1.4, target: 1.5},
+    )
+    x, before, total = np.array(START), [5 * 1.2 * math.sin(0.8)], 0.0
+    for k in range(12):
+        mass, aim = (1.2, 0.8) if k < 6 else (1.4, 1.5)
+        u = holding(x, {"m": mass, "target": aim}).clip(before[0] - 2, before[0] + 2)
+        total += 20 * (1 - math.cos(x[0] - aim)) + x[1] ** 2 + (u[0] - 5 * mass * np.sin(aim)) ** 2
+        x, before = flow(flow(x, before, mass, 0.03), u, mass, 0.07), u
+        assert np.allclose(run.x[k + 1], x, atol=1e-7)
+        fastest = run.x_fine[16 * k + 1 : 16 * k + 17, 1].max()
+        margin = run.period_margins["m*omega <= 0.8"][k]
+        assert margin == pytest.approx(0.8 - mass * fastest, abs=0.1)
+    assert run.cost == pytest.approx(0.1 * total, rel=1e-7)
+
+
+def test_a_scheduled_law_is_told_its_parameters_and_not_the_plants():
+    law = oh.load_law(ROOT / "tests" / "fixtures" / "law-v2-scheduled.json")
+    run = problem.simulate(law, [0.6, 0], periods=9, parameters={m: 1.1}, plant={m: 1.2})
+    x, _ = closed_loop(lambda k, x: law(x, parameters={m: 1.1}), [0.6, 0], 9, lambda k: 1.2)
+    assert np.allclose(run.x, x, atol=1e-7)
+    assert problem.simulate(law, [0.6, 0], parameters={m: 1.1}).status == "settled"
+    delayed = problem.replace(delay=0.1).simulate(law, [0.6, 0], periods=2)
+    assert np.array_equal(delayed.u[0], law([0.6, 0]))
 
 
 @pytest.mark.parametrize(
