@@ -77,8 +77,8 @@ RARE void define_problem(problem *it, const oh_setup *setup, const oh_regulator 
                                     [b < PLANT_NX ? b : b + NX - PLANT_NX] =
                 2 * setup->h * setup->weights[a * PLANT_NZ + b];
 #if REMEMBERS_INPUT
-    double rate_weight[NU][NU];
-    EACH_INPUT(j) EACH_INPUT(l) rate_weight[j][l] = setup->h * limits->rate_weight[j * NU + l];
+    double rate_weight[NU * NU];
+    for (int e = 0; e < NU * NU; e++) rate_weight[e] = setup->h * limits->rate_weight[e];
     add_rate_hessian(rate_weight, &it->constant_hessian);
 #endif
 }

@@ -138,10 +138,10 @@ OUTLINE void add_segment(embedding how, const segment_group *group, int k, int w
     if (gauss_newton) add_hessian(how, group->gauss_newton + k, gauss_newton);
 }
 
-INLINE void add_rate_hessian(const double rate_weight[NU][NU], stage_hessian *to)
+INLINE void add_rate_hessian(const double *rate_weight, stage_hessian *to)
 {
     EACH_INPUT(j) EACH_INPUT(l) {
-        const double entry = 2 * rate_weight[j][l];
+        const double entry = 2 * rate_weight[j * NU + l];
         to->row[NX + j][NX + l] += entry, to->row[PLANT_NX + j][PLANT_NX + l] += entry;
         to->row[NX + j][PLANT_NX + l] -= entry, to->row[PLANT_NX + j][NX + l] -= entry;
     }
@@ -156,7 +156,7 @@ OUTLINE void join_expansions(const stage_map *it, int k, const double *z, int wi
     double rate_slope[NU];
     memset(out, 0, with_curvature ? sizeof *out : offsetof(stage_expansion, curvature));
     if (gauss_newton) memset(gauss_newton, 0, sizeof *gauss_newton);
-    if (gauss_newton) add_rate_hessian(it->rate_weight, gauss_newton);
+    if (gauss_newton) add_rate_hessian((const double *)it->rate_weight, gauss_newton);
     rate_cost(it, z, rate_slope);
     EACH_INPUT(j) {
         out->gradient[NX + j] = rate_slope[j], out->gradient[PLANT_NX + j] = -rate_slope[j];
