@@ -166,7 +166,7 @@ def _store_object(item: Item, file: Path) -> None:
 
 
 def _run_setup(draft: Path, label: str) -> bool:
-    """Setuptools changes the folder, the environment and logging, so it gets its own process."""
+    """In a process of its own, which ends its compilers if this one dies."""
     with (draft / _LOG).open("wb") as log:
         done = processes.run(
             f"Compiling {label}",

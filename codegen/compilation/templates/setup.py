@@ -2,8 +2,8 @@
 
 To rebuild it here after editing the sources or the flags:  python setup.py build_ext
 
-The units compile side by side while setuptools is still being imported, because nearly all of a
-user's first wait is spent in this script.
+Nearly all of a user's first wait is spent in this script. So the units compile side by side, and
+Optihold's own build links them itself: importing setuptools takes as long as a small plant's C.
 """
 
 import json
@@ -117,7 +117,12 @@ def main() -> None:
     workers = os.cpu_count() or 1  # More would only slow the longest unit down.
     with tempfile.TemporaryDirectory(dir=HERE) as scratch, ThreadPoolExecutor(workers) as pool:
         objects = Path(os.environ.get("OPTIHOLD_OBJECTS") or Path(scratch).name)
-        build_extension([pool.submit(compile_unit, u, objects) for u in RECIPE["units"]], objects)
+        jobs = [pool.submit(compile_unit, unit, objects) for unit in RECIPE["units"]]
+        if "OPTIHOLD_OBJECTS" in os.environ:
+            module = RECIPE["module"] + sysconfig.get_config_var("EXT_SUFFIX")
+            run([*RECIPE["linker"], *(job.result() for job in jobs), "-lm", "-o", module])
+        else:
+            build_extension(jobs, objects)
 
 
 if __name__ == "__main__":
