@@ -23,6 +23,7 @@ from optihold.errors import InputError
 from optihold.limits import MAX_HORIZON, check_limit
 from optihold.posing.building import Equations
 from optihold.posing.estimator import Filter, pose_filter
+from optihold.posing.integrator_choice import named_integrator
 from optihold.runtime.control.controller import Folder, Recipe
 from optihold.runtime.control.horizon import default_horizon
 from optihold.runtime.control.machine import Machine, Sizes
@@ -113,13 +114,13 @@ class Blueprint:
         return Units(
             model,
             dict(zip(written, nodes, strict=True)),
-            problem.kernels.integrator,
+            named_integrator(plant, problem.integrator),
             self.equations.variant,
             refines=self.recipe.iterations > 0,
             simple_cost=is_diagonal and not (problem.generated_cost or problem.intersample),
             lanes=problem.kernels.module.LANES,
             statuses={str(flag.name): flag.value for flag in Status},
-            observed=self.filter and self.filter.plant.model(None, self.filter.estimator.outputs),
+            observed=self.filter.model() if self.filter else None,
             tracked=len(self.recipe.estimated),
         )
 

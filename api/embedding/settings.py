@@ -19,8 +19,19 @@ from optihold.runtime.problem.sampled import SampledProblem
 # In a steady state, an input moves this many times as freely as a state that the cost weighs, and
 # any other state by the root of that. More keeps the written states better, and costs digits.
 _INPUT_MOBILITY = {"double": 1e6, "float": 1e3}
-_OF_REGULATOR = ("S", "S_transient", "K", "metric", "observed", "lower", "upper")
-_OF_REGULATOR += ("rounding", "cost_rounding", "main_periods", "slowest_periods")
+_OF_REGULATOR = (
+    "S",
+    "S_transient",
+    "K",
+    "metric",
+    "observed",
+    "lower",
+    "upper",
+    "rounding",
+    "cost_rounding",
+    "main_periods",
+    "slowest_periods",
+)
 # In a float, these fields are rounded up or down, so that a bound holds exactly.
 _INWARDS = {"regulator_lower": 1, "regulator_upper": -1, "rate_lower": 1, "rate_upper": -1}
 

@@ -11,6 +11,7 @@ from scipy import linalg
 
 from optihold.base.arrays import Array, as_real, as_vector
 from optihold.codegen.ir.differentiation import gradient
+from optihold.codegen.ir.model import Model
 from optihold.codegen.plant.dynamics import as_expression
 from optihold.codegen.plant.equilibrium import Balance
 from optihold.codegen.plant.plant import Plant
@@ -107,6 +108,10 @@ class Filter:
     tracked: tuple[int, ...]
     arrays: Mapping[str, Array]
     at_rest: Array
+
+    def model(self) -> Model:
+        """With the outputs in place of constraints."""
+        return self.plant.model(None, self.estimator.outputs)
 
 
 def pose_filter(estimator: object, plant: Plant, problem: SampledProblem) -> Filter:

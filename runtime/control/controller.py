@@ -215,7 +215,8 @@ class Controller:
 def _fill(buffer: Array, given: Any, what: str, names: tuple[str, ...]) -> None:
     """Numbers that are not finite pass: the controller has an answer to them."""
     try:
-        array = np.asarray(given.astype(float).filled(np.nan) if np.ma.isMA(given) else given)
+        is_masked = isinstance(given, np.ma.MaskedArray)
+        array = np.asarray(given.astype(float).filled(np.nan) if is_masked else given)
         if array.dtype.kind not in "fiubO":
             raise TypeError
         array = array.astype(np.float64)

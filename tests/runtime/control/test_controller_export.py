@@ -1,4 +1,4 @@
-"""An exported controller: plain C99 with no heap and no state of its own, and the same as Python."""
+"""An exported controller: C99 with no heap and no state of its own, and the same as Python."""
 
 import subprocess
 

@@ -13,7 +13,7 @@ pytestmark = pytest.mark.filterwarnings("error::optihold.OptiholdWarning")
 
 
 def test_it_is_the_textbook_filter():
-    """With correlated noise, an input and a parameter in the outputs, and a sensor that drops out."""
+    """With correlated noise, an input and a parameter in the outputs, and a lost reading."""
     process = np.array([[2, 1, 0], [1, 3, 0], [0, 0, 1]]) * 1e-4
     noise, P = np.array([[4, -1], [-1, 2]]) * 1e-4, np.diag([0.1, 0.2, 0.01])
     sensors = oh.Estimator(
@@ -49,7 +49,7 @@ def test_it_is_the_textbook_filter():
 
 
 CONTROLLERS = {
-    "solver": (BOUNDED, lambda: {}),
+    "solver": (BOUNDED, dict),
     "law": (BOUNDED, lambda: {"law": law()}),
     "limits and delay": (LIMITED, lambda: {"iterations": 3}),
 }
