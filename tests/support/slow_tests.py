@@ -46,4 +46,7 @@ SLOW = (
     "test_the_examples_run",
     "test_the_paper_is_reproduced",
     "test_two_inputs_and_a_trim_with_a_choice_of_them",
+    "test_a_true_plant_may_have_other_equations_and_no_equilibrium_of_its_own",
+    "test_a_cost_and_a_constraint_follow_the_true_values_under_rates_and_a_lag",
+    "test_a_law_stays_a_law_unless_a_controller_is_asked_for",
 )
