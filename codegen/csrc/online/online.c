@@ -130,26 +130,28 @@ OUTLINE int use_feedback(online *it, double *u)
 }
 
 /* Refine the plan. Returns a status, or FAILED with the plan as it was. */
-OUTLINE int replan(online *it, int is_measured)
+OUTLINE int replan(online *it)
 {
     carried *last = &it->last;
     newton *core = &it->core;
     const problem *of = &it->problem;
-    const int is_startup = is_measured && !last->has_started;
+    const double distance = squared_distance(of, core->start);
     int status = 0, tries = 0;
-    if (squared_distance(of, core->start) <= squared_noise(of, 1) + LEAST_COST
-        && !last->target_status) {
+    /* What failed far off, as after a wild reading, says nothing of the guesses here. */
+    if (!(distance > square(VOID_SURPRISE) * last->failed_at)) last->restarts = 0;
+    if (distance <= squared_noise(of, 1) + LEAST_COST && !last->target_status) {
         follow_lqr(it); /* So near, it is exact, and iterations would only follow the rounding. */
         memset(it->duals, 0, dual_count(it) * sizeof *it->duals);
     } else {
-        const int budget = is_startup ? it->settings.startup_iterations : it->settings.iterations;
+        const int budget =
+            last->has_started ? it->settings.iterations : it->settings.startup_iterations;
         do {
             status = refine(it, budget, choose_guess(it));
             last->restarts = status == FAILED ? (last->restarts + !last->is_warm) % 2 : 0;
-            last->is_warm = 0;
+            last->is_warm = 0, last->failed_at = distance;
         } while (status == FAILED && it->account.iterations < budget && ++tries < GUESSES);
     }
-    last->has_started |= is_measured;
+    last->has_started = 1;
     if (status == FAILED) return FAILED;
     last->is_warm = 1;
     copy_trajectory(&it->plan, &core->iterate);
@@ -158,12 +160,12 @@ OUTLINE int replan(online *it, int is_measured)
 }
 
 /* Returns a status. Without a measurement the plan is as good as anything, while it lasts. */
-OUTLINE int choose_input(online *it, int is_blind, int is_measured, double *u)
+OUTLINE int choose_input(online *it, int is_blind, double *u)
 {
 #if REFINES
     carried *last = &it->last;
     shift_plan(it);
-    const int status = is_blind ? FAILED : replan(it, is_measured);
+    const int status = is_blind ? FAILED : replan(it);
     if (status != FAILED) last->plan_age = 0, last->has_plan = 1;
     else if (++last->plan_age >= it->settings.horizon) last->has_plan = last->is_warm = 0;
     if (!is_blind && last->plan_age > PLAN_PERIODS) last->has_plan = 0;
@@ -195,7 +197,7 @@ int oh_online_step(void *memory, size_t bytes, const double *y, const double *pa
     status |= read_state(it, y, &is_blind);
     status |= follow_parameters(it);
     predict_start(it);
-    status |= choose_input(it, is_blind, !(status & BAD_MEASUREMENT), input);
+    status |= choose_input(it, is_blind, input);
     clip_input(it, input);
 #if CONSTRAINED
     if (REFINES) keep_input_constraints(it, input);

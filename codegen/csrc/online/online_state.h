@@ -16,10 +16,11 @@ typedef struct {
     int iterations;    /* of the last step */
     int has_plan;      /* whether the plan may stand in for a failed iteration */
     int is_warm;       /* whether it may serve as a guess */
-    int restarts;      /* guesses that have failed since it was refined */
     int plan_age;      /* periods since it was refined */
     int riccati_left;  /* periods in which to go on improving S and K */
     int target_status; /* at the present parameters */
+    int restarts;      /* fresh guesses that have failed in a row, modulo 2 */
+    double failed_at;  /* the squared distance from the target where the last of those did */
     double x[PLANT_NX];
     double target[NZ], departure[NZ]; /* the steady state, and that less the written one */
     double planned_target[NX];

@@ -136,9 +136,8 @@ def test_failed_iterations_fall_back_on_the_plan_and_then_on_feedback():
         (planned[2], Status.USED_LAST_PLAN),
         (-6.5, Status.USED_FEEDBACK),
     ]
-    x, _ = closed_loop(BOUNDED, lambda _, x: controller.step_quietly(x), START, 40)
-    assert not controller.status
-    np.testing.assert_allclose(x[-1], [1, 0], atol=1e-4)
+    controller.step_quietly([1e200, 0])
+    assert controller.step(START) == BOUNDED.controller(startup_iterations=1).step(START)
 
 
 def test_it_warns_once_of_each_new_flag():
