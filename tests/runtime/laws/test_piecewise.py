@@ -82,7 +82,10 @@ def test_new_nodes_mend_only_the_cells_that_they_fault():
     after = Piecewise.of(tree, FRAME)
     errors = [np.median(abs(it(y) - optimum(y)[0])[hidden]) for it in (before, after)]
     assert errors[0] > 0.3 > 0.03 > errors[1]
-    assert np.mean((after(y) == before(y))[y[:, 0] < -0.3]) > 0.8
+    cells = before._cells(y)
+    untouched = ~np.isin(cells, cells[hidden])
+    assert untouched.mean() > 0.3
+    assert np.array_equal(after(y[untouched]), before(y[untouched]))
 
 
 def test_a_tree_keeps_to_a_room_of_one_piece():

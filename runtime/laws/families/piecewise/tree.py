@@ -2,13 +2,14 @@
 
 import heapq
 import itertools
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from optihold.base.arrays import Array
 from optihold.runtime.laws.families.fit_data import Indices, Optima
-from optihold.runtime.laws.families.piecewise.cell import Cell, Pieces, error_costs, softened
+from optihold.runtime.laws.families.piecewise.cell import Cell, error_costs, softened
+from optihold.runtime.laws.families.piecewise.mending import mended
 from optihold.runtime.laws.families.piecewise.monomials import monomial_count, monomials
 from optihold.runtime.laws.regions import Mask
 
@@ -17,9 +18,14 @@ _NODES_PER_TERM = 22
 # This share of them are those that the last fit served worst. More finds rarer branches, and
 # neglects the common ones.
 _WORST_SHARE = 0.2
-# A cell is cut only if it has this many nodes for each state, and the smaller half gets at least
-# one in so many. Fewer overfit.
-_LEAST_NODES_PER_STATE, _MOST_UNEVEN = 5, 8
+# Each half of a cell gets at least so many nodes for each term of V, and one in so many of all.
+# Fewer overfit.
+_LEAST_NODES_PER_TERM, _MOST_UNEVEN = 1, 8
+# A cell keeps the pieces that it had, if they lose at most this share of what a new fit does.
+_MUCH_BETTER = 0.5
+# A cell is mended on this many times the nodes of a fit, and those past its sides have this share
+# of their weight. More of either makes fewer new faults, and mends fewer.
+_MENDED_NODES, _OVERLAP_WEIGHT = 4, 0.4
 # A fit also takes nodes this many standard deviations past each side of its cell. More leaves
 # smaller steps between cells and misses fewer branches, but fits less closely.
 _OVERLAP = 0.12
@@ -35,6 +41,8 @@ _STALE = 0.3
 _MOST_DEPTH = 40
 # Measured operations: to fit a cell, for each term of V at each fitted node, and at any other.
 _CELL_OPERATIONS, _FITTED_OPERATIONS, _JUDGED_OPERATIONS = 4e6, 500, 25
+# The same for each term at a node that a cell is mended on.
+_MENDED_OPERATIONS = 150
 
 
 def degrees_for(n: int) -> tuple[int, int]:
@@ -54,12 +62,16 @@ def least_numbers(n: int, outputs: int) -> int:
 
 @dataclass(frozen=True, eq=False)
 class Leaf:
-    """A cell with its polynomials in y - centre: `laws`, and `gates`, each V less the first."""
+    """A cell with its polynomials in y - centre: `laws`, and `gates`, each V less the first.
+
+    They were fitted in the coordinates (y - centre) @ whitening.
+    """
 
     centre: Array
     reach: Array
     laws: Array
     gates: Array
+    whitening: Array
 
     @property
     def numbers(self) -> int:
@@ -84,6 +96,7 @@ class Part:
         loss: what its errors add to the excess cost, over all its nodes.
         bound: the same by `Leaf.judge`, which new nodes are measured against.
         cut: the plane that would halve it, if it has the nodes for that.
+        is_mended: whether its leaf has been mended since it last had new faults.
     """
 
     planes: Array
@@ -91,6 +104,7 @@ class Part:
     loss: float
     bound: float
     cut: Array | None
+    is_mended: bool = False
     halves: list["Part"] = field(default_factory=list)
 
 
@@ -158,14 +172,50 @@ class Tree:
                 part.cut = None
                 continue
             bound = part.leaf.judge(nodes[inside])[1].sum()
+            part.is_mended &= bound <= part.bound + (least_loss or 0)
             if least_loss is None or bound > (1 + _STALE) * part.bound + least_loss:
                 new = self._part(part.planes, rows, part)
-                more = new.leaf.numbers - part.leaf.numbers
-                if numbers + more <= most_numbers and min(new.loss, new.bound) < bound:
-                    numbers, part.leaf, bound = numbers + more, new.leaf, new.bound
-                part.loss, part.bound, part.cut = new.loss, bound, new.cut
+                has_room = numbers + new.leaf.numbers - part.leaf.numbers <= most_numbers
+                leaves = [part.leaf, *[new.leaf] * (has_room and new.leaf is not part.leaf)]
+                tries = (self._mended(part.planes, rows, leaf) for leaf in leaves)
+                leaf = min(tries, key=lambda each: each[1])[0]
+                numbers += leaf.numbers - part.leaf.numbers
+                part.leaf, part.loss, part.cut, part.is_mended = leaf, new.loss, new.cut, True
+                part.bound = leaf.judge(nodes[inside])[1].sum()
             elif part.cut is not None and not _parts_evenly(nodes.y[inside], part.cut):
                 part.cut = None
+
+    def mend(self, least_loss: float) -> None:
+        """Adjust the cells in which some node has more than `least_loss`. Their sizes stay."""
+        for part, rows in self._rows.items():
+            if part.is_mended:
+                continue
+            inside = self._nodes[rows[self._inside(part.planes, rows)]]
+            if part.leaf.judge(inside)[1].max(initial=0) > least_loss:
+                part.leaf, part.is_mended = self._mended(part.planes, rows, part.leaf)[0], True
+                part.bound = min(part.bound, part.leaf.judge(inside)[1].sum())
+
+    def _mended(self, planes: Array, rows: Indices, leaf: Leaf) -> tuple[Leaf, float]:
+        """A leaf adjusted to these nodes, and the gravity of its loss."""
+        y, rows = self._nodes.y[rows], self._worst_first(rows, leaf)[0]
+        rows = rows[: _MENDED_NODES * self._fitted]
+        nodes, share = self._nodes[rows], np.where(self._inside(planes, rows), 1, _OVERLAP_WEIGHT)
+        nodes, axes = replace(nodes, weight=share * nodes.weight), (leaf.centre, leaf.whitening)
+        cell = Cell(nodes, len(rows), self.degrees, anchored=_is_anchored(planes), axes=axes)
+        basis, terms = monomials(y.shape[1], self.degrees[1]), leaf.laws.shape[1]
+        back = basis.substitution(np.linalg.inv(leaf.whitening))
+        gates = np.vstack([np.zeros(basis.size), leaf.gates @ back.T])
+        found = mended(cell, back[:terms, :terms] @ leaf.laws, gates)
+        self.operations += _CELL_OPERATIONS + self._terms * _MENDED_OPERATIONS * len(rows)
+        return _leaf(cell, found.laws, found.gates, y), found.gravity
+
+    def _worst_first(self, rows: Indices, leaf: Leaf) -> tuple[Indices, Indices]:
+        """The rows, with some of those that a leaf serves worst in front, and their pieces."""
+        labels, loss = leaf.judge(self._nodes[rows])
+        rest = np.ones(len(rows), dtype=bool)
+        rest[np.argsort(-loss, kind="stable")[: int(_WORST_SHARE * self._fitted)]] = False
+        order = np.argsort(rest, kind="stable")
+        return rows[order], labels[order]
 
     def _take(self, nodes: Optima) -> Indices:
         """Make these the nodes, and tell the order in which cells take them."""
@@ -187,29 +237,34 @@ class Tree:
         """A cell, fitted from where the one before left off. A piece must save its `price`."""
         labels = np.zeros_like(rows)
         if before:
-            labels, loss = before.leaf.judge(self._nodes[rows])
-            rest = np.ones(len(rows), dtype=bool)
-            rest[np.argsort(-loss, kind="stable")[: int(_WORST_SHARE * self._fitted)]] = False
-            order = np.argsort(rest, kind="stable")
-            rows, labels = rows[order], labels[order]
+            rows, labels = self._worst_first(rows, before.leaf)
             price = _PIECE_PRICE * before.loss * min(self._fitted / len(rows), 1)
-        nodes, anchored = self._nodes[rows], bool((planes[:, -1] >= 0).all())
+        nodes, anchored = self._nodes[rows], _is_anchored(planes)
         cell = Cell(nodes, self._fitted, self.degrees, anchored=anchored)
         pieces, inside = cell.fit(labels[: self._fitted], price), self._inside(planes, rows)
-        leaf, loss, cut = _leaf(cell, pieces, nodes.y), pieces.loss[inside], None
-        if len(loss) >= _LEAST_NODES_PER_STATE * len(cell.centre) and len(planes) < _MOST_DEPTH:
-            cut = _cut(nodes.y[inside], loss, cell.steepest(pieces), anchored=anchored)
+        real, least, cut = inside & ~nodes.rival, _LEAST_NODES_PER_TERM * self._terms, None
+        if real.sum() > 2 * least and len(planes) < _MOST_DEPTH:
+            direction = cell.steepest(pieces)
+            cut = _cut(nodes.y[real], pieces.loss[real], direction, least, anchored=anchored)
         self.operations += _CELL_OPERATIONS + self._terms * (
             _FITTED_OPERATIONS * min(self._fitted, len(rows)) + _JUDGED_OPERATIONS * len(rows)
         )
-        return Part(planes, leaf, float(loss.sum()), float(leaf.judge(nodes)[1] @ inside), cut)
+        leaf, loss = _leaf(cell, pieces.laws, pieces.values, nodes.y), float(pieces.loss @ inside)
+        # A sorting can go wrong, and a cut must not make a cell worse.
+        if before and (old := float(before.leaf.judge(nodes)[1] @ inside)) < _MUCH_BETTER * loss:
+            return Part(planes, before.leaf, old, old, cut)
+        return Part(planes, leaf, loss, float(leaf.judge(nodes)[1] @ inside), cut)
 
 
-def _cut(y: Array, loss: Array, direction: Array, *, anchored: bool) -> Array | None:
+def _is_anchored(planes: Array) -> bool:
+    return bool((planes[:, -1] >= 0).all())
+
+
+def _cut(y: Array, loss: Array, direction: Array, least: int, *, anchored: bool) -> Array | None:
     """A plane across `direction`, between the middle of the nodes and that of their loss."""
     normal = direction / np.linalg.norm(direction)
     along = y @ normal
-    ordered, few = np.sort(along), len(along) // _MOST_UNEVEN
+    ordered, few = np.sort(along), max(len(along) // _MOST_UNEVEN, least)
     offset = (along.mean() + np.average(along, weights=loss + 1e-300)) / 2
     offset = np.clip(offset, ordered[few], ordered[-few - 1]) + 1e-9 * along.std()
     if anchored:
@@ -224,13 +279,14 @@ def _parts_evenly(y: Array, plane: Array) -> bool:
     return min(beyond, len(y) - beyond) >= len(plane)
 
 
-def _leaf(cell: Cell, pieces: Pieces, y: Array) -> Leaf:
+def _leaf(cell: Cell, laws: Array, values: Array, y: Array) -> Leaf:
     """A cell's polynomials, out of the coordinates that they were fitted in."""
     change = monomials(y.shape[1], degrees_for(y.shape[1])[1]).substitution(cell.whitening)
-    terms = pieces.laws.shape[1]
+    terms = laws.shape[1]
     return Leaf(
         centre=cell.centre,
         reach=_REACH * abs(y - cell.centre).max(axis=0) + 1e-9,
-        laws=change[:terms, :terms] @ pieces.laws,
-        gates=(pieces.values[1:] - pieces.values[0]) @ change.T,
+        laws=change[:terms, :terms] @ laws,
+        gates=(values[1:] - values[0]) @ change.T,
+        whitening=cell.whitening,
     )
