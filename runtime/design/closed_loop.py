@@ -1,6 +1,7 @@
 """Infinite-horizon costs of a law from many starts at once."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -34,11 +35,15 @@ _STATE_ROUNDING = 1e-14
 
 @dataclass(frozen=True)
 class Trial:
-    """Starts (k, n) with their optimal costs, and the longest optimal horizon among them."""
+    """Starts (k, n) with their optimal costs, and the longest optimal horizon among them.
+
+    `solve_again` takes guesses for some rows, and gives the lowest costs then known for all.
+    """
 
     starts: Array
     optimal_cost: Array
     horizon: int
+    solve_again: Callable[[dict[int, SparseTrajectory]], Array] | None = None
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ from optihold import limits
 from optihold.errors import InputError
 from optihold.runtime.design.branches.choice import Branches, room_for
 from optihold.runtime.design.closed_loop import Trial
-from optihold.runtime.design.data_generation import Sampler, trial_of
+from optihold.runtime.design.data_generation import Sampler
 from optihold.runtime.design.evidence import Budget, validate, value_error
 from optihold.runtime.design.fitting import Fitter, ValueFitter
 from optihold.runtime.design.network.driver import design_network
@@ -131,7 +131,7 @@ def _search(
     """Rounds of fitting and sampling, until a law reaches the aim or the budget is spent."""
     while True:
         held_out = data.held_out()
-        trial, nodes = trial_of(held_out), data.nodes()
+        trial, nodes = data.trial(held_out), data.nodes()
         before = work.done
         best = selection.choose(Fitter(base, nodes, work), trial, len(data.samples))
         next_round = _ROUND_GROWTH * (work.done - before)

@@ -1,7 +1,7 @@
 """Weighted samples of the optimal law, taken from the nodes of optimal trajectories."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from typing import Self, TypeVar
 
 import numpy as np
@@ -47,19 +47,26 @@ class Nodes:
         return len(self.dx)
 
     def __getitem__(self, rows: NDArray[np.intp]) -> Self:
-        return type(self)(*(getattr(self, field.name)[rows] for field in fields(self)))
+        return type(self)(*(part[rows] for part in vars(self).values()))
 
     def thinned(self, count: int, importance: Array) -> Self:
         """About `count` nodes, drawn in proportion to `importance` and reweighted to make up."""
         if count >= len(self):
             return self
         chance = self.pinned.astype(np.float64)
+        open_ = np.flatnonzero(~self.pinned)
         for _ in range(_SHARING_PASSES):
-            open_ = chance < 1
-            rate = max(count - (~open_).sum(), 0) / max(importance[open_].sum(), 1e-300)
-            chance[open_] = np.minimum(rate * importance[open_], 1)
-        rows = np.flatnonzero(np.diff(np.floor(np.cumsum(chance) + 0.5), prepend=0) > 0)
-        return replace(self[rows], weight=self.weight[rows] / chance[rows])
+            left, shares = max(count - len(self) + len(open_), 0), importance[open_]
+            shares = left / max(shares.sum(), 1e-300) * shares
+            chance[open_] = np.minimum(shares, 1)
+            if (is_open := shares < 1).all():
+                break
+            open_ = open_[is_open]
+        drawn = np.floor(chance.cumsum() + 0.5)
+        rows = (drawn > np.concatenate([[0], drawn[:-1]])).nonzero()[0]
+        kept = self[rows]
+        kept.weight[:] /= chance[rows]
+        return kept
 
 
 @dataclass(frozen=True)
@@ -83,14 +90,23 @@ class Sample:
     resolved: bool = False
     retimed: Nodes | None = None
 
+    def weighted(self, share: float) -> Self:
+        """The sample with this share of its weight in a fit."""
+
+        def lighter(nodes: Nodes) -> Nodes:
+            return replace(nodes, weight=share * nodes.weight)
+
+        nodes, retimed = lighter(self.nodes), self.retimed and lighter(self.retimed)
+        return replace(self, start_cost=self.start_cost / share, nodes=nodes, retimed=retimed)
+
 
 AnyNodes = TypeVar("AnyNodes", bound=Nodes)
 
 
 def joined(parts: Sequence[AnyNodes]) -> AnyNodes:
     """All the nodes of `parts`, in order."""
-    names = [field.name for field in fields(parts[0])]
-    return type(parts[0])(*(np.concatenate([getattr(it, name) for it in parts]) for name in names))
+    columns = zip(*(vars(part).values() for part in parts), strict=True)
+    return type(parts[0])(*map(np.concatenate, columns))
 
 
 def sample_of(
@@ -141,9 +157,9 @@ def _nodes_of(
 
 def finite(nodes: Nodes) -> Nodes:
     """The nodes, with no weight on infinite slopes, which the edge of a domain can have."""
-    sound = np.isfinite(nodes.gain.sum(axis=(1, 2)) + nodes.costate.sum(axis=1))
-    if sound.all():
+    if np.isfinite(nodes.gain).all() and np.isfinite(nodes.costate).all():
         return nodes
+    sound = np.isfinite(nodes.gain.sum(axis=(1, 2)) + nodes.costate.sum(axis=1))
     return replace(
         nodes,
         gain=np.where(sound[:, None, None], nodes.gain, 0),

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -17,6 +17,7 @@ from optihold.runtime.design.closed_loop import (
     run_closed_loop,
 )
 from optihold.runtime.design.fitting import Fitter
+from optihold.runtime.design.neighbours import DISTINCT
 from optihold.runtime.laws.families.correction import Family
 from optihold.runtime.laws.law import Law
 from optihold.runtime.laws.validation import WORST_FACTOR, Candidate, Performance
@@ -90,6 +91,9 @@ class Selection:
         self._capacities = {family: each for family, each in capacities.items() if each}
         self._best: Scored | None = None
         self._behind: set[Family] = set()
+        # The trial of the last candidates, and their loops' costs.
+        self._trial: Trial | None = None
+        self._costs: list[Array] = []
 
     def choose(self, fitter: Fitter, trial: Trial, samples: int) -> Scored:
         """The first law that reaches the aim, or else the best: perhaps the last round's."""
@@ -133,6 +137,8 @@ class Selection:
                 break
             self.has_room = True
             scored = self.judge(law, trial, samples)
+            if self._best:  # The optima may have become cheaper.
+                self._best = self._scored(self._best.law, self._best.runs, trial)
             if self._best is None or _is_better(scored, self._best, self.aim):
                 self._best = scored
             misses += 1
@@ -156,13 +162,30 @@ class Selection:
         return self._best.score > self.aim and enough_data and work <= self._work.left
 
     def judge(self, law: Law, trial: Trial, samples: int) -> Scored:
-        """Run a law, and list it among the candidates."""
-        scored = self.run(law, trial)
-        result = Performance(np.where(scored.runs.unfinished, np.inf, scored.excess))
-        self.candidates.append(
-            Candidate(law.summary, samples, result.mean, result.worst, result.converged)
-        )
-        return scored
+        """Run a law, and list it among the candidates.
+
+        Where it beats the trial's optima they are lowered, in place and for earlier candidates too.
+        """
+        runs = self.run(law, trial).runs
+        cost = np.where(runs.unfinished, np.inf, runs.cost)
+        self._lower_optima(trial, runs, cost)
+        self._costs = [*(self._costs if trial is self._trial else []), cost]
+        self._trial = trial
+        self.candidates.append(Candidate(law.summary, samples, math.nan, math.nan, math.nan))
+        for place, each in enumerate(self._costs, -len(self._costs)):
+            result = Performance(excess_cost(each, trial.optimal_cost))
+            figures = {"mean": result.mean, "worst": result.worst, "converged": result.converged}
+            self.candidates[place] = replace(self.candidates[place], **figures)
+        return self._scored(law, runs, trial)
+
+    def _lower_optima(self, trial: Trial, runs: Runs, cost: Array) -> None:
+        """A loop that is cheaper than its optimum shows a better one, and is the guess for it."""
+        optimum = trial.optimal_cost
+        rows = np.flatnonzero(cost < (1 - DISTINCT) * optimum).tolist()
+        if rows and trial.solve_again:
+            guesses = {row: runs.path(row).unwrapped(self._problem) for row in rows}
+            np.minimum(optimum, trial.solve_again(guesses), out=optimum)
+        np.copyto(optimum, cost, where=cost < (1 - min(self.aim, DISTINCT)) * optimum)
 
     def run(self, law: Law, trial: Trial) -> Scored:
         """A law's closed loops, charged to the budget."""
@@ -177,6 +200,9 @@ class Selection:
         )
         family, size = type(law.correction), law.correction.size
         self._work.done += costs.of_runs(problem, family, size, runs.evaluations, runs.calls)
+        return self._scored(law, runs, trial)
+
+    def _scored(self, law: Law, runs: Runs, trial: Trial) -> Scored:
         excess = excess_cost(runs.cost, trial.optimal_cost)
         excess[runs.unfinished] = abs(excess[runs.unfinished])  # A low guess earns no credit.
         return Scored(law, runs, excess, _score(excess, _MARGIN * self.aim))

@@ -1,17 +1,21 @@
 """The samples that a design fits: spread evenly at first, then where the law is worst."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from optihold.base.angles import deviation
 from optihold.base.arrays import Array
 from optihold.errors import ConvergenceError, InputError
-from optihold.runtime.design.data_generation import Sampler, solved
+from optihold.runtime.design.closed_loop import Trial
+from optihold.runtime.design.data_generation import Sampler, solved, trial_of
 from optihold.runtime.design.neighbours import undominated
 from optihold.runtime.design.nodes import Nodes, Sample, joined
+from optihold.runtime.design.paths import SparseTrajectory
 from optihold.runtime.design.rest_points import rest_points
 from optihold.runtime.design.selection import Scored
 from optihold.runtime.design.work import Work
-from optihold.runtime.laws.regions import Mask, Points, Region
+from optihold.runtime.laws.regions import Box, Mask, Points, Region, corners_of
 from optihold.runtime.laws.validation import Candidate, Training
 from optihold.runtime.solvers.results import Failure
 
@@ -19,6 +23,9 @@ from optihold.runtime.solvers.results import Failure
 _SAMPLES_PER_STATE = 200
 # The same trade, in shares of the budget: the usual one for them, and the most for barely enough.
 _FIRST_SHARE, _FIRST_MOST_SHARE = 1 / 4, 0.15
+# Up to one in so many of them are corners of a box, with this share of a start's weight. A fit
+# would only extrapolate there. More of either serves them better, at the expense of the mean.
+_CORNER_PARTS, _CORNER_WEIGHT = 8, 0.1
 # Held-out starts: one for so many samples, within bounds and a share of the work left. More find
 # rarer faults, and leave less to mend them with.
 _SAMPLES_PER_HELD_OUT, _LEAST_HELD_OUT, _MOST_HELD_OUT, _HELD_OUT_SHARE = 4, 400, 1000, 0.15
@@ -70,7 +77,11 @@ class TrainingSet:
         share = sampler.budget_share * _FIRST_MOST_SHARE
         self._covered = work.affordable_starts(len(starts), usual, sampler.cold_cost, share)
         self.room = most - self._covered
+        count = self._covered // _CORNER_PARTS * isinstance(region, Box)
+        corners = corners_of(region, count, np.random.default_rng(self._cover_seed))
+        self._covered -= len(corners)
         self.samples = self._solved(starts[: self._covered], "Solving")
+        self.samples += [it.weighted(_CORNER_WEIGHT) for it in self._solved(corners, "Solving")]
         if not any(sample.cost > 0 for sample in self.samples):
             raise self._nothing_to_fit()
         resting = rest_points(sampler.problem, region, self._new_seed(), work)[: self.room]
@@ -83,6 +94,11 @@ class TrainingSet:
     def fresh_starts(self, count: int) -> Array:
         """Random starts from a stream that no other call shares."""
         return self._region.sample(count, self._new_seed())
+
+    def testing_starts(self, count: int) -> Array:
+        """As `fresh_starts`, but the later half are denser at the rim, where laws err most."""
+        fresh = self.fresh_starts(count // 2)
+        return np.vstack([fresh, self._region.cover(count - len(fresh), self._new_seed())])
 
     def contains(self, states: Array) -> Mask:
         """Whether each state is in the region."""
@@ -98,6 +114,15 @@ class TrainingSet:
         wanted = max(len(self.samples) // _SAMPLES_PER_HELD_OUT, _LEAST_HELD_OUT)
         count = self._share(min(wanted, _MOST_HELD_OUT), _HELD_OUT_SHARE)
         return self._solved(self.fresh_starts(count), "Solving held-out starts") or self.samples
+
+    def trial(self, samples: list[Sample]) -> Trial:
+        """Their starts. A cheaper optimum that a law shows takes the sample's place in the list."""
+
+        def solve_again(guesses: dict[int, SparseTrajectory]) -> Array:
+            self._sampler.improve(samples, guesses)
+            return trial_of(samples).optimal_cost
+
+        return replace(trial_of(samples), solve_again=solve_again)
 
     def grow(self, held_out: list[Sample], best: Scored, aim: float) -> None:
         """Add samples at the worst runs, the spent held-out starts, at jumps, and Sobol points."""

@@ -21,6 +21,8 @@ _RIM_SHARE = 0.5
 # The default radius of `Points`, as a share of a lone point's size and at most of several points'
 # extent. Wider validates more states, farther from those that were given.
 _LONE_RADIUS, _MOST_RADIUS = 0.01, 0.1
+# Draws for each corner that is wanted. More leave fewer out where there are only a few.
+_CORNER_DRAWS = 4
 
 
 class Region(ABC):
@@ -206,6 +208,13 @@ class Points(_Segments):
 
     def __repr__(self) -> str:
         return f"Points({len(self.points)} points, radius={_brief(self.radius)})"
+
+
+def corners_of(region: Region, count: int, random: np.random.Generator) -> Array:
+    """Up to `count` different corners of a region's bounds that lie in it, in a random order."""
+    is_high = random.random((_CORNER_DRAWS * count, region.n)) < 0.5
+    corners = np.unique(np.where(is_high, region.upper, region.lower), axis=0)
+    return random.permutation(corners[region.contains(corners)])[:count]
 
 
 def check_region(region: object, n: int) -> None:

@@ -14,6 +14,7 @@ from optihold.runtime.design.branches.fitting import BranchFitter
 from optihold.runtime.design.closed_loop import Trial
 from optihold.runtime.design.data_generation import Sampler, solved, trial_of
 from optihold.runtime.design.nodes import NODES_PER_TRAJECTORY, Sample
+from optihold.runtime.design.paths import SparseTrajectory
 from optihold.runtime.design.selection import Scored, Selection
 from optihold.runtime.design.training_set import TrainingSet, visited
 from optihold.runtime.design.work import Work, of_operations, of_runs
@@ -38,7 +39,7 @@ _REGROW_AT, _REGROW_FROM, _REGROWTH = 0.38, 0.5, (0.85, 0.92, 0.97, 1.0)
 # counts below are in proportion. More find rarer faults, in fewer rounds.
 _HELD_OUT_PER_STATE, _HELD_OUT_SHARE = 250, 0.015
 # Loops that are run against estimated optima, and the worst of them that are then solved.
-_SCREENED, _SUSPECTS = 20, 1 / 2
+_SCREENED, _SUSPECTS = 30, 1 / 2
 # Segments that are searched for the law's jumps, and the jumps that are then solved.
 _SEGMENTS, _BORDERS = 3, 1 / 3
 # The worst loops that get further samples, and how many along each.
@@ -107,13 +108,14 @@ class BranchSearch:
         """Fit, try and mend, until a round finds no fault or none is left."""
         work, atlas, selection = self._work, self._atlas, self._selection
         self._add("Solving", self._data.fresh_starts(self._count)[: self._room])
-        best, shares = None, self._shares()
+        best, shares, last_round = None, self._shares(), 0.0
         while True:
-            fitted, is_last = len(atlas.samples), self._room == 0
+            fitted, before = len(atlas.samples), work.done
+            # Faults are sought only if there is work left to mend them with.
+            is_last = self._room == 0 or work.left < last_round
             law = self._fit(1.0 if is_last else next(shares))
-            before = work.done
-            held_out = self._add("Solving held-out starts", self._data.fresh_starts(self._count))
-            trial = trial_of([*(held_out or atlas.samples), *self._resting])
+            self._add("Solving held-out starts", self._data.fresh_starts(self._count))
+            trial = self._trial(fitted if len(atlas.samples) > fitted else 0)
             scored = selection.judge(law, trial, fitted)
             is_clean = (
                 not is_last and not self._mend(law, fitted, trial) and scored.score <= selection.aim
@@ -124,9 +126,21 @@ class BranchSearch:
                 best = best if _CLEARLY_BETTER * best.score < scored.score else scored
             else:
                 best = scored
-            if is_last or is_clean or work.left < work.done - before:
+            if is_last or is_clean:
                 self._data.branch_samples = atlas.samples[:fitted]
                 return best, trial
+            last_round = work.done - before
+
+    def _trial(self, first: int) -> Trial:
+        """The atlas's starts from number `first` on. It takes in the optima that a law shows."""
+        atlas, end, resting = self._atlas, len(self._atlas.samples), self._resting
+
+        def solve_again(guesses: dict[int, SparseTrajectory]) -> Array:
+            own = {first + row: path for row, path in guesses.items() if first + row < end}
+            atlas.solve_again(np.array([*own], dtype=np.intp), [*own.values()])
+            return trial_of([*atlas.samples[first:end], *resting]).optimal_cost
+
+        return replace(trial_of([*atlas.samples[first:], *resting]), solve_again=solve_again)
 
     def _shares(self) -> Iterator[float]:
         """For each round, the share of its room that the tree may fill."""
@@ -166,6 +180,7 @@ class BranchSearch:
             mirror = self._atlas.mirror @ np.linalg.inv(self._frame.transform)
             self._tree = Tree(optima, self._most_numbers, mirror)
         self._tree.grow(int(share * self._most_numbers), self._tolerance)
+        self._tree.mend(_FAULT * WORST_FACTOR * self._tolerance)
         self._work.done += of_operations(self._tree.operations - spent)
         law = replace(self._base, correction=Piecewise.of(self._tree, self._frame))
         self._atlas.watch(law, self._tolerance)
@@ -174,7 +189,7 @@ class BranchSearch:
     def _mend(self, law: Law, first: int, held_out: Trial) -> bool:
         """Sample at the law's jumps and its dearest loops, and tell whether it had any fault."""
         atlas, allowed = self._atlas, WORST_FACTOR * self._tolerance
-        starts = self._data.fresh_starts(_SCREENED * self._count)
+        starts = self._data.testing_starts(_SCREENED * self._count)
         estimates = self._selection.run(
             law, Trial(starts, atlas.estimate(starts), held_out.horizon)
         )

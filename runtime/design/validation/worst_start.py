@@ -7,7 +7,7 @@ import numpy as np
 from optihold.base.arrays import Array
 from optihold.runtime.design.validation.judging import Judge, Judged, Setting
 from optihold.runtime.design.validation.screening import Screened, screen
-from optihold.runtime.laws.regions import Region
+from optihold.runtime.laws.regions import Region, corners_of
 from optihold.runtime.laws.survey import ALLOWED_VIOLATION
 
 # Rounds of climbing, and the starts that each climbs from. More find higher peaks, from fewer tries
@@ -85,9 +85,7 @@ class WorstSearch:
         """Fits are weakest there, and random starts hardly ever come near."""
         region, found = self._region, list[Candidate]()
         for setting in settings:
-            is_high = self._random.random((4 * count, region.n)) < 0.5
-            corners = np.unique(np.where(is_high, region.upper, region.lower), axis=0)
-            corners = self._random.permutation(corners[region.contains(corners)])
+            corners = corners_of(region, count, self._random)
             found += [(setting, start) for start in corners[: -(-count // len(settings))]]
         return found
 

@@ -18,6 +18,7 @@ from optihold.runtime.design.nodes import joined, sample_of
 from optihold.runtime.design.selection import Selection
 from optihold.runtime.design.training_set import TrainingSet
 from optihold.runtime.design.work import Work
+from optihold.runtime.laws.families.mls import MovingLeastSquares
 from optihold.runtime.laws.families.piecewise.family import Piecewise
 from optihold.runtime.laws.law import lqr_law
 from optihold.runtime.solvers.solver import LocalSolver, Options
@@ -144,7 +145,7 @@ def test_a_design_follows_a_jump_and_does_not_stall_on_it(oscillator):
         assert loop_cost(oscillator, law, [border, -border]).max() < 1.001 * cost
 
 
-def test_a_piecewise_law_swings_up_from_hanging_exactly_on_the_seam():
+def wrapping_pendulum():
     plain = plants.load("pendulum").problem
     given = plain.plant
     plant = oh.Plant(
@@ -154,7 +155,39 @@ def test_a_piecewise_law_swings_up_from_hanging_exactly_on_the_seam():
         parameters=given.parameters,
         periodic=given.states[:1],
     )
-    problem = oh.Problem(plant, Q=plain.Q, R=plain.R, h=plain.h, steps=plain.steps)
+    return oh.Problem(plant, Q=plain.Q, R=plain.R, h=plain.h, steps=plain.steps)
+
+
+def test_a_loop_that_beats_a_held_out_optimum_leads_to_the_cheaper_one():
+    problem, work, start = wrapping_pendulum(), Work(10), np.array([3.1, 8.0])
+    sampler = Sampler(problem.sampled, LocalSolver(1), Options(**LOCAL), lambda *_: None, work)
+    data = TrainingSet(sampler, oh.Box([-0.1, -0.1], [0.1, 0.1]), 0, 4, work)
+    held_out = samples_from(problem, [start], **LOCAL)  # It turns back to the nearest top.
+    trial, back = data.trial(held_out), held_out[0].cost
+    unwrapped, turned = plants.load("pendulum").problem, start - [2 * np.pi, 0]
+    onward, base = unwrapped.solve(turned).cost, lqr_law(problem.sampled)
+    near = [unwrapped.solve(x, **LOCAL) for x in oh.Points([turned], 0.03).sample(8)]
+    nodes = joined([sample_of(problem.sampled, start, it, 1.0, False, 200).nodes for it in near])
+    law = replace(base, correction=Fitter(base, nodes, work).fit(MovingLeastSquares, 400))
+    loop = loop_cost(problem, law, [start])[0]
+    assert loop < onward < back / 1.1  # The loop's first period is charged on the wrapped angle.
+    selection = Selection(sampler.problem, {}, 1e-4, work, lambda *_: None, allow_lqr=False)
+    assert selection.judge(law, trial, 1).excess == selection.candidates[0].mean == 0
+    assert held_out[0].cost == pytest.approx(onward, rel=1e-5)
+    assert trial.optimal_cost == pytest.approx([loop], rel=1e-4)
+
+
+def test_a_box_is_sampled_at_each_corner_once(oscillator):
+    work = Work(10)
+    sampler = Sampler(oscillator.sampled, LocalSolver(1), Options(**LOCAL), lambda *_: None, work)
+    data = TrainingSet(sampler, oh.Box([-0.1, 0.2], [0.3, 0.4]), 0, 64, work)
+    corners = [tuple(it.start) for it in data.samples if it.start[0] in (-0.1, 0.3)]
+    assert sorted(corners) == [(-0.1, 0.2), (-0.1, 0.4), (0.3, 0.2), (0.3, 0.4)]
+    assert (len(data.samples), data.room) == (64, 0)
+
+
+def test_a_piecewise_law_swings_up_from_hanging_exactly_on_the_seam():
+    problem = wrapping_pendulum()
     work, region = Work(1), oh.Box([2.9, -0.3], [3.4, 0.3])
     sampler = Sampler(problem.sampled, LocalSolver(1), Options(), lambda *_: None, work)
     data = TrainingSet(sampler, region, 0, 12, work, 400)

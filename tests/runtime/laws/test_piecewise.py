@@ -88,6 +88,44 @@ def test_new_nodes_mend_only_the_cells_that_they_fault():
     assert np.array_equal(after(y[untouched]), before(y[untouched]))
 
 
+def test_a_border_where_values_only_touch_is_found_by_the_inputs():
+    """As at a bound: the law has a kink, and the outer piece's V is the higher on both sides."""
+
+    def nodes_of(y):
+        beyond, count = (y[:, 0] - 0.4).clip(0), len(y)
+        across = np.array([1.0, 0]) * (beyond > 0)[:, None]
+        return replace(
+            nodes_at(y),
+            values=3 * beyond[:, None],
+            gradients=3 * across[:, None],
+            cost=2 * np.sum(y**2, axis=1) + 3 * beyond**2,
+            costate=4 * y + 6 * beyond[:, None] * across,
+            hessian=4 * np.eye(2) + 6 * across[:, None] * across[..., None],
+            weight=np.full(count, 0.01),
+        )
+
+    tree, fresh = Tree(nodes_of(square(400)), 60, np.zeros(2)), nodes_of(square(5000, seed=1))
+    before = Piecewise.of(tree, FRAME)
+    tree.mend(0)
+    after = Piecewise.of(tree, FRAME)
+    errors = [abs(it(fresh.y) - fresh.values).max() for it in (before, after)]
+    assert errors[1] < min(0.06, errors[0] / 2)
+    assert after.size == before.size
+    assert abs(after(1e-9 * np.eye(2))).max() < 1e-16
+
+
+def test_rivals_on_a_branch_without_a_piece_do_not_bend_the_law():
+    nodes = nodes_at(0.25 * square(330))
+    rival = nodes.y[:, 0] > 0.2
+
+    def error(marked):
+        given = replace(nodes, rival=marked, values=nodes.values + rival[:, None])
+        fitted = Piecewise.of(Tree(given, 19, np.zeros(2)), FRAME)
+        return abs(fitted(nodes.y) - nodes.values)[~rival].max()
+
+    assert error(rival) < error(np.zeros_like(rival)) / 3
+
+
 def test_a_tree_keeps_to_a_room_of_one_piece():
     tree = Tree(nodes_at(square(300)), 19, np.zeros(2))
     tree.grow(19)
