@@ -50,8 +50,9 @@ def main(names: Sequence[str] = ()) -> None:
         )
         ours, linear = _nanoseconds(law, lqr_law(problem.sampled))
         price.append(
-            {"Plant": name, "Law": law.summary, "Design, s": seconds, "Peak, MB": megabytes}
-            | {"Call, ns": ours, "LQR call, ns": linear, "Flash, kB": _flash(law)}
+            {"Plant": name, "Law": law.summary, "Design, CPU s": seconds}
+            | {"Peak, MB": megabytes, "Call, ns": ours, "LQR call, ns": linear}
+            | {"Flash, kB": _flash(law)}
         )
         if name == _SWING_UP:
             excess = problem.simulate(law, [np.pi, 0]).cost / optimum.cost - 1
@@ -66,20 +67,21 @@ def main(names: Sequence[str] = ()) -> None:
     )
     print_table(
         "Laws: design and evaluation",
-        "One design in a new process with a warm kernel cache, its own imports included. A call is "
-        "of the exported C in double, timed in a C loop. Flash is code and constants of the export "
+        "One design on one thread of a new process with a warm kernel cache, in CPU seconds with "
+        "its own imports. A call is of the exported C in double, timed in a C loop. Flash is code "
+        "and constants of the export "
         f"in float, by `arm-none-eabi-gcc {' '.join(_CORTEX_M4)}`.",
         price,
     )
 
 
 def _design(name: str) -> tuple[Law, float, float]:
-    """The law, the seconds it took and the process's peak memory in MB."""
+    """The law, the CPU seconds it took and the process's peak memory in MB."""
     example = plants.load(name.split()[0])
     warnings.simplefilter("ignore", oh.OptiholdWarning)  # The table shows what is missed.
-    began = time.perf_counter()
-    law = example.problem.design(_REGIONS.get(name, example.region))
-    seconds = time.perf_counter() - began
+    began = time.process_time()
+    law = example.problem.design(_REGIONS.get(name, example.region), workers=1)
+    seconds = time.process_time() - began
     return law, seconds, peak_bytes() / 1e6
 
 
