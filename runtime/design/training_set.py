@@ -216,7 +216,8 @@ class TrainingSet:
 def visited(best: Scored, row: int, random: np.random.Generator) -> Array:
     """Some states of one run, early ones rather than late."""
     x, law = best.runs.path(row).x[1:], best.law
-    y = deviation(x, law.x_eq, law.periods) @ law.correction.frame.transform.T
+    with np.errstate(all="ignore"):  # A lost run may have overflowed.
+        y = deviation(x, law.x_eq, law.periods) @ law.correction.frame.transform.T
     x = x[np.logical_and.accumulate((abs(y) < _BEYOND_DATA).all(axis=1))]
     keys = random.exponential(size=len(x)) * (np.arange(len(x)) + _RANK_OFFSET)
     return np.asarray(x[np.argsort(keys)[:_VISITED]])
