@@ -96,6 +96,7 @@ def _controller(recipe: Recipe, precision: str) -> dict[str, Any]:
         **dict(zip(("state_lower", "state_upper"), problem.state_bounds, strict=True)),
         **dict(zip(("rate_lower", "rate_upper"), problem.rate_bounds, strict=True)),
         "mobility": mobility,
+        "is_tracked": np.isin([*problem.kernels.parameters], recipe.estimated).astype(int),
         "is_weighed": is_weighed.astype(int),
     }
 

@@ -26,8 +26,9 @@ from optihold.runtime.problem.sampled import SampledProblem
 # A tracked parameter's first standard deviation, as a share of its value. More learns a large error
 # sooner, and lets a wrong first state mislead it further.
 _FIRST_DOUBT = 0.2
-# A parameter that SymPy knows to be positive stays above this share of its value.
-_LEAST_SHARE = 1e-3
+# A parameter that must keep its sign also keeps this share of its value. Less lets a true value be
+# smaller, and a wrong estimate make the model far stiffer.
+_LEAST_SHARE = 0.05
 # An output is linear in an angle if a whole turn changes it as its slope says, to this share.
 _LINEAR = 1e-9
 _LONGEST_NAME = 60
@@ -149,8 +150,11 @@ def pose_filter(estimator: object, plant: Plant, problem: SampledProblem) -> Fil
             )
     lower, upper = np.full((2, len(names)), [[-np.inf], [np.inf]])
     for k, place in enumerate(tracked):
-        given = estimator.ranges[k] if estimator.ranges else None
-        lower[n + k], upper[n + k] = _range(given, symbols[place], names[n + k], values[k])
+        if estimator.ranges:
+            ends = _read_range(estimator.ranges[k], names[n + k], values[k])
+        else:
+            ends = _own_range(symbols[place], balance, point, columns[n + k])
+        lower[n + k], upper[n + k] = ends
     arrays = {
         "process_root": _root(process),
         "measurement_root": _root(estimator.measurement_noise),
@@ -186,10 +190,19 @@ def _root(covariance: Array) -> Array:
     return np.asarray(np.sqrt(np.diag(covariance))[:, None] * symmetric)
 
 
-def _range(given: Any, symbol: sp.Expr, name: str, value: float) -> tuple[float, float]:
-    if given is None:
-        least = _LEAST_SHARE * value if symbol.is_positive else 0.0
-        return least if symbol.is_nonnegative else -np.inf, np.inf
+def _own_range(symbol: sp.Expr, balance: Balance, point: Array, place: int) -> tuple[float, float]:
+    """A parameter keeps its sign if it is declared to, or if the plant divides by it."""
+    at_zero, value = np.where(np.arange(len(point)) == place, 0, point), float(point[place])
+    with np.errstate(all="ignore"):
+        is_pole = not np.isfinite(balance.residual(at_zero)).all() or balance.mass_is_singular(
+            at_zero
+        )
+    if value and (is_pole or symbol.is_positive or symbol.is_negative):
+        return (_LEAST_SHARE * value, np.inf) if value > 0 else (-np.inf, _LEAST_SHARE * value)
+    return 0.0 if symbol.is_nonnegative else -np.inf, np.inf
+
+
+def _read_range(given: Any, name: str, value: float) -> tuple[float, float]:
     ends = as_real(given, f"The range of {name}", allow_infinite=True)
     if ends.shape != (2,) or not (ends[0] <= value <= ends[1] and ends[0] < ends[1]):
         raise InputError(

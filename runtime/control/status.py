@@ -35,7 +35,7 @@ _MEANINGS = {
         "The steady state at these parameters breaks a limit, cannot be stabilised, or is not "
         "where the running cost is least."
     ),
-    Status.ESTIMATE_LOST: "The estimate was no longer finite, so the estimator began again.",
+    Status.ESTIMATE_LOST: "The estimate was not finite or had no steady state, so it began again.",
     Status.OUT_OF_MEMORY: (
         "The memory is too small for this processor, so the input is the equilibrium's."
     ),

@@ -89,7 +89,7 @@ OUTLINE int read_parameters(online *it, const double *given)
     if (!given) given = it->settings.setup.parameters;
     for (int i = 0; i < it->settings.parameters; i++) {
         it->wanted[i] = isfinite(given[i]) ? given[i] : it->constants[i];
-        if (!isfinite(given[i])) status = BAD_PARAMETERS;
+        if (!isfinite(given[i]) && !it->settings.is_tracked[i]) status = BAD_PARAMETERS;
     }
     return status;
 }
@@ -112,6 +112,22 @@ OUTLINE int read_state(online *it, const double *y, int *is_blind)
     it->last.has_state |= !*is_blind;
     return status;
 }
+
+#if ESTIMATES
+/* A filter that has run off to parameters with no steady state seldom finds its way back. */
+OUTLINE int review_estimate(online *it)
+{
+    int estimate_differs = 0, others_differ = 0;
+    for (int i = 0; i < it->settings.parameters; i++)
+        if (it->wanted[i] != it->constants[i])
+            *(it->settings.is_tracked[i] ? &estimate_differs : &others_differ) = 1;
+    if (!estimate_differs || others_differ) return it->last.useless_estimates = 0;
+    if (++it->last.useless_estimates < USELESS_ESTIMATES) return 0;
+    it->last.useless_estimates = 0;
+    oh_estimator_reset(it->estimator);
+    return ESTIMATE_LOST;
+}
+#endif
 
 /* The law's input, or else LQR's. Returns a status. */
 OUTLINE int use_feedback(online *it, double *u)
@@ -196,6 +212,9 @@ int oh_online_step(void *memory, size_t bytes, const double *y, const double *pa
     int status = read_parameters(it, parameters);
     status |= read_state(it, y, &is_blind);
     status |= follow_parameters(it);
+#if ESTIMATES
+    status |= review_estimate(it);
+#endif
     predict_start(it);
     status |= choose_input(it, is_blind, input);
     clip_input(it, input);

@@ -18,7 +18,8 @@ typedef struct {
     const double *periods; /* of each state that is an angle, else 0 */
     const double *state_lower, *state_upper, *rate_lower, *rate_upper;
     const double *mobility; /* how freely each entry of a stage's z moves to find a steady state */
-    const int *is_weighed;  /* whether it is a state that the cost weighs */
+    const int *is_tracked;  /* for each parameter, whether the estimator gives it */
+    const int *is_weighed;  /* whether an entry of z is a state that the cost weighs */
 } oh_controller;
 
 /* An extended Kalman filter. Its plant has the tracked parameters as further inputs, and the

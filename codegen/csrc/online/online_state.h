@@ -19,6 +19,7 @@ typedef struct {
     int plan_age;      /* periods since it was refined */
     int riccati_left;  /* periods in which to go on improving S and K */
     int target_status; /* at the present parameters */
+    int useless_estimates; /* in a row, for which no steady state was found */
     int restarts;      /* fresh guesses that have failed in a row, modulo 2 */
     double failed_at;  /* the squared distance from the target where the last of those did */
     double x[PLANT_NX];

@@ -35,6 +35,7 @@
 
 #define TARGET_TOLERANCE BY_PRECISION(1e-10, 1e-5) /* a steady state's last step, over its move */
 #define TARGET_STALL BY_PRECISION(1e-6, 3e-3)      /* the same where steps no longer shrink */
+#define USELESS_ESTIMATES 8 /* before the estimator begins again: patience, against being lost */
 #define TILTED_COST BY_PRECISION(1e-6, 1e-3) /* a cost's slope there that means an offset */
 #define RICCATI_TOLERANCE 1e-4 /* of S in a sweep: a truer end cost, against more sweeps */
 #define RICCATI_PERIODS 32     /* with one sweep each, after the parameters last changed */

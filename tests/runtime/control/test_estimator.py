@@ -74,17 +74,26 @@ def test_a_load_that_the_equilibrium_is_not_written_in_moves_what_the_cost_leave
     plant = oh.Plant(
         [x, stretch],
         [u],
-        [x + (stretch + stretch**3 - load) / 4, (stretch + u) / 2],
+        [x + (sp.tanh(stretch) - load) / 4, (stretch + u) / 2],
         parameters={load: 0},
         discrete=True,
     )
     sensor = oh.Estimator([x], estimate=[load], process_noise=1e-3, measurement_noise=1e-4)
     controller = oh.Problem(plant, Q=[1, 0], R=0.1, h=1).controller(estimator=sensor)
-    position = spring = 0.0
-    for _ in range(120):
-        (force,) = controller.step([position])
-        position, spring = position + (spring + spring**3 - 0.625) / 4, (spring + force) / 2
-    np.testing.assert_allclose([position, spring, force], [0, 0.5, 0.5], atol=1e-7)
+
+    def run(weight, periods):
+        position, spring, seen = 0.0, 0.0, Status.OK
+        for _ in range(periods):
+            (force,) = controller.step_quietly([position])
+            position, spring = position + (np.tanh(spring) - weight) / 4, (spring + force) / 2
+            seen |= controller.status
+        return [position, spring, force], seen
+
+    rest, seen = run(0.5, 150)
+    np.testing.assert_allclose(rest, [0, np.arctanh(0.5), np.arctanh(0.5)], atol=1e-7)
+    assert not seen
+    controller.reset()
+    assert Status.BAD_PARAMETERS | Status.ESTIMATE_LOST in run(2, 30)[1]  # No stretch holds that.
 
 
 def test_an_angle_may_be_measured_on_any_turn():
@@ -115,6 +124,16 @@ def test_an_estimate_stays_in_its_range_and_begins_again_when_lost():
     assert any(Status.ESTIMATE_LOST in status for status in statuses)
     x, _ = closed_loop(BOUNDED, lambda _, x: controller.step_quietly(x[:1]), [1, 0], 60)
     np.testing.assert_allclose(x[-1], [1, 0], atol=1e-5)
+
+
+def test_a_mass_keeps_its_sign_through_wild_readings_and_comes_back():
+    controller, masses = BOUNDED.controller(estimator=angle_sensor()), []
+    for reading in 1 + 3 * np.random.default_rng(0).normal(size=40):
+        controller.step_quietly([reading])
+        masses.append(controller.parameters["m"])
+    x, _ = closed_loop(BOUNDED, lambda _, x: controller.step_quietly(x[:1]), [1, 0], 150)
+    assert min(masses) == 0.05
+    np.testing.assert_allclose(x[-1], [1, 0], atol=1e-4)
 
 
 @pytest.mark.parametrize(
