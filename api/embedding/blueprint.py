@@ -11,9 +11,7 @@ import numpy as np
 from optihold.base.arrays import as_count
 from optihold.base.atomic import check_writable, write_atomically
 from optihold.codegen.compilation.library import link_library
-from optihold.codegen.ir.lowering import lower
 from optihold.codegen.online.units import Units, with_prefix
-from optihold.codegen.symbols.expressions import variables_in
 from optihold.embedding.float_check import check_float
 from optihold.embedding.fmu import fmu_archive
 from optihold.embedding.header import header
@@ -24,6 +22,7 @@ from optihold.limits import MAX_HORIZON, check_limit
 from optihold.posing.building import Equations
 from optihold.posing.estimator import Filter, pose_filter
 from optihold.posing.integrator_choice import named_integrator
+from optihold.posing.target import written_entries
 from optihold.runtime.control.controller import Folder, Recipe
 from optihold.runtime.control.horizon import default_horizon
 from optihold.runtime.control.machine import Machine, Sizes
@@ -107,13 +106,10 @@ class Blueprint:
     @cached_property
     def _units(self) -> Units:
         plant, problem, model = self.equations.plant, self.recipe.problem, self.equations.model()
-        written = {k: it for k, it in enumerate(plant._definition.point) if variables_in([it])}
-        leaves = dict(zip(plant.parameters, model.parameters, strict=True))
-        nodes = lower(model.graph, leaves, [("the equilibrium", it) for it in written.values()])
         is_diagonal = np.array_equal(problem.weights, np.diag(np.diag(problem.weights)))
         return Units(
             model,
-            dict(zip(written, nodes, strict=True)),
+            written_entries(plant, model.graph, model.parameters),
             named_integrator(plant, problem.integrator),
             self.equations.variant,
             refines=self.recipe.iterations > 0,

@@ -12,6 +12,7 @@ from optihold.embedding.law_part import TEMPLATES
 from optihold.errors import InputError
 from optihold.posing.building import hints_of
 from optihold.posing.estimator import Filter
+from optihold.posing.target import state_mobility
 from optihold.runtime.control.controller import Recipe
 from optihold.runtime.laws.c_text import Printer
 from optihold.runtime.problem.sampled import SampledProblem
@@ -65,13 +66,9 @@ def _controller(recipe: Recipe, precision: str) -> dict[str, Any]:
         struct[name] = struct[name] * float(coarser)
     size = problem.stage_states + problem.m
     is_weighed = np.pad(np.diag(problem.weights)[: problem.n] > 0, (0, size - problem.n))
-    freedom = np.where(np.arange(size) < problem.n, 0.5, 1.0)
-    mobility = problem.local.regulator.scale * _INPUT_MOBILITY[precision] ** freedom
-    # Among the weighed states, the cost decides. The largest keeps its scale.
-    sizes = np.diag(problem.weights)[is_weighed[: problem.n].nonzero()] ** -0.5
-    mobility[is_weighed] = sizes / np.max(
-        sizes / problem.local.regulator.scale[is_weighed], initial=0
-    )
+    freedom = _INPUT_MOBILITY[precision]
+    mobility = freedom * problem.local.regulator.scale
+    mobility[: problem.n] = state_mobility(problem, math.sqrt(freedom))
     return {
         "setup": {
             "h": problem.h,

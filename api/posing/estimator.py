@@ -1,6 +1,6 @@
 """The estimator as the user writes it, and as numbers for one problem."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -34,6 +34,16 @@ _LINEAR = 1e-9
 _LONGEST_NAME = 60
 
 
+def read_outputs(outputs: Any) -> tuple[sp.Expr, ...]:
+    if not (listed := stacked(outputs, "outputs")):
+        raise InputError("outputs is empty. List what is measured, as SymPy expressions.")
+    return tuple(as_expression(output, f"outputs[{k}]") for k, output in enumerate(listed))
+
+
+def names_of_outputs(outputs: Iterable[sp.Expr]) -> tuple[str, ...]:
+    return tuple(as_text(output, _LONGEST_NAME) for output in outputs)
+
+
 class Estimator:
     """An extended Kalman filter for `Problem.controller`.
 
@@ -61,10 +71,7 @@ class Estimator:
         initial_state: ArrayLike | None = None,
         initial_variance: ArrayLike | None = None,
     ) -> None:
-        listed = enumerate(stacked(outputs, "outputs"))
-        self.outputs = tuple(as_expression(output, f"outputs[{k}]") for k, output in listed)
-        if not self.outputs:
-            raise InputError("outputs is empty. List what is measured, as SymPy expressions.")
+        self.outputs = read_outputs(outputs)
         self.estimate = tuple(as_list(estimate, "estimate"))
         self.ranges = tuple(estimate.values()) if isinstance(estimate, Mapping) else ()
         self.process_noise = as_real(process_noise, "process_noise").copy()
@@ -86,7 +93,7 @@ class Estimator:
 
     @property
     def output_names(self) -> tuple[str, ...]:
-        return tuple(as_text(output, _LONGEST_NAME) for output in self.outputs)
+        return names_of_outputs(self.outputs)
 
     def __repr__(self) -> str:
         tracked = f", estimate=[{', '.join(map(str, self.estimate))}]" if self.estimate else ""

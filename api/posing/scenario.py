@@ -10,12 +10,12 @@ import sympy as sp
 from optihold.base.arrays import Array
 from optihold.codegen.ir.graph import Graph, Level, evaluate
 from optihold.codegen.ir.lowering import lower
-from optihold.codegen.plant.dynamics import as_expression
 from optihold.codegen.plant.plant import Plant
-from optihold.codegen.symbols.expressions import as_text, variables_in
-from optihold.codegen.symbols.variables import as_number, name_of, position, stacked
+from optihold.codegen.symbols.expressions import variables_in
+from optihold.codegen.symbols.variables import as_number, name_of, position
 from optihold.errors import InputError
 from optihold.posing.building import Equations, as_plant
+from optihold.posing.estimator import names_of_outputs, read_outputs
 from optihold.posing.state_space import is_state_space
 from optihold.posing.true_plant import TruePlant, in_symbols_of
 from optihold.runtime.control.controller import Controller
@@ -24,8 +24,6 @@ from optihold.runtime.problem.sampled import SampledProblem
 from optihold.runtime.simulation.scenario import Phase, Scenario
 
 Values = Mapping[Any, float] | Callable[[float], Mapping[Any, float]]
-
-_LONGEST_NAME = 60
 
 
 def as_controller(law: Any) -> Any:
@@ -62,7 +60,7 @@ def pose_scenario(
             )
 
     varies = callable(parameters) or (callable(plant) and not other)
-    return Scenario(phases, varies, tuple(as_text(it, _LONGEST_NAME) for it in expressions))
+    return Scenario(phases, varies, names_of_outputs(expressions))
 
 
 def _reader(given: Any, plant: Plant, what: str) -> Callable[[float], dict[str, float]]:
@@ -97,10 +95,7 @@ def _read_outputs(outputs: Any, law: object) -> list[sp.Expr]:
     own = list(law.recipe.outputs) if isinstance(law, Controller) else []
     if outputs is None:
         return own
-    listed = enumerate(stacked(outputs, "outputs"))
-    read = [as_expression(output, f"outputs[{k}]") for k, output in listed]
-    if not read:
-        raise InputError("outputs is empty. List SymPy expressions, or leave it out.")
+    read = list(read_outputs(outputs))
     if own and len(read) != len(own):
         raise InputError(
             f"The estimator is given these outputs in place of its own {len(own)}, and there are "

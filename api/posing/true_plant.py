@@ -10,10 +10,9 @@ import sympy as sp
 
 from optihold.base.arrays import Array
 from optihold.codegen.ir.graph import Graph, Level, evaluate
-from optihold.codegen.ir.lowering import lower
 from optihold.codegen.plant.algebraic import root_near
 from optihold.codegen.plant.dynamics import as_expression
-from optihold.codegen.plant.equilibrium import Balance, _root
+from optihold.codegen.plant.equilibrium import Balance, find_root
 from optihold.codegen.plant.plant import Plant
 from optihold.codegen.symbols.expressions import replace, variables_in
 from optihold.codegen.symbols.variables import name_of
@@ -21,6 +20,7 @@ from optihold.errors import InputError, OptiholdWarning, PlantError
 from optihold.posing.building import Equations
 from optihold.posing.discrete import check_discrete
 from optihold.posing.integrator_choice import choose_integrator
+from optihold.posing.target import state_mobility, written_entries
 from optihold.runtime.problem.sampled import SampledProblem
 from optihold.runtime.simulation.scenario import on_true_plant, with_values
 
@@ -51,10 +51,9 @@ class TruePlant:
             _check_fit(other, model)
             self.plant = _anchored(_with_parameters_of(plant, other), model)
             self._kernels = _equations_on(self.plant, equations, model).build()
-        graph, entries = Graph(), enumerate(plant._definition.point)
-        self._leaves = {p: graph.variable(name_of(p), Level.PARAMETER) for p in plant.parameters}
-        written = {k: ("the equilibrium", it) for k, it in entries if variables_in([it])}
-        self._places, self._written = [*written], lower(graph, self._leaves, [*written.values()])
+        graph = Graph()
+        self._leaves = [graph.variable(name, Level.PARAMETER) for name in plant.parameter_names]
+        self._written = written_entries(plant, graph, self._leaves)
         roots = self.plant.algebraic_equilibrium if self.plant.algebraic_states else np.empty(0)
         self._roots, self._departure = roots, np.zeros(model.n + len(roots) + model.m)
 
@@ -68,9 +67,9 @@ class TruePlant:
         if self._kernels is model.kernels and values == model.kernels.parameters:
             return model, True
         aim = np.append(model.x_eq, model.u_eq if input is None else input)
-        given = {leaf: values.get(name_of(p), np.nan) for p, leaf in self._leaves.items()}
-        written = np.array(evaluate(self._written, given))
-        aim[self._places] = np.where(np.isfinite(written), written, aim[self._places])
+        given, places = {it: values.get(it.name, np.nan) for it in self._leaves}, [*self._written]
+        written = np.array(evaluate([*self._written.values()], given))
+        aim[places] = np.where(np.isfinite(written), written, aim[places])
         balance = Balance(self.plant._definition.steady_model, [*values.values()])
         found = self._nearest_rest(balance, np.insert(aim, model.n, self._roots))
         centre = aim if found is None else np.append(found[: model.n], found[-model.m :])
@@ -78,15 +77,12 @@ class TruePlant:
 
     def _nearest_rest(self, balance: Balance, aim: Array) -> Array | None:
         model, n = self._model, self._model.n
-        weights = np.diag(model.weights)[:n]
-        is_weighed, mobility = weights > 0, _FREE_STATE * model.state_scale
-        sizes = weights[is_weighed] ** -0.5
-        mobility[is_weighed] = sizes / np.max(sizes / model.state_scale[is_weighed], initial=0)
+        is_weighed, mobility = np.diag(model.weights)[:n] > 0, state_mobility(model, _FREE_STATE)
         others = np.append(_ALGEBRAIC * (1 + np.abs(self._roots)), _INPUT * model.input_scale)
-        if (z := _root(balance, aim, np.pad(others, (n, 0)))) is not None:
+        if (z := find_root(balance, aim, np.pad(others, (n, 0)))) is not None:
             return z
         mobility, is_weighed = np.append(mobility, others), np.pad(is_weighed, (0, len(others)))
-        if (z := _root(balance, aim + self._departure, mobility)) is None:
+        if (z := find_root(balance, aim + self._departure, mobility)) is None:
             return None
         for _ in range(_SLIDES):
             pull, slopes = is_weighed * (aim - z) / mobility, balance.jacobian(z) * mobility
@@ -94,7 +90,7 @@ class TruePlant:
             slide = pull - np.linalg.lstsq(slopes, slopes @ pull, rcond=None)[0]
             if np.linalg.norm(slide) <= _NEAREST * np.linalg.norm(pull):
                 break
-            nearer = _root(balance, z + mobility * slide, mobility)
+            nearer = find_root(balance, z + mobility * slide, mobility)
             if (
                 nearer is None
                 or np.sum((is_weighed * (aim - nearer) / mobility) ** 2) > pull @ pull

@@ -220,7 +220,7 @@ def _natural_sizes(balance: Balance, z: Array, scales: Array) -> Array:
     return np.where(z != 0, np.abs(z), np.where(np.isfinite(reach), reach, 0.0))
 
 
-def _root(balance: Balance, start: Array, weights: Array) -> Array | None:
+def find_root(balance: Balance, start: Array, weights: Array) -> Array | None:
     """The equilibrium that Newton's method finds, if it does."""
     with np.errstate(all="ignore"):
         z = _newton(balance, start, weights)
@@ -265,7 +265,7 @@ def refine(balance: Balance, given: Array) -> tuple[Array, bool]:
     if not balance.unbalanced(given):
         return given, False
     for weights in _allowances(balance, given):
-        z = _root(balance, given, weights)
+        z = find_root(balance, given, weights)
         if z is not None and np.all(np.abs(z - given) <= LARGEST_REFINEMENT * weights):
             return z, bool(np.any(np.abs(z - given) > _UNNOTICED * weights))
     # Newton's method is slow to reach a multiple root, such as that of v·|v|.
@@ -289,7 +289,7 @@ def trim(balance: Balance, guess: Array, free: Sequence[int]) -> Array:
     for start in _starts(guess, mask):
         sizes = _natural_sizes(balance, start, np.abs(balance.residual(start)))
         weights = mask * np.where(sizes > 0, sizes, 1.0)
-        z = _root(balance, start, weights)
+        z = find_root(balance, start, weights)
         if z is not None:
             return z
         with np.errstate(all="ignore"):
