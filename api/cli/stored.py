@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
+from click.core import ParameterSource
 
 from optihold.cli.options import (
     FILE,
@@ -142,7 +143,9 @@ def simulate(
 @_law_argument
 @click.argument("plant", required=False)
 @click.option("--out", type=FOLDER, default=".", show_default=True, help="The folder to write to.")
-@click.option("--name", help="Of the C functions and their files.  [default: law, or controller]")
+@click.option(
+    "--name", default="law", show_default="law, or controller", help="Of the C functions and files."
+)
 @click.option("--precision", type=click.Choice(["double", "float"]), default="double")
 @click.option("--fmu", is_flag=True, help="Write a controller as NAME.fmu, in place of C.")
 @controller_options
@@ -150,7 +153,7 @@ def export(
     law_file: Path,
     plant: str | None,
     out: Path,
-    name: str | None,
+    name: str,
     precision: str,
     fmu: bool,
     **options: Any,
@@ -165,7 +168,6 @@ def export(
         )
     is_controller, counts = _controller_settings(options)
     if not (is_controller or fmu or plant) and _is_stored(law_file):  # This needs no SymPy.
-        name = "law" if name is None else name
         header, code = _load(law_file).export_c(out, name=name, precision=precision)
         click.echo(f"Wrote {header} and {code}")
         return
@@ -182,7 +184,8 @@ def export(
         designed, changes = _problem(law, source, [], {})
         problem = designed.replace(**changes) if changes else designed
     controller = make_controller(problem, law, source, counts)
-    name = "controller" if name is None else name
+    if click.get_current_context().get_parameter_source("name") is ParameterSource.DEFAULT:
+        name = "controller"
     if fmu:
         written: Sequence[Path] = [controller.export_fmu(out / f"{name}.fmu", name=name)]
     else:
