@@ -27,14 +27,18 @@ _SECTIONS = (
 _PLANTS = ("robot", "cart_pole", "reactor", "pvtol", "quadrotor")
 _LIMITED = ("ball_on_plate", "cartpole_rail", "crane_2d", "cstr_rate", "pmsm", "cart_pole_delayed")
 # These sections have plants of their own, and take a number of starts.
-_CONSTRAINED = {"constrained": _LIMITED, "constrained-starts": (*_LIMITED, *COMBINED)}
+_WITH_STARTS = {
+    "constrained": _LIMITED,
+    "constrained-starts": (*_LIMITED, *COMBINED),
+    "controllers": ("cart_pole", "pvtol", "quadrotor", "crane_2d", "pmsm"),
+}
 _ALL_PLANTS = (*_PLANTS, *_LIMITED, *COMBINED)
 
 
 @click.command()
-@click.argument("sections", nargs=-1, type=click.Choice([*_SECTIONS, *_CONSTRAINED]))
+@click.argument("sections", nargs=-1, type=click.Choice([*_SECTIONS, *_WITH_STARTS]))
 @click.option("--plant", "-p", "plants", multiple=True, type=click.Choice(_ALL_PLANTS))
-@click.option("--starts", type=click.IntRange(min=1), help="How many, in the last two sections.")
+@click.option("--starts", type=click.IntRange(min=1), help="How many, in the last three sections.")
 def main(sections: tuple[str, ...], plants: tuple[str, ...], starts: int | None) -> None:
     """Run these sections, or all, on an idle Linux machine. Peers' builds are kept in build/.
 
@@ -54,21 +58,22 @@ def main(sections: tuple[str, ...], plants: tuple[str, ...], starts: int | None)
     tables   the build and the kernels of a plant with small and large lookup tables
     constrained         solves with limits, rates or a delay, against Fatrop
     constrained-starts  the share of random starts that are solved, against IPOPT
+    controllers         online control: excess cost, time a step, and size on an emulated Cortex-M4F
 
-    --plant, which may be repeated, narrows the last two, and those up to solves except stiff.
+    --plant, which may be repeated, narrows the last three, and those up to solves except stiff.
     """
     print_machine()
     verdicts, used = [], []
     try:
-        for section in sections or (*_SECTIONS, *_CONSTRAINED):
+        for section in sections or (*_SECTIONS, *_WITH_STARTS):
             module = import_module(f"benchmarks.{section.replace('-', '_')}")
-            own = _CONSTRAINED.get(section, _PLANTS)
+            own = _WITH_STARTS.get(section, _PLANTS)
             names = [name for name in plants or own if name in own]
             if not names:
                 click.echo(f"Skipped {section}, whose plants are {', '.join(own)}.", err=True)
             elif section == "laws":
                 module.main()
-            elif section in _CONSTRAINED:
+            elif section in _WITH_STARTS:
                 verdicts += module.run(names, starts or module.STARTS)
             else:
                 verdicts += module.run(names)

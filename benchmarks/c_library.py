@@ -9,7 +9,7 @@ from pathlib import Path
 from optihold.codegen.compilation.toolchain import digest, find_toolchain
 
 ROOT = Path(__file__).parent.parent
-_BUILT = ROOT / "build" / "benchmarks"
+BUILT = ROOT / "build" / "benchmarks"
 
 
 def source(name: str) -> dict[str, str]:
@@ -22,7 +22,7 @@ def compile_library(
 ) -> Path:
     """A shared library of the .c files, kept under build/. `flags` override Optihold's own."""
     toolchain = find_toolchain()
-    folder = _BUILT / digest(dict(files), list(flags), toolchain.fingerprint)
+    folder = BUILT / digest(dict(files), list(flags), toolchain.fingerprint)
     library = folder / "library.so"
     if reuse and library.exists():
         return library
