@@ -174,8 +174,12 @@ class Selection:
         self.candidates.append(Candidate(law.summary, samples, math.nan, math.nan, math.nan))
         for place, each in enumerate(self._costs, -len(self._costs)):
             result = Performance(excess_cost(each, trial.optimal_cost))
-            figures = {"mean": result.mean, "worst": result.worst, "converged": result.converged}
-            self.candidates[place] = replace(self.candidates[place], **figures)
+            self.candidates[place] = replace(
+                self.candidates[place],
+                mean=result.mean,
+                worst=result.worst,
+                converged=result.converged,
+            )
         return self._scored(law, runs, trial)
 
     def _lower_optima(self, trial: Trial, runs: Runs, cost: Array) -> None:

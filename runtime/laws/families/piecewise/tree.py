@@ -203,7 +203,7 @@ class Tree:
         nodes, axes = replace(nodes, weight=share * nodes.weight), (leaf.centre, leaf.whitening)
         cell = Cell(nodes, len(rows), self.degrees, anchored=_is_anchored(planes), axes=axes)
         basis, terms = monomials(y.shape[1], self.degrees[1]), leaf.laws.shape[1]
-        back = basis.substitution(np.linalg.inv(leaf.whitening))
+        back = basis.substitution(np.asarray(np.linalg.inv(leaf.whitening), np.float64))
         gates = np.vstack([np.zeros(basis.size), leaf.gates @ back.T])
         found = mended(cell, back[:terms, :terms] @ leaf.laws, gates)
         self.operations += _CELL_OPERATIONS + self._terms * _MENDED_OPERATIONS * len(rows)
