@@ -12,7 +12,7 @@ from optihold.base.arrays import as_count
 from optihold.base.atomic import check_writable, write_atomically
 from optihold.codegen.compilation.library import link_library
 from optihold.codegen.online.units import Units, with_prefix
-from optihold.embedding.float_check import check_float
+from optihold.embedding.float_check import check_float, check_resolution
 from optihold.embedding.fmu import fmu_archive
 from optihold.embedding.header import header
 from optihold.embedding.law_part import check_law, law_files
@@ -62,6 +62,7 @@ class Blueprint:
         self._printer(name, precision)
         machine = self.machine(precision)
         if precision == "float":
+            check_resolution(self.recipe.problem)
             check_float(self.recipe, self.filter, self.machine("double"), machine)
         return self._files(name, precision, machine.bytes)
 
@@ -145,6 +146,8 @@ def draw_up(
 ) -> Blueprint:
     """Check the arguments of `Problem.controller`, and fill in the defaults."""
     Printer("controller", precision, problem.n, problem.m)
+    if precision == "float":
+        check_resolution(problem)
     if law is not None:
         check_law(law, problem)
     least = int(law is None)

@@ -9,11 +9,30 @@ from optihold.posing.estimator import Filter
 from optihold.runtime.control.controller import Recipe
 from optihold.runtime.control.machine import Machine
 from optihold.runtime.control.status import Status
+from optihold.runtime.problem.sampled import SampledProblem
 
 # A few periods at the equilibrium show what a float cannot hold or resolve.
 _PERIODS = 4
 # The measurement moves by this share of itself in each, or of the second number if that is larger.
 _NUDGE, _LEAST_SIZE = 2**-20, 1e-3
+# One rounding of the state may move an input by this share of its range. More lets it hunt.
+_COARSEST = 1e-2
+
+
+def check_resolution(problem: SampledProblem) -> None:
+    """Warn if a state's equilibrium is so large that a float has no digits left for its motion."""
+    ranges = problem.upper - problem.lower
+    ranges = np.where(np.isfinite(ranges), ranges, np.abs(problem.u_eq))
+    spacing = np.abs(problem.x_eq) * float(np.finfo(np.float32).eps)
+    jumps = np.abs(problem.lqr.K[:, : problem.n]) * spacing
+    for j, i in np.argwhere((jumps > _COARSEST * ranges[:, None]) & (ranges[:, None] > 0))[:1]:
+        warnings.warn(
+            f"A float holds {problem.state_names[i]} only to about {spacing[i]:.2g} at its "
+            f"equilibrium, and that moves {problem.input_names[j]} by {jumps[j, i]:.2g}. Measure "
+            'it from an origin nearby, or use precision="double".',
+            OptiholdWarning,
+            stacklevel=4,
+        )
 
 
 def check_float(

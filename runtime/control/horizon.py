@@ -6,9 +6,14 @@ from optihold.runtime.laws.law import Law, quadratic
 from optihold.runtime.problem.sampled import SampledProblem
 from optihold.runtime.solvers.pending import Pending
 
-# Time constants of the LQR loop, and the least periods: without limits, and with them. After a
-# longer horizon the Riccati cost is truer, and each period takes longer.
-_TIME_CONSTANTS, _LEAST = {False: 2, True: 4}, {False: 8, True: 32}
+# Time constants of the LQR loop: without limits, and with them. After a longer horizon the Riccati
+# cost is truer, and each period takes longer.
+_TIME_CONSTANTS = {False: 2, True: 4}
+# The least periods, with the same trade. Without limits, a large plant gets fewer, down to the
+# second: as many as have the third number of entries in their Hessians, which suits a small chip.
+_LEAST, _FEWEST, _HESSIAN_ENTRIES = 32, 8, 2048
+# A saturated input regains an unstable plant far more slowly than LQR would.
+_LEAST_IF_UNSTABLE = 64
 _MOST = 400
 # Periods are evaluated this many at a time.
 _GROUP = 4
@@ -18,7 +23,11 @@ _LEFT, _RUNS = 0.02, 64
 
 def default_horizon(problem: SampledProblem, law: Law | None) -> int:
     is_limited = problem.bounded or bool(problem.limits)
-    periods = max(_TIME_CONSTANTS[is_limited] * problem.time_scales.main, _LEAST[is_limited])
+    least = min(max(_HESSIAN_ENTRIES // (problem.stage_states + problem.m) ** 2, _FEWEST), _LEAST)
+    if is_limited:
+        growth = np.abs(np.linalg.eigvals(problem.lqr.A)).max() ** _LEAST
+        least = _LEAST_IF_UNSTABLE if problem.bounded and growth > np.e else _LEAST
+    periods = max(_TIME_CONSTANTS[is_limited] * problem.time_scales.main, least)
     if law is not None:
         periods = max(periods, _periods_of_runs(problem, law))
     return _GROUP * round(min(periods, _MOST) / _GROUP)

@@ -14,7 +14,8 @@ class Status(IntFlag):
     LIMIT_BROKEN = 16
     TARGET_OUT_OF_REACH = 32
     ESTIMATE_LOST = 64
-    OUT_OF_MEMORY = 128
+    PLAN_STRAYS = 128
+    OUT_OF_MEMORY = 256
 
     @property
     def meaning(self) -> str:
@@ -36,6 +37,10 @@ _MEANINGS = {
         "where the running cost is least."
     ),
     Status.ESTIMATE_LOST: "The estimate was not finite or had no steady state, so it began again.",
+    Status.PLAN_STRAYS: (
+        "The plan ends no nearer to the target than it begins. The horizon may be too short, or "
+        "the target out of reach from here."
+    ),
     Status.OUT_OF_MEMORY: (
         "The memory is too small for this processor, so the input is the equilibrium's."
     ),

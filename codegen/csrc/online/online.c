@@ -26,7 +26,7 @@ RARE size_t lay_out(online *it, size_t bytes)
           && KEEP(it->plan.z, N + 1) && KEEP(it->plan.p, N + 1)
           && TAKE(it->wanted, settings->constants) && TAKE(it->path, settings->delay + 1)
           && TAKE(it->earlier, settings->memory) && TAKE(it->limit_values, limits)
-          && TAKE(it->limit_slopes, limits * PLANT_NZ)))
+          && TAKE(it->spare_duals, dual_count(it)) && TAKE(it->limit_slopes, limits * PLANT_NZ)))
         return 0;
 #if ESTIMATES
     if (!(it->estimator = oh_estimator_in(&pool))) return 0;
@@ -145,6 +145,18 @@ OUTLINE int use_feedback(online *it, double *u)
     return USED_FEEDBACK;
 }
 
+/* Whether the plan ends no nearer to the target than it begins, by LQR's measure. */
+OUTLINE int plan_strays(const online *it)
+{
+    const problem *of = &it->problem;
+    const int N = it->plan.periods;
+    double unused[NX];
+    const double before = linear_value(of, it->plan.z[0], unused);
+    const double least = LEAST_APPROACH * smaller(1, N / of->regulator.slowest_periods);
+    return !it->last.target_status && before > STRAY_NOISE * squared_noise(of, N) + LEAST_COST
+           && linear_value(of, it->plan.z[N], unused) > (1 - least) * before;
+}
+
 /* Refine the plan. Returns a status, or FAILED with the plan as it was. */
 OUTLINE int replan(online *it)
 {
@@ -156,23 +168,25 @@ OUTLINE int replan(online *it)
     /* What failed far off, as after a wild reading, says nothing of the guesses here. */
     if (!(distance > square(VOID_SURPRISE) * last->failed_at)) last->restarts = 0;
     if (distance <= squared_noise(of, 1) + LEAST_COST && !last->target_status) {
-        follow_lqr(it); /* So near, it is exact, and iterations would only follow the rounding. */
+        follow_linear_loop(it); /* It is exact here, and iterations would follow the rounding. */
         memset(it->duals, 0, dual_count(it) * sizeof *it->duals);
     } else {
         const int budget =
             last->has_started ? it->settings.iterations : it->settings.startup_iterations;
         do {
             status = refine(it, budget, choose_guess(it));
-            last->restarts = status == FAILED ? (last->restarts + !last->is_warm) % 2 : 0;
+            last->restarts = status == FAILED ? (last->restarts + !last->is_warm) % FRESH_GUESSES : 0;
             last->is_warm = 0, last->failed_at = distance;
-        } while (status == FAILED && it->account.iterations < budget && ++tries < GUESSES);
+        } while (status == FAILED && it->account.iterations < budget && tries++ < FRESH_GUESSES);
     }
+    const int is_first = !last->has_started;
     last->has_started = 1;
     if (status == FAILED) return FAILED;
     last->is_warm = 1;
     copy_trajectory(&it->plan, &core->iterate);
     memcpy(last->planned_target, last->target, sizeof last->planned_target);
-    return status;
+    if (is_first) status = seek_better_plan(it, status);
+    return status | (plan_strays(it) ? PLAN_STRAYS : 0);
 }
 
 /* Returns a status. Without a measurement the plan is as good as anything, while it lasts. */
@@ -210,16 +224,24 @@ int oh_online_step(void *memory, size_t bytes, const double *y, const double *pa
     }
     it->account = (budget){0};
     int status = read_parameters(it, parameters);
+    const int had_state = it->last.has_state;
     status |= read_state(it, y, &is_blind);
     status |= follow_parameters(it);
+    for (int i = 0; !ESTIMATES && !had_state && i < PLANT_NX; i++)
+        if (!isfinite(y[i])) it->last.x[i] = it->last.target[i];
 #if ESTIMATES
     status |= review_estimate(it);
 #endif
     predict_start(it);
-    status |= choose_input(it, is_blind, input);
+    /* Until something has been measured, nothing is known to be better than the last input. */
+    if (it->last.has_state) status |= choose_input(it, is_blind, input);
+    else memcpy(input, last_input(it), sizeof input);
     clip_input(it, input);
 #if CONSTRAINED
-    if (REFINES) keep_input_constraints(it, input);
+    /* A law keeps these itself, where it has not been shifted. */
+    const double *defaults = it->settings.setup.parameters;
+    if (REFINES || !are_equal(it->constants, defaults, it->settings.parameters))
+        keep_input_constraints(it, input);
     if (state_breaks_limit(it)) status |= LIMIT_BROKEN;
 #endif
     it->last.iterations = it->account.iterations;

@@ -20,7 +20,7 @@ typedef struct {
     int riccati_left;  /* periods in which to go on improving S and K */
     int target_status; /* at the present parameters */
     int useless_estimates; /* in a row, for which no steady state was found */
-    int restarts;      /* fresh guesses that have failed in a row, modulo 2 */
+    int restarts;      /* fresh guesses that have failed in a row */
     double failed_at;  /* the squared distance from the target where the last of those did */
     double x[PLANT_NX];
     double target[NZ], departure[NZ]; /* the steady state, and that less the written one */
@@ -47,7 +47,7 @@ typedef struct {
     double *wanted;           /* constants, with this period's parameters */
     double (*path)[PLANT_NX]; /* the states from now until the next input arrives */
     double (*earlier)[NU];    /* for the law */
-    double *limit_values, *limit_slopes;
+    double *limit_values, *limit_slopes, *spare_duals;
 } online;
 
 #define EACH_PLANT_STATE(i) for (int i = 0; i < PLANT_NX; i++)

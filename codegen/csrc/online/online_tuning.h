@@ -9,8 +9,11 @@
 #define TRUSTED_SIZE 0.02 /* a lone step below it needs no line search: speed, against cycles */
 #define SADDLE_ITERATIONS 8 /* left, to leave a saddle: a lower optimum, against a rough plan */
 #define STALE_SURPRISE 0.25 /* past it, the multipliers are dropped and the law is asked anew */
-#define VOID_SURPRISE 0.7   /* and past this, LQR's run is a better guess than the plan */
-#define GUESSES 3 /* that a period may try: the plan, and the two kinds of fresh one */
+#define VOID_SURPRISE 0.7   /* past this in the start alone, a fresh guess beats the plan */
+#define EASY_START 4      /* iterations, after which a first plan is not tried against others */
+#define BETTER_PLAN 1e-4  /* the share of the cost by which another must beat it */
+#define LEAST_APPROACH 1e-3 /* of LQR's own pace: a plan that makes less is reported */
+#define STRAY_NOISE 100.0   /* but not within this many times what rounding explains */
 #define PLAN_PERIODS 2    /* for which a plan stands in for failed iterations; then feedback does */
 /* A cost that counts as none, since its products would underflow. */
 #define LEAST_COST BY_PRECISION(1e-100, 1e-16)

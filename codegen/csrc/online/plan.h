@@ -76,21 +76,27 @@ OUTLINE void shift_plan(online *it)
 }
 
 /* How far the start and the target are from where the plan expected them, over their distance from
- * each other. If that is little, the start's angles take the plan's turns, which may lead the long
- * way round. */
-OUTLINE double measure_surprise(online *it)
+ * each other. */
+typedef struct {
+    double of_start, of_both;
+} surprise;
+
+/* If all is as planned, the start's angles take the plan's turns, which may be the long way. */
+OUTLINE surprise measure_surprise(online *it)
 {
     const problem *of = &it->problem;
     const double *planned = it->plan.z[0];
-    double turned[NX], squared = 0;
+    double turned[NX], of_start = 0, of_target = 0;
     memcpy(turned, it->core.start, sizeof turned);
     EACH_PLANT_STATE(i) turned[i] = turned_towards(turned[i], planned[i], it->settings.periods[i]);
-    for (int i = 0; i < NX; i++)
-        squared += of->metric[i] * (square(turned[i] - planned[i])
-                                    + square(of->centre[i] - it->last.planned_target[i]));
-    const double surprise = sqrt(squared / squared_distance(of, turned));
-    if (surprise < STALE_SURPRISE) memcpy(it->core.start, turned, sizeof turned);
-    return surprise;
+    for (int i = 0; i < NX; i++) {
+        of_start += of->metric[i] * square(turned[i] - planned[i]);
+        of_target += of->metric[i] * square(of->centre[i] - it->last.planned_target[i]);
+    }
+    const double whole = squared_distance(of, turned);
+    const surprise found = {sqrt(of_start / whole), sqrt((of_start + of_target) / whole)};
+    if (found.of_both < STALE_SURPRISE) memcpy(it->core.start, turned, sizeof turned);
+    return found;
 }
 
 /* Whether the plan is on another turn of some angle than the start is. */
@@ -103,8 +109,10 @@ OUTLINE int is_on_other_turn(const online *it)
     return 0;
 }
 
-/* Make the iterate the plant's own run: under the law, or else under the target's input. */
-OUTLINE void roll_out(online *it, int uses_law)
+typedef enum { BY_LAW, BY_LQR, BY_TARGET_INPUT } driver;
+
+/* Make the iterate the plant's own run. */
+OUTLINE void roll_out(online *it, driver by)
 {
     const problem *of = &it->problem;
     trajectory *at = &it->core.iterate;
@@ -112,7 +120,8 @@ OUTLINE void roll_out(online *it, int uses_law)
     memcpy(at->z[0], it->core.start, sizeof it->core.start);
     for (int k = 0; k < at->periods; k++) {
         stage_outcome reached;
-        if (uses_law) ask_law(it, k, at->z[k] + NX);
+        if (by == BY_LAW) ask_law(it, k, at->z[k] + NX);
+        if (by == BY_LQR) complete_by_lqr(it, at->z[k]);
         for (int j = 0; j < NU; j++) at->z[k][NX + j] = within_bounds(of, j, at->z[k][NX + j]);
         stage_outcomes(of->stages, of->steps, 1, at->z[k], &reached, NULL);
         memcpy(at->z[k + 1], reached.next, sizeof reached.next);
@@ -129,24 +138,26 @@ OUTLINE void roll_out(online *it, int uses_law)
     }
 }
 
-/* Make the iterate the law's run. Returns whether that approaches the target. */
-OUTLINE int follow_law(online *it)
+/* The same. Returns whether that run approaches the target. */
+OUTLINE int approaches(online *it, driver by)
 {
     double unused[NX];
     const double before = linear_value(&it->problem, it->core.start, unused);
-    roll_out(it, 1);
+    roll_out(it, by);
     if (linear_value(&it->problem, it->core.iterate.z[it->settings.horizon], unused) < before)
         return 1;
     wrap_about_target(it, it->core.start);
     return 0;
 }
 
-/* Make the iterate the run of the plant that is linearised at the target, under LQR. */
-OUTLINE void follow_lqr(online *it)
+/* Make the iterate the run of the plant that is linearised at the target, under LQR. Returns
+ * whether its inputs keep their bounds. */
+OUTLINE int follow_linear_loop(online *it)
 {
     const problem *of = &it->problem;
     trajectory *at = &it->core.iterate;
     double deviation[NZ], next[NX];
+    int is_within = 1;
     linearise_at_rest(it, of->centre, next);
     for (int i = 0; i < NX; i++) deviation[i] = it->core.start[i] - of->centre[i];
     at->periods = it->settings.horizon;
@@ -154,34 +165,51 @@ OUTLINE void follow_lqr(online *it)
         regulate(of, deviation, at->z[k]);
         linear_value(of, at->z[k], at->p[k]);
         multiply(of->regulator.K, NU, deviation, deviation + NX);
-        for (int j = 0; j < NU; j++) deviation[NX + j] *= -1;
+        for (int j = 0; j < NU; j++) {
+            deviation[NX + j] *= -1;
+            is_within &= !side_of(of, j, at->z[k][NX + j]);
+        }
         for (int i = 0; i < NX; i++)
             next[i] = dot(it->core.linearisation.expansions->jacobian[i], deviation, NZ);
         memcpy(deviation, next, sizeof next);
     }
+    return is_within;
 }
 
-/* Fill the iterate. LQR's run may ask too much of an unstable plant's inputs, and leave even the
- * linearised problem without a solution. So after a failure it takes turns with the plant's own. */
+/* Guesses that owe nothing to the plan, in the order to try. */
+enum { FROM_FEEDBACK, FROM_REST, FROM_FREE_MOTION, FRESH_GUESSES };
+
+OUTLINE void guess_afresh(online *it, int kind)
+{
+    newton *core = &it->core;
+    wrap_about_target(it, core->start);
+    if (kind == FROM_FREE_MOTION) {
+        /* The others may ask so much of an unstable plant that their step cannot be found. */
+        roll_out(it, BY_TARGET_INPUT);
+    } else if (kind == FROM_REST) {
+        hold_still(&core->iterate, it->settings.horizon, it->problem.centre);
+        memcpy(core->iterate.z[0], core->start, sizeof core->start);
+    } else if (!follow_linear_loop(it) && !approaches(it, BY_LQR)) {
+        follow_linear_loop(it);
+    }
+}
+
+/* Fill the iterate. */
 OUTLINE plan_quality choose_guess(online *it)
 {
     newton *core = &it->core;
     wrap_about_target(it, core->start);
-    const double surprise = it->last.is_warm ? measure_surprise(it) : INFINITY;
-    if (it->last.restarts % 2) {
-        roll_out(it, 0);
+    const surprise by = it->last.is_warm ? measure_surprise(it) : (surprise){INFINITY, INFINITY};
+    const int is_stale = !(by.of_both < STALE_SURPRISE);
+    if (is_stale && !it->last.restarts && it->settings.has_law && approaches(it, BY_LAW))
         return GUESSED;
-    }
-    if (!(surprise < STALE_SURPRISE)) {
-        if (it->settings.has_law && follow_law(it)) return GUESSED;
-        if (!(surprise < VOID_SURPRISE) || is_on_other_turn(it)) {
-            follow_lqr(it);
-            return GUESSED;
-        }
+    if (is_stale && (!(by.of_start < VOID_SURPRISE) || is_on_other_turn(it))) {
+        guess_afresh(it, it->last.restarts);
+        return GUESSED;
     }
     copy_trajectory(&core->iterate, &it->plan);
     memcpy(core->iterate.z[0], core->start, sizeof core->start);
-    return surprise < STALE_SURPRISE ? REFINED : GUESSED;
+    return is_stale ? GUESSED : REFINED;
 }
 
 #endif

@@ -108,4 +108,43 @@ OUTLINE int refine(online *it, int iterations, plan_quality guess)
     return status;
 }
 
+/* What the iterate that has just been refined costs, or infinity if that is not known yet. */
+OUTLINE double settled_cost(const online *it, int status)
+{
+    const newton *core = &it->core;
+    if (status != 0 || !(core->run.step.size < LOCAL_SIZE)) return INFINITY;
+    double cost = core->line_search.terms.cost + predicted_change(core->run.step.measures);
+#if CONSTRAINED
+    const interior_point *inside = &core->interior_point;
+    EACH_ROW(inside, core->iterate.periods, e, i) {
+        const double price = core->problem->inequalities->each[i].price;
+        if (isfinite(price)) cost += price * larger(0, inside->now.side[e]);
+    }
+#endif
+    return cost;
+}
+
+/* Spend what the first plan has left of its iterations on other guesses, unless it came so easily
+ * that there is no sign of another optimum. Returns the status of the best. */
+RARE int seek_better_plan(online *it, int status)
+{
+    const int budget = it->settings.startup_iterations;
+    const size_t bytes = dual_count(it) * sizeof *it->duals;
+    double best = settled_cost(it, status);
+    if (it->account.iterations <= EASY_START) return status;
+    for (int kind = FROM_REST; kind < FRESH_GUESSES && it->account.iterations < budget; kind++) {
+        memcpy(it->spare_duals, it->duals, bytes);
+        guess_afresh(it, kind);
+        const double cost = settled_cost(it, refine(it, budget, GUESSED));
+        /* Mirror images tie, and rounding must not choose between them. */
+        if (cost + BETTER_PLAN * fabs(cost) < best) {
+            copy_trajectory(&it->plan, &it->core.iterate);
+            best = cost, status = 0;
+        } else {
+            memcpy(it->duals, it->spare_duals, bytes);
+        }
+    }
+    return status;
+}
+
 #endif

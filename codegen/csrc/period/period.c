@@ -243,8 +243,7 @@ void oh_constraints(oh_period *w, size_t count, const double *x, const double *u
         return_to_equilibrium(&v->c);
         if (values) plant_constraints(&v->c, v->z, v->z + NX, g);
         if (slopes)
-            plant_constraint_derivatives(&v->c, v->z, v->z + NX, g_z,
-                                         g_z + CONSTRAINT_SLOPES);
+            plant_constraint_derivatives(&v->c, v->z, v->z + NX, g_z, CURVATURES_AFTER(g_z));
         for (int i = 0; i < rows; i++)
             for (int c = 0; c < CONSTRAINTS; c++) {
                 const size_t row = (k + i) * CONSTRAINTS + c;

@@ -88,7 +88,7 @@ OUTLINE void expand_constraints(const oh_period *w, int first, int end, int with
     const int step = it->watches[first].step;
     const sparsity *pattern = &CONSTRAINT_CURVATURE_PATTERN;
     const lane *S = full_sensitivity(v, v->tape[STAGES * step].S);
-    lane *g_z = v->constraint_entry, *g_zz = g_z + CONSTRAINT_SLOPES, *W = v->cost_entry;
+    lane *g_z = v->constraint_entry, *g_zz = CURVATURES_AFTER(g_z), *W = v->cost_entry;
     int is_curved = 0;
     plant_constraint_derivatives(&v->c, it->grid + step * NX, v->z + NX, g_z, g_zz);
     for (int e = 0; e < pattern->start[pattern->rows]; e++) W[e] = splat(0);

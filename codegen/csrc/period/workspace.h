@@ -14,7 +14,7 @@ typedef struct {
     lane gradient[WIDTH];
     lane gauss_newton[SIMPLE_COST ? 1 : WIDTH * WIDTH]; /* upper triangles, this and the next */
     lane curvature[WITH_CURVATURE ? WIDTH * WIDTH : 1];
-    lane full_S[NX * WIDTH];
+    lane full_S[SIMPLE_COST && !CONSTRAINTS ? 1 : NX * WIDTH];
     lane z[NZ];
     constants c;
     branch branch;
@@ -23,6 +23,9 @@ typedef struct {
     lane constraint_slope[CONSTRAINTS * WIDTH + 1]; /* in z, at one step */
     stage tape[]; /* STAGES for each step, one for the end of the period, and SPARE_STAGES */
 } lanes;
+
+/* Where the entries of g_zz follow those of g_z. Two restricted pointers may never be equal. */
+#define CURVATURES_AFTER(g_z) ((g_z) + CONSTRAINT_SLOPES + !CONSTRAINT_SLOPES)
 
 #define EXPANSION_SIZE ((int)(sizeof(expansion) / sizeof(double)))
 #define HESSIAN_SIZE (NZ * NZ_PADDED)
@@ -69,7 +72,7 @@ INLINE double time_after(const oh_period *w, int steps, int extra, int j)
 /* A stage's S as the full array that the loops of dense.h take. */
 INLINE const lane *full_sensitivity(lanes *v, const lane *S)
 {
-    if (FULL_SENSITIVITY) return S;
+    if (FULL_SENSITIVITY || (SIMPLE_COST && !CONSTRAINTS)) return S; /* The second reads none. */
     for (int e = 0; e < SENSITIVITIES; e++) v->full_S[SENSITIVITY_PLACE(e)] = S[e];
     return v->full_S;
 }
@@ -165,8 +168,9 @@ oh_period *oh_period_in(memory_pool *pool, const oh_setup *setup, int with_deriv
 
     /* Every period starts from dx/dz = (I 0), and the entries that never change stay so. */
     v->one = splat(1);
-    for (int i = 0; i < NX; i++) v->full_S[i * WIDTH + i] = v->one;
-    for (int e = 0; e < SENSITIVITIES; e++) v->tape[0].S[e] = v->full_S[SENSITIVITY_PLACE(e)];
+    for (int i = 0; i < NX && (!SIMPLE_COST || CONSTRAINTS); i++) v->full_S[i * WIDTH + i] = v->one;
+    for (int e = 0; e < SENSITIVITIES; e++)
+        v->tape[0].S[e] = splat(SENSITIVITY_PLACE(e) % (WIDTH + 1) == 0);
     v->c.input = v->z + NX, v->c.branch = &v->branch;
     oh_period_retune(w, setup->parameters, w->cost_kind == OH_NO_COST ? NULL : setup->centre);
     lay_out_outputs(w, with_derivatives);
