@@ -64,19 +64,22 @@ INLINE size_t dual_count(const online *it)
     return (size_t)it->plan.periods * it->stage->inequalities.count;
 }
 
-/* Drop the period that has passed, and add one under LQR. The last node waits for that period to
- * be evaluated. */
+/* Drop the period that has passed, and add one under LQR; or like the one before, if a limit held
+ * that, since LQR would overrun it. The last node waits for the new period to be evaluated. */
 OUTLINE void shift_plan(online *it)
 {
     const size_t N = (size_t)it->plan.periods, width = (size_t)it->stage->inequalities.count;
-    complete_by_lqr(it, it->plan.z[N]);
+    int is_held = 0;
+    for (size_t i = 0; i < width; i++) is_held |= it->duals[(N - 1) * width + i] > 0;
+    if (is_held) memcpy(it->plan.z[N] + NX, it->plan.z[N - 1] + NX, NU * sizeof(double));
+    else complete_by_lqr(it, it->plan.z[N]);
     memmove(it->plan.z, it->plan.z + 1, N * sizeof *it->plan.z);
     memmove(it->plan.p, it->plan.p + 1, N * sizeof *it->plan.p);
     if (CONSTRAINED) memmove(it->duals, it->duals + width, (N - 1) * width * sizeof *it->duals);
 }
 
-/* How far the start and the target are from where the plan expected them, over their distance from
- * each other. */
+/* How far the start and the target are from where the plan expected them, over the longest way that
+ * there is still to go. */
 typedef struct {
     double of_start, of_both;
 } surprise;
@@ -93,7 +96,9 @@ OUTLINE surprise measure_surprise(online *it)
         of_start += of->metric[i] * square(turned[i] - planned[i]);
         of_target += of->metric[i] * square(of->centre[i] - it->last.planned_target[i]);
     }
-    const double whole = squared_distance(of, turned);
+    double whole = squared_distance(of, turned);
+    for (int k = 1; k < it->plan.periods; k += NODE_GROUP)
+        whole = larger(whole, squared_distance(of, it->plan.z[k]));
     const surprise found = {sqrt(of_start / whole), sqrt((of_start + of_target) / whole)};
     if (found.of_both < STALE_SURPRISE) memcpy(it->core.start, turned, sizeof turned);
     return found;
