@@ -473,7 +473,7 @@ class Problem:
         Args:
             iterations: the most Newton iterations in a period: 1 by default, and 0 with a law.
             horizon: the periods that are planned. By default it follows from the LQR loop's time
-                constant, the limits and the law's own runs.
+                constant, the plant's size, the limits and the law's own runs.
             estimator: gives the state, and any parameters that it tracks, from measured outputs.
             startup_iterations: the most for the first plan after a reset; 40 by default. Pass
                 `iterations` here too if the first period may take no longer than the others.

@@ -1,5 +1,7 @@
 """How many periods a controller plans, unless it is told."""
 
+import math
+
 import numpy as np
 
 from optihold.runtime.laws.law import Law, quadratic
@@ -12,8 +14,9 @@ _TIME_CONSTANTS = {False: 2, True: 4}
 # The least periods, with the same trade. Without limits, a large plant gets fewer, down to the
 # second: as many as have the third number of entries in their Hessians, which suits a small chip.
 _LEAST, _FEWEST, _HESSIAN_ENTRIES = 32, 8, 2048
-# A saturated input regains an unstable plant far more slowly than LQR would.
-_LEAST_IF_UNSTABLE = 64
+# A saturated input regains an unstable plant more slowly than LQR would. So its horizon spans this
+# many e-folds of the instability, up to the second number of periods.
+_E_FOLDS, _MOST_FOR_INSTABILITY = 6.5, 64
 _MOST = 400
 # Periods are evaluated this many at a time.
 _GROUP = 4
@@ -25,8 +28,10 @@ def default_horizon(problem: SampledProblem, law: Law | None) -> int:
     is_limited = problem.bounded or bool(problem.limits)
     least = min(max(_HESSIAN_ENTRIES // (problem.stage_states + problem.m) ** 2, _FEWEST), _LEAST)
     if is_limited:
-        growth = np.abs(np.linalg.eigvals(problem.lqr.A)).max() ** _LEAST
-        least = _LEAST_IF_UNSTABLE if problem.bounded and growth > np.e else _LEAST
+        least = _LEAST
+    growth = math.log(max(np.abs(np.linalg.eigvals(problem.lqr.A)).max(), 1))
+    if problem.bounded and growth * _LEAST > 1:
+        least = max(least, min(round(_E_FOLDS / growth), _MOST_FOR_INSTABILITY))
     periods = max(_TIME_CONSTANTS[is_limited] * problem.time_scales.main, least)
     if law is not None:
         periods = max(periods, _periods_of_runs(problem, law))

@@ -8,6 +8,7 @@ SLOW = (
     "test_constrained_campaigns.py",
     "test_cortex_m4.py",
     "test_controller_export.py",
+    "test_hard_control.py",
     "test_design_scales.py",
     "test_expressions.py",
     "test_fmu.py",

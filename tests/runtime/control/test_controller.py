@@ -148,6 +148,28 @@ def test_it_warns_once_of_each_new_flag():
     np.testing.assert_allclose(inputs, 5 * np.sin(1))
 
 
+def test_until_something_is_measured_the_input_is_held(limited):
+    limited.reset([[1.0], [2.0]])
+    assert limited.step_quietly([np.nan, np.nan], {"target": 0}) == 2
+    limited.step_quietly([np.nan, 0], {"target": 0.5})
+    assert limited.state.tolist() == [0.5, 0]
+
+
+def test_a_plan_that_gets_no_nearer_is_reported():
+    """The torque can hold the arm upright, but cannot lift it past the level without a swing."""
+    weak = BOUNDED.replace(input_bounds=(-3, 3), parameters={"target": np.pi})
+    controller = weak.controller(horizon=2)
+    controller.step_quietly([2, 0])
+    assert controller.status == Status.PLAN_STRAYS
+    controller.step_quietly([3, 0])
+    assert not controller.status
+
+
+def test_float_warns_of_an_equilibrium_that_it_cannot_resolve():
+    with pytest.warns(oh.OptiholdWarning, match="A float holds theta only to about 0.75"):
+        BOUNDED.replace(parameters={"target": 2e6 * np.pi}).controller(precision="float")
+
+
 def test_a_broken_limit_is_regained_as_fast_as_the_input_allows(limited):
     limited.reset()
     statuses = []
@@ -190,6 +212,12 @@ def test_a_law_moves_with_the_equilibrium():
     controller, values = BOUNDED.controller(law()), {"m": 1.15, "target": 0.7}
     x, _ = closed_loop(BOUNDED, lambda _, x: controller.step(x, values), [1, 0], 60, mass=1.15)
     np.testing.assert_allclose(x[-1], [0.7, 0], atol=1e-7)
+
+
+def test_a_shifted_law_has_its_whole_input_range():
+    """At this setpoint the resting torque is 4.2 less than the law's own."""
+    controller = BOUNDED.controller(law())
+    assert [controller.step([0, speed], {"target": 0}) for speed in (-9, 9)] == [6.5, -6.5]
 
 
 def test_refinement_mends_a_law_outside_its_region():
