@@ -72,9 +72,13 @@ def _work(recipe: Recipe) -> str:
             f"{MOST_SWEEPS[bool(problem.limits)] + 1} times, and evaluates them up to "
             f"{MOST_TRIALS} times."
         )
+        text += f" A guess before an iteration takes up to {2 * N + 2} periods."
     if recipe.law:
-        runs = f"{N + 1} calls, and {N} periods to follow it" if recipe.iterations else "1 call"
-        text += f" The law: {runs}."
+        text += (
+            f" The law is called once, and {N} times for a guess." if N else " One call of the law."
+        )
+    if recipe.has_estimator:
+        text += " The estimator: 1 linearised period and 1 update, and a few more when it begins."
     periods = f"{problem.whole_delay + 1} period{'s' * bool(problem.whole_delay)}"
     text += f" Predicting the state: {periods}."
     if problem.kernels.parameters:

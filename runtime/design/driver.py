@@ -7,7 +7,7 @@ from optihold import limits
 from optihold.errors import InputError
 from optihold.runtime.design.branches.choice import Branches, room_for
 from optihold.runtime.design.closed_loop import Trial
-from optihold.runtime.design.data_generation import Sampler
+from optihold.runtime.design.data_generation import Sampler, StageProgress
 from optihold.runtime.design.evidence import Budget, validate, value_error
 from optihold.runtime.design.fitting import Fitter, ValueFitter
 from optihold.runtime.design.network.driver import design_network
@@ -26,6 +26,7 @@ from optihold.runtime.laws.law import Law, lqr_law
 from optihold.runtime.laws.regions import Region, check_region
 from optihold.runtime.laws.validation import Performance
 from optihold.runtime.problem.sampled import SampledProblem
+from optihold.runtime.solvers.solver import BatchSolver
 
 # The search's budget at effort=1: more reaches the tolerance on harder plants, and waits longer.
 _WORK = 24.0
@@ -41,13 +42,40 @@ _ROUND_GROWTH = 1.5
 _VALUE_SIZE_PER_STATE, _MOST_VALUE_SIZE, _NODES_PER_VALUE_SIZE = 100, 1000, 2
 
 
-def design(problem: SampledProblem, region: Region, **given: Any) -> Law:
+def design(
+    problem: SampledProblem,
+    region: Region,
+    *,
+    seed: int = Settings.seed,
+    solver: BatchSolver,
+    progress: StageProgress | None = None,
+    tolerance: float = Settings.tolerance,
+    family: str = Settings.family,
+    degree: int | None = None,
+    size: int | None = None,
+    samples: int | None = None,
+    effort: float = Settings.effort,
+    method: str = Settings.method,
+    max_bytes: int | None = None,
+) -> Law:
     """A near-optimal law for starts in `region`. Warns if it misses its tolerance.
 
-    The keywords are those of `optihold.runtime.design.settings.Settings`.
+    `optihold.runtime.design.settings.Settings` explains the keywords.
     """
     check_region(region, problem.n)
-    settings = Settings(**given)
+    settings = Settings(
+        solver=solver,
+        seed=seed,
+        progress=progress,
+        tolerance=tolerance,
+        family=family,
+        degree=degree,
+        size=size,
+        samples=samples,
+        effort=effort,
+        method=method,
+        max_bytes=max_bytes,
+    )
     tolerance, report, flash = settings.tolerance, settings.report, settings.flash
     size, max_bytes = settings.size, settings.max_bytes
     family = _family_for(problem, settings.family, settings.degree)

@@ -166,8 +166,8 @@ def test_a_plan_that_gets_no_nearer_is_reported():
 
 
 def test_float_warns_of_an_equilibrium_that_it_cannot_resolve():
-    with pytest.warns(oh.OptiholdWarning, match="A float holds theta only to about 0.75"):
-        BOUNDED.replace(parameters={"target": 2e6 * np.pi}).controller(precision="float")
+    with pytest.warns(oh.OptiholdWarning, match="A float holds theta only to about 7.5"):
+        BOUNDED.replace(parameters={"target": 2e7 * np.pi}).controller(precision="float")
 
 
 def test_a_broken_limit_is_regained_as_fast_as_the_input_allows(limited):

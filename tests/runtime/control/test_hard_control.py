@@ -20,9 +20,9 @@ def run(problem, controller, x, periods, told=lambda k: {}):
 
 
 def test_the_first_plan_is_the_best_of_several_guesses():
-    problem, start = plants.load("cart_pole").problem, [-0.3114, 0.7919, -0.3681, -0.6346]
+    problem, start = plants.load("cart_pole").problem, [-0.99, -0.71, -0.88, 0.86]
     best, local = (problem.solve(start, method=it) for it in ("auto", "multiple-shooting"))
-    assert local.cost > 1.02 * best.cost
+    assert local.cost > 1.4 * best.cost
     np.testing.assert_allclose(problem.controller().step(start), best.u[0], rtol=1e-3)
 
 
