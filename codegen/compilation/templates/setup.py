@@ -114,12 +114,13 @@ def main() -> None:
     os.chdir(HERE)
     if "OPTIHOLD_OBJECTS" in os.environ and os.getpgrp() == os.getpid():
         threading.Thread(target=end_with_parent, daemon=True).start()
+    # Before any thread starts: while one fills sysconfig's table, another would find it empty.
+    module = RECIPE["module"] + sysconfig.get_config_var("EXT_SUFFIX")
     workers = os.cpu_count() or 1  # More would only slow the longest unit down.
     with tempfile.TemporaryDirectory(dir=HERE) as scratch, ThreadPoolExecutor(workers) as pool:
         objects = Path(os.environ.get("OPTIHOLD_OBJECTS") or Path(scratch).name)
         jobs = [pool.submit(compile_unit, unit, objects) for unit in RECIPE["units"]]
         if "OPTIHOLD_OBJECTS" in os.environ:
-            module = RECIPE["module"] + sysconfig.get_config_var("EXT_SUFFIX")
             run([*RECIPE["linker"], *(job.result() for job in jobs), "-lm", "-o", module])
         else:
             build_extension(jobs, objects)
