@@ -10,6 +10,7 @@ SLOW = (
     "test_controller_export.py",
     "test_hard_control.py",
     "test_design_scales.py",
+    "test_double_swing_up.py",
     "test_expressions.py",
     "test_fmu.py",
     "test_limits_against_ipopt.py",

@@ -233,6 +233,10 @@
 #define RESTARTS_UNSOLVED 24
 #define RESTARTS_RIVAL 40
 #define RESTARTS_RIVALS 96
+#define LONG_RESTARTS 40       /* made first, if nothing else has found an optimum */
+#define LONG_PATIENCE 14       /* they end once this many have all failed, or all agree */
+#define LONG_FROM 2.0          /* their durations, over the linear loop's */
+#define LONG_TO 4.0
 #define AGREEING_ATTEMPTS 4    /* on the least violation: a surer verdict, against a later one */
 #define PREFIX_GROWTH 2 /* times the periods to a violation: more are likelier to show it */
 #define SAME_VIOLATION 0.1     /* they agree within this share of it */

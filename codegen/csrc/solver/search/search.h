@@ -317,13 +317,37 @@ RARE int search_prefix(search *it)
     return OH_INFEASIBLE;
 }
 
+INLINE double most_search_work(const search *it)
+{
+    return SEARCH_STEPS_AN_ITERATION * it->options->max_iterations * larger(1, it->options->effort);
+}
+
+/* Where neither LQR's guess nor continuation leads anywhere, the inputs are usually too weak for a
+ * direct way, and the manoeuvre takes several swings. Long random runs find those most cheaply, and
+ * a first optimum lets the dearer kinds of restart give up early. */
+RARE int run_long_restarts(search *it, const first_attempt *first)
+{
+    const oh_options *options = it->options;
+    const newton *core = it->horizon->core;
+    int status = CONTINUE, solved = 0;
+    for (int number = 0; number < options->effort * LONG_RESTARTS && !must_stop(status); number++) {
+        const double patience = options->effort * LONG_PATIENCE;
+        if (!solved ? number >= patience : solved >= patience && it->found.optima == 1) break;
+        if (core->account->work > most_search_work(it)) break;
+        const double periods = first->periods * log_uniform(&it->random, LONG_FROM, LONG_TO);
+        begin_attempt(core->account, core->problem, RESTART_WORK * options->max_iterations);
+        status = restart(it, RANDOM_NEWTON, (int)smaller(it->horizon->most_periods, periods));
+        status = record_attempt(it, status, RESTART_TOLERANCE);
+        solved += status == OH_CONVERGED || status == REDUNDANT;
+    }
+    return status;
+}
+
 RARE int run_restarts(search *it, const first_attempt *first)
 {
     const oh_options *options = it->options;
     const newton *core = it->horizon->core;
     const double golden = 0.618034, phase_limit = 0.381966; /* They add up to 1. */
-    const double most_work =
-        SEARCH_STEPS_AN_ITERATION * options->max_iterations * larger(1, options->effort);
     double phase = FIRST_PHASE + FIRST_PHASE_SPREAD * uniform(&it->random);
     int status = CONTINUE;
     for (int number = 0; !must_stop(status); number++) {
@@ -331,7 +355,7 @@ RARE int run_restarts(search *it, const first_attempt *first)
         if (!wanted
             && (has_resolved_optimum(it) || is_found_infeasible(it) || number >= RESCUE_RESTARTS))
             break;
-        if (core->account->work > most_work) {
+        if (core->account->work > most_search_work(it)) {
             it->found.failures |= 1u << OH_WORK_LIMIT;
             break;
         }
@@ -403,6 +427,8 @@ OUTLINE int run_search(search *it, const oh_guess *guess)
         status = continue_outward(&it->continuation, NULL, options->max_iterations);
         status = record_attempt(it, status, CONTINUATION_TOLERANCE);
     }
+    if (!CONSTRAINED && !must_stop(status) && !best_trajectory(it))
+        status = run_long_restarts(it, &first);
     return outcome_of_search(it, must_stop(status) ? status : run_restarts(it, &first));
 }
 
