@@ -34,6 +34,9 @@ _STEEPNESS = 10.0
 _HOPELESS = 0.25
 # Beyond so many bands the penalty grows linearly.
 _QUADRATIC_BANDS = 3.0
+# Beyond the limit it also gains this slope, within this share of the scale: near the edge of the
+# feasible set a multiplier is many times the usual one. Steeper makes descent rougher.
+_WALL, _WALL_WIDTH = 5.0, 3e-3
 # The band in which the penalty begins, as a share of a limit's scale: least and most.
 _BANDS = 2e-4, 0.025
 # The band is at first this many times the violation of all but a tenth of the runs.
@@ -67,11 +70,13 @@ class Penalty:
     Attributes:
         band, least_band: how far inside the limit the penalty begins.
         multiplier: the share of its cost that a usual optimum would save by room in one period.
+        is_strict: whether the band also widens for the starts that are drawn for doing badly.
     """
 
     band: Array
     least_band: Array
     multiplier: Array
+    is_strict: bool = False
 
     @classmethod
     def at_first(cls, multiplier: Array, free_band: Array, worst: Array) -> "Penalty":
@@ -91,7 +96,11 @@ class Penalty:
         begins = np.where(is_exact[limit], 0, np.minimum(width, margin / 2))
         slope = _STEEPNESS * loop.hard * self.multiplier[limit] / np.bincount(limit)[limit]
         slope /= loop.scales
-        return lambda sides: slope * ((sides + begins) / width).clip(0, _QUADRATIC_BANDS)
+        wall = _WALL * loop.hard * ~is_exact[limit] / loop.scales
+        return lambda sides: (
+            slope * ((sides + begins) / width).clip(0, _QUADRATIC_BANDS)
+            + wall * (sides / (_WALL_WIDTH * loop.scales)).clip(0, 1)
+        )
 
     def adapt(self, worst: Array) -> None:
         excess = ((worst > _BROKEN) & (worst <= _HOPELESS)).mean(axis=0) / _BROKEN_SHARE - 1
@@ -167,11 +176,11 @@ def descend(
     """
     optimiser, before, usual, turn = Soap(policy.net.layers), work.done, np.inf, 0
     factor = _CLIP_WITH_LIMITS if cases[0][0].hard.any() else _CLIP
-    shape = Shape.of(policy.net)
+    shape, queue = Shape.of(policy.net), list[int]()
     while (share := (work.done - before) / allowance) < 1:
-        if turn % len(cases) == 0:
-            order = random.permutation(len(cases))
-        loop, pool = cases[order[turn % len(cases)]]
+        if not queue:
+            queue = _turns([pool for _, pool in cases], random)
+        loop, pool = cases[queue.pop()]
         rows, even = pool.draw(random)
         runs = loop.run(
             policy.forward,
@@ -189,9 +198,16 @@ def descend(
         usual = usual * (level / usual) ** 0.05 if turn else level
         pool.trouble[rows] = np.minimum(peak / usual, factor) ** 2
         pool.trouble[rows[runs.violation > _BROKEN]] = factor**2
-        penalty.adapt(runs.worst[:even])
+        penalty.adapt(runs.worst if penalty.is_strict else runs.worst[:even])
         work.done += of_runs(loop.case, shape, runs.length, runs.evaluations, with_gradient=True)
         work.done += of_operations(shape.step_operations(0))
         turn += 1
         progress(int(100 * share))
     progress(100)
+
+
+def _turns(pools: Sequence[Pool], random: np.random.Generator) -> list[int]:
+    """One for each case, and as many again for those whose starts do worst, in a random order."""
+    trouble = np.array([each.trouble.mean() for each in pools]) + 1e-300
+    again = random.choice(len(pools), len(pools), p=trouble / trouble.sum())
+    return random.permutation([*range(len(pools)), *again.tolist()]).tolist()

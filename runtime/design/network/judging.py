@@ -1,16 +1,20 @@
 """Scoring a network in closed loop: on the held-out starts, and on many that are not solved."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from optihold.base.arrays import Array
 from optihold.runtime.design.network import descent
+from optihold.runtime.design.network.case import Case
 from optihold.runtime.design.network.imitation import new_policy
 from optihold.runtime.design.network.loop import Loop, Runs
 from optihold.runtime.design.network.policy import Policy
+from optihold.runtime.design.network.sampler import Optimum
 from optihold.runtime.design.network.samples import Samples
 from optihold.runtime.design.network.sizing import Sizes
+from optihold.runtime.design.network.starts import Starts
 from optihold.runtime.design.network.work import of_runs
 from optihold.runtime.design.violations import ALLOWED_VIOLATION, limit_scales
 from optihold.runtime.design.work import Work
@@ -26,6 +30,14 @@ _LOST, _BROKEN = 4.0, 2.0
 # The most starts of a screening, and the most failures that it expects. More find rarer failures,
 # and leave less to mend them with.
 MOST_SCREENED, _ENOUGH_FAILURES = 12_000, 500
+# The share of a screening's starts that are suspects, and what one that fails counts for. More find
+# rarer failures, and favour a law that avoids those over one that costs less.
+_SUSPECT_SHARE, _SUSPECT_WEIGHT = 0.3, 0.05
+# Failures up to this share of a limit's scale are equally likely to be solved, and graver ones less.
+# Less spends fewer solves on infeasible starts, and overlooks the law's worst faults.
+_SLIGHT = 0.03
+# So many are still solved, to judge by, once no more optima may be fitted.
+_CHECKED_WHEN_FULL = 100
 # The most runs in one batch, for memory.
 _MOST_RUNS = 2000
 # A run may be this many times as long as most optima, or as so many time constants.
@@ -56,10 +68,12 @@ class Judge:
         self._samples, self._sizes, self._work = samples, sizes, work
         self.aim = tolerance / _MARGIN
         self.candidates: list[Candidate] = []
-        usual = samples.pilots + samples.known[0].held_out
-        starts, inputs = np.array([it.start for it in usual]), [it.first_input for it in usual]
-        self.scales = limit_scales(sizes.case.problem, starts, np.array(inputs))
-        self.loops = [Loop(case, self.scales) for case in samples.cases]
+        self.scales = _scales(sizes.case, samples.pilots + samples.known[0].held_out)
+        # A setpoint near a limit has a smaller scale, so each case has its own.
+        self.loops = [Loop(sizes.case, self.scales)] + [
+            Loop(each.case, _scales(each.case, samples.pilots + each.held_out))
+            for each in samples.known[1:]
+        ]
 
     @property
     def needs_screening(self) -> bool:
@@ -94,7 +108,8 @@ class Judge:
         score = capped.mean() + min(capped.max() / WORST_FACTOR, _MARGIN * self.aim)
         failing = float(np.mean(violation > _KEPT))
         if self.needs_screening:
-            failing = max(failing, self._screen(policy, screening, failing + 1 - result.converged))
+            mendable, count = self._screen(policy, screening, failing + 1 - result.converged)
+            failing = (failing * len(violation) + mendable) / (len(violation) + count)
         score += failing and self.aim + _BROKEN * failing
         summary, count = f"{network.summary} by {method}", len(self._samples.optima)
         self.candidates.append(
@@ -111,29 +126,44 @@ class Judge:
         self.candidates[-1] = replace(self.candidates[-1], summary="LQR")
         return replace(found, network=None)
 
-    def _screen(self, policy: Policy, allowance: float, failing: float) -> float:
-        """Run from fresh starts and solve those that fail. Tell the share that need not fail."""
-        samples, work = self._samples, self._work
-        share, mendable = allowance / len(self.loops), 0
+    def _screen(self, policy: Policy, allowance: float, failing: float) -> tuple[float, int]:
+        """Run from fresh starts and solve some that fail. Tell how many need not, of how many."""
+        known, end = self._samples.known, self._work.done + allowance
         cost = of_runs(self._sizes.case, Shape.of(policy.net), 0, self._sizes.length)
         # A law that often fails needs few starts to show it, and its runs are long.
-        most = min(MOST_SCREENED, _ENOUGH_FAILURES / (failing + 1e-300)) / len(self.loops)
-        count = int(max(min(share / 2 / cost, most), descent.BATCH))
-        for loop, each in zip(self.loops, samples.known, strict=True):
-            before, starts = work.done, each.fresh(count, mixed=True)
+        most = min(allowance / 2 / cost, MOST_SCREENED, _ENOUGH_FAILURES / (failing + 1e-300))
+        count = int(max(most / len(known), descent.BATCH))
+        usual, failures = count - int(_SUSPECT_SHARE * count), []
+        for loop, each in zip(self.loops, known, strict=True):
+            starts = np.vstack([each.fresh(usual, mixed=True), each.suspects(count - usual)])
             parts = np.array_split(starts, -(-count // _MOST_RUNS))
             runs = [self._run(loop, policy, part, descent.ACCURACY / 10) for part in parts]
             fault = np.concatenate([np.where(it.settled, it.violation, np.inf) for it in runs])
-            is_sound = fault <= _KEPT
-            each.add_proven(starts[is_sound])
-            # The slightest failures first: they are the likeliest to be the law's own.
-            failed = starts[np.argsort(fault, kind="stable")[is_sound.sum() :]][: samples.room]
-            left = max(before + share - work.done, share / 2)
-            results = samples.solve("Solving where the law fails", each, failed, left)
+            each.add_proven(starts[fault <= _KEPT])
+            if len(rows := np.argsort(fault, kind="stable")[np.sum(fault <= _KEPT) :]):
+                failures.append((each, starts[rows], fault[rows], rows < usual))
+        left, mendable = max(end - self._work.done, allowance / 2), 0.0
+        total = sum(len(starts) for _, starts, _, _ in failures)
+        for each, starts, fault, is_usual in failures:
+            is_feasible = self._check(each, starts, fault, left * len(starts) / total)
             # As in the validation, only those count that have the equilibrium's earlier inputs.
-            n, found = each.case.problem.n, each.add_troubled(failed, results)
-            mendable += sum((it.start == each.case.centre)[n:].all() for it in found)
-        return mendable / count / len(self.loops)
+            counts = (starts == each.case.centre)[:, each.case.problem.n :].all(axis=1)
+            mendable += float(is_feasible * counts @ np.where(is_usual, 1, _SUSPECT_WEIGHT))
+        return mendable, usual * len(known)
+
+    def _check(self, known: Starts, starts: Array, faults: Array, allowance: float) -> Array:
+        """Solve some starts whose loops failed, by rising `faults`. Tell which are feasible.
+
+        One that is not solved is taken to be like those whose faults are next to its own.
+        """
+        samples = self._samples
+        turns = faults.clip(_SLIGHT, 1) * samples.random.exponential(size=len(starts))
+        rows = np.argsort(turns)[: samples.room or _CHECKED_WHEN_FULL]
+        results = samples.solve("Solving where the law fails", known, starts[rows], allowance)
+        known.add_troubled(starts[rows], results, samples.room)
+        order = np.argsort(rows[: len(results)])
+        is_solved = np.array([isinstance(each, Optimum) for each in results], float)
+        return np.interp(np.arange(len(starts)), rows[order], is_solved[order])
 
     def _run(self, loop: Loop, policy: Policy, starts: Array, accuracy: float) -> Runs:
         most = int(_JUDGED_LENGTH * self.horizon)
@@ -142,3 +172,8 @@ class Judge:
         )
         self._work.done += of_runs(loop.case, Shape.of(policy.net), runs.length, runs.evaluations)
         return runs
+
+
+def _scales(case: Case, optima: Sequence[Optimum]) -> Array:
+    starts, inputs = np.array([it.start for it in optima]), [it.first_input for it in optima]
+    return limit_scales(case.problem, starts, np.array(inputs))

@@ -111,13 +111,16 @@ class Search:
         is_far = not is_last and best.error > _FAR * judge.aim
         if is_far or end - work.done < _LEAST_DESCENT * self._sizes.descent_step(width):
             return best
-        penalty, rate = self._penalty(best), float(np.clip(_RATE * math.sqrt(best.error), *_RATES))
+        penalty, error = self._penalty(best), max(best.error, _FREE_SHARE * judge.aim)
+        rate = float(np.clip(_RATE * math.sqrt(error), *_RATES))
         rate = min(rate, _RATE_AT_JUMPS) if self._has_jumps else rate
+        found = best
         for leg in range(_LEGS):
             if best.score <= judge.aim:
                 break
             share = max((end - work.done) / (_LEGS - leg) - screening, screening)
-            before = copy.deepcopy(policy)
+            # What the tolerance leaves is spent on backing off.
+            before, penalty.is_strict = copy.deepcopy(policy), found.error < judge.aim / 2
             self._descend(policy, penalty, share, rate * (1 - np.array([leg, leg + 1]) / _LEGS))
             found = judge.score(policy, "descent", screening)
             if found.score > _SETBACK * best.score and found.error > _SETBACK * best.error:

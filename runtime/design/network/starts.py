@@ -19,6 +19,9 @@ _MIXED_SHARE = 0.25
 _ALONG_SHARE, _ALONG_COST = 0.12, 1e-3
 # How badly a start counts as doing before its first run, and if it was seen to fail.
 _UNTRIED, _FAILED = 0.3, 30.0
+# Suspects lie about so many of the latest failures, at these least and most shares of the region's
+# widths. Nearer ones fail more often, and show less that is new.
+_RECENT, _REACHES = 200, (0.01, 0.15)
 
 
 class Starts:
@@ -30,12 +33,32 @@ class Starts:
         self.held_out: list[Optimum] = []
         self.infeasible: list[Array] = []
         self.failures: list[tuple[Array, str]] = []
-        self._proven, self._troubled = [np.empty((0, case.problem.start_size))], set[int]()
+        self._proven, self._troubled = [np.empty((0, case.problem.start_size))], list[Array]()
         self._cover_seed, self._covered = int(random.integers(2**63)), 0
 
     def fresh(self, count: int, *, mixed: bool = False) -> Array:
         """Random starts from a stream that no other call shares."""
         return self._completed(self._region.sample(count, int(self._random.integers(2**63))), mixed)
+
+    def suspects(self, count: int) -> Array:
+        """Starts on the region's rim, and about those where a law failed.
+
+        Limits are broken in slivers of the region, which random starts seldom meet.
+        """
+        region, random, n = self._region, self._random, self.case.problem.n
+        starts, widths = self.fresh(count), region.upper - region.lower
+        is_out = random.random((count, n)) < random.random((count, 1))
+        is_high = starts[:, :n] > region.lower + widths / 2
+        states = np.where(is_out, np.where(is_high, region.upper, region.lower), starts[:, :n])
+        if troubled := self._troubled[-_RECENT:]:
+            near = np.array(troubled)[random.integers(len(troubled), size=count // 2)]
+            reach = np.exp(random.uniform(*np.log(_REACHES), (len(near), 1))) * widths
+            near[:, :n] += reach * random.standard_normal((len(near), n))
+            starts[: len(near)] = near
+            states[: len(near)] = near[:, :n].clip(region.lower, region.upper)
+        is_inside = np.asarray(region.contains(states))
+        starts[:, :n] = states
+        return starts[is_inside]
 
     def spread(self, count: int) -> Array:
         """The next evenly spread starts. `add_spread` takes the results of the first of them."""
@@ -46,12 +69,11 @@ class Starts:
         self._covered += len(results)
         self.optima += self.sift(starts, results)
 
-    def add_troubled(self, starts: Array, results: Sequence[Result]) -> list[Optimum]:
-        """Take the results from starts where the law failed, and return the optima."""
+    def add_troubled(self, starts: Array, results: Sequence[Result], room: int) -> None:
+        """Take the results from starts where the law failed. At most `room` will be fitted."""
         found = self.sift(starts, results)
-        self._troubled.update(range(len(self.optima), len(self.optima) + len(found)))
-        self.optima += found
-        return found
+        self.optima += found[:room]
+        self._troubled += [each.start for each in found]
 
     def add_proven(self, starts: Array) -> None:
         """Take starts from which some law has reached the equilibrium within the limits."""
@@ -78,9 +100,8 @@ class Starts:
             later = np.flatnonzero(nodes.value >= _ALONG_COST * nodes.start_cost)
             rows = self._random.choice(later, int(_ALONG_SHARE * len(starts)))
             starts = np.vstack([starts, nodes.z[rows, : starts.shape[1]] + self.case.centre])
-        trouble = np.full(len(starts), _UNTRIED)
-        trouble[list(self._troubled)] = _FAILED
-        return Pool(starts, reference, trouble)
+        trouble = np.repeat([_UNTRIED, _FAILED], [len(starts), len(self._troubled)])
+        return Pool(np.vstack([starts, *self._troubled]), reference, trouble)
 
     def _completed(self, states: Array, mixed: bool) -> Array:
         """With earlier inputs: the equilibrium's, or those at some node of an optimum."""
