@@ -14,6 +14,8 @@ from optihold.runtime.problem.stages import Stages
 # A constraint is quadratic if it is so to this share of its terms, at probes of these sizes beside
 # the inputs' scales.
 _EXACT, _PROBES = 1e-7, np.geomspace(1e-2, 1e3, 40)
+# With more states than this, the nearest of a design's samples is no longer near.
+_MANY_STATES = 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +37,10 @@ class Case:
         size, B = problem.stage_states, problem.lqr.B
         weights = Stages(problem, problem.steps).linearised().weights
         return np.asarray(weights[size:, size:] + B.T @ problem.lqr.S @ B)
+
+    @property
+    def has_many_states(self) -> bool:
+        return self.problem.n > _MANY_STATES
 
     @cached_property
     def has_hard_limits(self) -> bool:

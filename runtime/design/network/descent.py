@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from optihold.base.arrays import Array
-from optihold.runtime.design.network.loop import Loop, Runs
+from optihold.runtime.design.network.loop import HOPELESS, Loop, Runs
 from optihold.runtime.design.network.policy import Policy
 from optihold.runtime.design.network.work import of_runs
 from optihold.runtime.design.work import Work, of_operations
@@ -23,15 +23,13 @@ from optihold.runtime.laws.families.soap import Soap
 BATCH, _HARD_SHARE = 64, 0.4
 # Runs end when their costs are this accurate. Finer ones are longer, and teach the last periods.
 ACCURACY = 2e-3
-# A run's pull is clipped at this many times that of all but a tenth of runs. Less tames the runs
-# that pass near a jump, and weakens a penalty.
-_CLIP, _CLIP_WITH_LIMITS = 4.0, 10.0
+# A run's pull is clipped at a multiple of this quantile of all runs': without hard limits, with
+# them, and at jumps, where the many runs that pass near one would drown the rest. Less tames those,
+# and weakens a penalty.
+_CLIP, _CLIP_WITH_LIMITS, _CLIP_AT_JUMPS = (4.0, 0.9), (10.0, 0.9), (2.0, 0.5)
 # On its limit, the penalty is this many times as steep as the usual multiplier. Steeper keeps the
 # limit with a narrower band, and makes descent rougher.
 _STEEPNESS = 10.0
-# A run that breaks a limit by this share of its scale is left out. It has gone where its gradient
-# says nothing of the way back.
-_HOPELESS = 0.25
 # Beyond so many bands the penalty grows linearly.
 _QUADRATIC_BANDS = 3.0
 # Beyond the limit it also gains this slope, within this share of the scale: near the edge of the
@@ -39,7 +37,8 @@ _QUADRATIC_BANDS = 3.0
 _WALL, _WALL_WIDTH = 5.0, 3e-3
 # The band in which the penalty begins, as a share of a limit's scale: least and most.
 _BANDS = 2e-4, 0.025
-# The band is at first this many times the violation of all but a tenth of the runs.
+# The band is at first this many times the violation of all but a tenth of the runs, or at jumps
+# a quarter.
 _FIRST_BAND = 2.0
 # A multiplier counts as at least this, or a limit that costs little would be lost in the noise.
 # It may be raised to the second: more keeps a limit more surely, and drowns the cost.
@@ -47,6 +46,8 @@ _LEAST_MULTIPLIER, _MOST_MULTIPLIER = 0.02, 0.5
 # A band widens while more than this share of runs break its limit by this share of its scale,
 # and else narrows, by so much in a step. Fewer broken runs cost a wider margin.
 _BROKEN_SHARE, _BROKEN, _BAND_PACE = 0.01, 3e-4, 0.01
+# The same share at jumps, where no margin saves the runs that pass through one.
+_BROKEN_SHARE_AT_JUMPS = 0.03
 
 
 @dataclass
@@ -71,20 +72,25 @@ class Penalty:
         band, least_band: how far inside the limit the penalty begins.
         multiplier: the share of its cost that a usual optimum would save by room in one period.
         is_strict: whether the band also widens for the starts that are drawn for doing badly.
+        broken_share: of the runs that may break a limit before it does.
     """
 
     band: Array
     least_band: Array
     multiplier: Array
     is_strict: bool = False
+    broken_share: float = _BROKEN_SHARE
 
     @classmethod
-    def at_first(cls, multiplier: Array, free_band: Array, worst: Array) -> "Penalty":
+    def at_first(
+        cls, multiplier: Array, free_band: Array, worst: Array, has_jumps: bool
+    ) -> "Penalty":
         """`free_band` costs nothing to speak of, and `worst` is that of some runs."""
         least = free_band.clip(_BANDS[0], _BANDS[1] / 2)
-        broken = np.quantile(worst.clip(0, 1), 0.9, axis=0)
+        broken = np.quantile(worst.clip(0, 1), 0.75 if has_jumps else 0.9, axis=0)
         band = (_FIRST_BAND * broken).clip(least, _BANDS[1])
-        return cls(band, least, multiplier.clip(min=_LEAST_MULTIPLIER))
+        share = _BROKEN_SHARE_AT_JUMPS if has_jumps else _BROKEN_SHARE
+        return cls(band, least, multiplier.clip(min=_LEAST_MULTIPLIER), broken_share=share)
 
     def forces(self, loop: Loop) -> Callable[[Array], Array]:
         """The penalty's slope, as a function of the sides."""
@@ -103,7 +109,7 @@ class Penalty:
         )
 
     def adapt(self, worst: Array) -> None:
-        excess = ((worst > _BROKEN) & (worst <= _HOPELESS)).mean(axis=0) / _BROKEN_SHARE - 1
+        excess = ((worst > _BROKEN) & (worst <= HOPELESS)).mean(axis=0) / self.broken_share - 1
         band = self.band * np.exp(_BAND_PACE * excess.clip(max=3))
         # Where the widest band is not enough, the penalty steepens.
         steeper = (self.multiplier * (band / _BANDS[1]).clip(min=1)).clip(max=_MOST_MULTIPLIER)
@@ -121,9 +127,9 @@ def gradient(
     """
     gradients, peak = policy.net.zero_gradients(), np.zeros(len(runs.cost))
     weights = np.divide(1, runs.cost, out=np.zeros_like(peak), where=runs.cost > 0)
-    weights[runs.violation > _HOPELESS] = 0
     # In units of the run's own cost, so that runs of any size compare.
     units = np.sqrt(np.where(weights > 0, runs.cost, 0))
+    weights[runs.violation > HOPELESS] = 0
     inverse, forces = np.linalg.inv(loop.case.curvature), penalty.forces(loop)
     costate, stuck = np.empty(0), []
     for period in reversed(runs.periods):
@@ -132,7 +138,7 @@ def gradient(
             later, costate = costate, weight[:, None] * loop.tail_slope(period.next_state)
             if period.going.any():
                 costate[period.going] = later
-        pushes = forces(period.sides) * (weight > 0)[:, None]
+        pushes = forces(period.sides) * (period.sides <= HOPELESS * loop.scales)
         of_state, of_input = loop.pull_back(period, costate, weight, pushes)
         of_free, heeded = loop.through_clips(period, of_input)
         size = np.sqrt((heeded @ inverse * heeded).sum(axis=1)) * units[rows]
@@ -168,6 +174,7 @@ def descend(
     work: Work,
     random: np.random.Generator,
     rates: Array,
+    has_jumps: bool,
     progress: Callable[[int], object],
 ) -> None:
     """Improve `policy` in place until `allowance` is spent. The cases take turns.
@@ -175,7 +182,8 @@ def descend(
     The step size goes from the first to the second of `rates`.
     """
     optimiser, before, usual, turn = Soap(policy.net.layers), work.done, np.inf, 0
-    factor = _CLIP_WITH_LIMITS if cases[0][0].hard.any() else _CLIP
+    smooth = _CLIP_WITH_LIMITS if cases[0][0].hard.any() else _CLIP
+    factor, quantile = _CLIP_AT_JUMPS if has_jumps else smooth
     shape, queue = Shape.of(policy.net), list[int]()
     while (share := (work.done - before) / allowance) < 1:
         if not queue:
@@ -191,7 +199,7 @@ def descend(
             record=True,
         )
         gradients, peak = gradient(loop, policy, runs, penalty, factor * usual)
-        level = float(np.quantile(peak[:even], 0.9)) + 1e-300
+        level = float(np.quantile(peak[:even], quantile)) + 1e-300
         if turn:
             rate = float(rates[0] + share * (rates[1] - rates[0]))
             optimiser.step([each / np.float32(usual) for each in gradients], rate)

@@ -16,12 +16,14 @@ from optihold.runtime.design.network.samples import Samples
 from optihold.runtime.design.network.search import Search
 from optihold.runtime.design.network.side_fits import fit_feasibility, fit_value
 from optihold.runtime.design.settings import Settings
+from optihold.runtime.design.validation.optima import ColdOptima
 from optihold.runtime.design.work import Work
 from optihold.runtime.laws.data import Feasibility
 from optihold.runtime.laws.families.network import Network
 from optihold.runtime.laws.law import Law, lqr_law
 from optihold.runtime.laws.regions import Region
 from optihold.runtime.problem.sampled import SampledProblem
+from optihold.runtime.solvers.solver import Options
 
 # The value function's and the classifier's widths, and the share of the search's work that each
 # gets. More estimate better, and take longer; a wider classifier takes more flash.
@@ -37,11 +39,15 @@ _LEAST_WIDTH = 2
 
 @dataclass(frozen=True)
 class Trained:
-    """A law that has yet to be validated, and the settings that held its search back."""
+    """A law that has yet to be validated, and the settings that held its search back.
+
+    `options` are there if solves could not afford all their restarts.
+    """
 
     law: Law
     work: Work
     limits: list[str]
+    options: Options | None = None
 
 
 def design_network(
@@ -51,7 +57,7 @@ def design_network(
     trained = train_network(
         lqr_law(problem), [Case(problem)], region, settings, allow_lqr=allow_lqr
     )
-    budget = Budget.after(trained.work)
+    budget, options = Budget.after(trained.work), trained.options
     solving = max(_LEAST_VALIDATION, _VALIDATION_SHARE * trained.work.allowed)
     evidence = validate(
         trained.law,
@@ -63,7 +69,11 @@ def design_network(
         seed=settings.seed,
         method=settings.method,
         progress=settings.report,
+        optima=options and ColdOptima(settings.solver, options, settings.report),
     )
+    if options:
+        cut = f"Solves had at most {options.effort:.0%} of their usual restarts."
+        evidence = replace(evidence, cuts=[*evidence.cuts, cut])
     evidence.warn(settings.effort, settings.ending(trained.limits), stacklevel=4)
     return replace(trained.law, validation=evidence.validation)
 
@@ -136,4 +146,5 @@ def train_network(
         "max_bytes": best.network is None or best.network.size in narrowed,
     }
     is_short = best.score > search.judge.aim
-    return Trained(law, work, [name for name, held in limits.items() if held and is_short])
+    rationed = sampler.thorough if sampler.thorough.effort else None
+    return Trained(law, work, [name for name in limits if limits[name] and is_short], rationed)

@@ -18,6 +18,9 @@ _FRAME_MARGIN = 0.5
 # A state that moves by less than this share of a deviation as dear as the dearest start is given
 # that extent: less lets the network react more to a state that it has never seen move.
 _LEAST_EXTENT = 1e-3
+# A smooth law's starts have this spread in its frame, if that magnifies them at most so many times.
+# More lets the network bend sooner, and makes it rougher between the data.
+_SPREAD, _MOST_MAGNIFIED = 0.5, 4.0
 # The gate is open where the correction is this large beside the LQR input, for all but this share
 # of such nodes. A wider gate keeps more of the network's errors from the equilibrium.
 _NEEDED, _GATED_SHARE = 0.2, 0.02
@@ -43,6 +46,14 @@ def frame_for(case: Case, nodes: Nodes) -> Frame:
     return Frame(np.diag(1 / extent), low - _FRAME_MARGIN, high + _FRAME_MARGIN)
 
 
+def _magnified(frame: Frame, starts: Array, size: int) -> Frame:
+    """In many states each extent is set by a rare node, and usual arguments would be too small."""
+    spread = np.sqrt(np.mean(frame(starts)[:, :size] ** 2)) + 1e-300
+    factor = np.ones(starts.shape[1])
+    factor[:size] = np.clip(_SPREAD / spread, 1, _MOST_MAGNIFIED)
+    return Frame(factor * frame.transform, factor * frame.low, factor * frame.high)
+
+
 def new_network(
     case: Case, nodes: Nodes, frame: Frame, width: int, outputs: int, random: np.random.Generator
 ) -> Perceptron:
@@ -66,6 +77,8 @@ def new_policy(
 ) -> Policy:
     """The best linear correction, with outputs scaled to what is left to learn."""
     frame = frame_for(cases[0], nodes)
+    if not (cases[0].problem.limits or cases[0].problem.periodic):
+        frame = _magnified(frame, nodes.z[nodes.period == 0], cases[0].problem.start_size)
     net = new_network(cases[0], nodes, frame, width, cases[0].problem.m, random)
     unit = cases[0].problem.input_scale * np.median(nodes.start_cost) ** 0.5
     left = fit_linear_part(net, examples_of(cases, nodes, Policy(net, frame, unit)))

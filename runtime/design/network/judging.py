@@ -33,7 +33,7 @@ MOST_SCREENED, _ENOUGH_FAILURES = 12_000, 500
 # The share of a screening's starts that are suspects, and what one that fails counts for. More find
 # rarer failures, and favour a law that avoids those over one that costs less.
 _SUSPECT_SHARE, _SUSPECT_WEIGHT = 0.3, 0.05
-# Failures up to this share of a limit's scale are equally likely to be solved, and graver ones less.
+# Failures up to this share of a limit's scale are solved equally often, and graver ones less.
 # Less spends fewer solves on infeasible starts, and overlooks the law's worst faults.
 _SLIGHT = 0.03
 # So many are still solved, to judge by, once no more optima may be fitted.

@@ -18,6 +18,7 @@ from optihold.runtime.laws.regions import Mask
 from optihold.runtime.problem.period_map import PeriodMap
 from optihold.runtime.problem.stages import Stages
 from optihold.runtime.solvers.pending import Pending
+from optihold.runtime.solvers.solver import Guess
 
 Rows = NDArray[np.intp]
 # From rows of a law's arguments to its correction, and to whatever its derivatives will need.
@@ -33,6 +34,11 @@ _LOOKS, _LOOK_AHEAD = 24, 4
 _NEGLIGIBLE = 1e-5
 # A run is followed until it breaks a limit by this share of its scale. Few can recover after.
 _ASTRAY = 0.01
+# A run ends once it breaks a hard limit by this share of its scale. It has gone where its cost says
+# nothing of the way back.
+HOPELESS = 0.25
+# A path is a guess if LQR's cost-to-go falls to this share along it. More lets wilder ones guide.
+_NEAR_END = 0.3
 # An input within this share of its room from the input set's edge was moved there.
 _ON_LIMIT = 1e-9
 
@@ -91,6 +97,7 @@ class Loop:
         self.limits = tuple(limit for limit in problem.limits if limit.is_on_path)
         self.stages = Stages(dataclasses.replace(problem, limits=self.limits), problem.steps)
         self.scales, self.hard = scales[self.stages.limit], np.isinf(self.stages.price)
+        self._hopeless = np.where(self.hard, HOPELESS * self.scales, np.inf)
         self._plain = _PlainPeriod(problem, problem.steps)
         self._pending, self._first_input = Pending(problem), first_input
         inputs = first_input + np.arange(problem.memory * m)
@@ -141,6 +148,7 @@ class Loop:
                     ahead = self._stage_deviation(state) @ self._forecast[0]
                     done &= (ahead <= self._forecast[1]).all(axis=1)
                 sound = np.isfinite(total) & (spent <= _CEILING * reference)
+                sound &= ~(highest > self._hopeless).any(axis=1)
                 cost[rows], settled[rows] = np.where(np.isnan(total), np.inf, total), done & sound
                 worst[rows], going = highest, sound & ~done & (length < last)
                 if not going.all():
@@ -159,24 +167,28 @@ class Loop:
         return Runs(cost, settled, worst, periods, evaluations, length)
 
     @np.errstate(all="ignore")
-    def visited(
-        self, corrector: Corrector, starts: Array, periods: int, random: np.random.Generator
-    ) -> Array:
-        """As a start, one state from each run: an early one, before it has broken a limit."""
-        state, picked = self._first_state(starts)[0], starts.copy()
-        rows, stops = np.arange(len(starts)), 1 + periods * random.random(len(starts)) ** 2
-        for done in range(1, periods + 1):
-            period = self._advance(corrector, rows, state)[0]
+    def visited(self, corrector: Corrector, starts: Array, periods: int) -> tuple[Array, Rows]:
+        """As starts, the states that the runs reach before they break a limit; and when they do."""
+        state, found = self._first_state(starts)[0], []
+        most = np.where(self.hard, _ASTRAY * self.scales, np.inf)
+        while len(state) and len(found) < periods:
+            period = self._advance(corrector, np.arange(len(state)), state)[0]
             state = period.next_state
-            going = (done <= stops[rows]) & np.isfinite(state).all(axis=1)
-            going &= (period.sides <= np.where(self.hard, _ASTRAY * self.scales, np.inf)).all(
-                axis=1
-            )
-            rows, state = rows[going], state[going]
-            if not len(rows):
-                break
-            picked[rows] = state[:, self._seen]
-        return picked
+            state = state[np.isfinite(state).all(axis=1) & (period.sides <= most).all(axis=1)]
+            found.append(state[:, self._seen])
+        return np.vstack(found), np.repeat(np.arange(len(found)), [len(each) for each in found])
+
+    @np.errstate(all="ignore")
+    def guesses(self, corrector: Corrector, starts: Array, periods: int) -> list[Guess | None]:
+        """For a plain problem: each run's path, unless it is far from its end."""
+        x, u = [self.case.problem.wrap(starts)], []
+        for _ in range(periods):
+            period = self._advance(corrector, np.arange(len(starts)), x[-1])[0]
+            x.append(period.next_state)
+            u.append(period.points[:, starts.shape[1] :])
+        is_near = self._tail(x[-1]) <= _NEAR_END * self._tail(x[0])
+        paths = zip(np.stack(x, axis=1), np.stack(u, axis=1), strict=True)
+        return [path if near else None for path, near in zip(paths, is_near, strict=True)]
 
     def tail_slope(self, state: Array) -> Array:
         """The gradient of the LQR cost-to-go in the loop's state."""

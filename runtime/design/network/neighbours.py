@@ -1,24 +1,32 @@
 """Guesses from the nearest nodes of known optima, where a cold solve would need restarts."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from optihold.base.arrays import Array
 from optihold.runtime.design.network.case import Case
-from optihold.runtime.design.network.nodes import joined
+from optihold.runtime.design.network.nodes import Nodes, joined
 from optihold.runtime.design.network.sampler import Optimum, Result, Sampler, is_infeasible
 from optihold.runtime.solvers.results import Failure
-from optihold.runtime.solvers.solver import Guess
+from optihold.runtime.solvers.solver import Guess, Options
 
-# The second guess is from the cheapest of so many nearest nodes. More reach cheaper optima from
-# farther away, and fail more often.
-_NEIGHBOURS = 8
-# An optimum is in doubt if it costs this many times as much as the dearest of those nodes. Less
-# solves more starts again with restarts.
-_DOUBTFUL = 1.3
-# The share of the allowance for those: more finds new ways of leaving, and leaves fewer starts.
-_RESTART_SHARE = 0.25
+# Guesses come from so many nearest nodes, and the first from the nearest few. More reach cheaper
+# optima from farther away, and fail more often.
+_NEIGHBOURS, _NEAREST = 32, 8
+# The first two guesses are always tried. The others are, while the best optimum costs this many
+# times the lower quartile of the neighbours. Less leaves fewer poor optima to mislead later starts.
+_SURE_GUESSES, _UNSURE = 2, 1.05
+# A guess after the first has so many iterations. One that needs more is seldom any good.
+_ITERATIONS = 40
+# After them all, it is in doubt at this many times the median of the nearest few. Less solves more
+# starts again with restarts, or drops them.
+_DOUBTFUL = 1.2
+# The share of the allowance for restarts: more finds new ways of leaving, and leaves fewer starts.
+_RESTART_SHARE = 0.2
+# The least and the most starts that are guessed together. More use more workers, and overspend.
+_CHUNKS = 8, 256
 
 
 def solve_from_neighbours(
@@ -29,33 +37,36 @@ def solve_from_neighbours(
     starts: Array,
     allowance: float,
 ) -> list[Result]:
-    """The cheaper result of two guesses for each start, as far as the allowance goes."""
-    from scipy.spatial import KDTree  # Slow to import, and most designs do without.
-
-    nodes = joined([each.nodes for each in known])
+    """The cheapest result of several guesses for each start, as far as the allowance goes."""
+    nodes, work, before = joined([each.nodes for each in known]), sampler.work, sampler.work.done
     owner = np.repeat(np.arange(len(known)), [len(each.nodes.z) for each in known])
-    spread = np.sqrt(np.mean(nodes.z[nodes.period == 0] ** 2, axis=0)) + 1e-300
-    ranks = list(range(1, min(_NEIGHBOURS, len(owner)) + 1))
-    near = np.asarray(KDTree(nodes.z / spread).query(case.arguments(starts) / spread, ranks)[1])
+    near = _nearest(nodes, case.arguments(starts), _NEIGHBOURS)[1]
+    values, results = nodes.value[near], list[Result]()
+    picks = np.take_along_axis(near, _guess_order(values), axis=1)
+    sure = _UNSURE * np.quantile(values, 0.25, axis=1)
 
-    def attempt(rows: np.ndarray, picks: np.ndarray, share: float) -> list[Result]:
-        guesses = [_tail(known[int(owner[pick])].path, nodes.period[pick]) for pick in picks]
-        return sampler.each(stage, case, starts[rows], sampler.local, share * allowance, guesses)
+    def guessed(rows: list[int], turn: int, options: Options) -> list[Result]:
+        guesses = [_tail(known[owner[at]].path, nodes.period[at]) for at in picks[rows, turn]]
+        return sampler.each(None, case, starts[rows], options, np.inf, guesses)
 
-    def improve(rows: np.ndarray, found: list[Result]) -> None:
-        for row, each in zip(rows, found, strict=False):
-            if _cost(each) <= _cost(results[row]):
-                results[row] = each
-
-    results = attempt(np.arange(len(starts)), near[:, 0], (1 - _RESTART_SHARE) / 2)
-    near = near[: len(results)]
-    cheapest = near[np.arange(len(near)), nodes.value[near].argmin(axis=1)]
-    rows = np.flatnonzero(owner[cheapest] != owner[near[:, 0]])
-    improve(rows, attempt(rows, cheapest[rows], (1 - _RESTART_SHARE) / 2))
-    usual = nodes.value[near].max(axis=1)
-    rows = np.flatnonzero(np.array([_cost(each) for each in results]) > _DOUBTFUL * usual)
+    size, brief = _CHUNKS[0], replace(sampler.local, max_iterations=_ITERATIONS)
+    while size > 0 and len(results) < len(starts):
+        chunk = list(range(len(results), min(len(results) + size, len(starts))))
+        results += guessed(chunk, 0, sampler.local)
+        for turn in range(1, picks.shape[1]):
+            rows = [row for row in chunk if picks[row, turn] not in picks[row, :turn]]
+            rows = [row for row in rows if turn < _SURE_GUESSES or _cost(results[row]) > sure[row]]
+            for row, each in zip(rows, guessed(rows, turn, brief), strict=True):
+                results[row] = min(results[row], each, key=_cost)
+        sampler.progress(stage, len(results), len(starts))
+        spent = work.done - before
+        affordable = ((1 - _RESTART_SHARE) * allowance - spent) * len(results) / spent
+        size = int(min(affordable, len(results), _CHUNKS[1]))
+    usual = _DOUBTFUL * np.median(values[:, :_NEAREST], axis=1)
+    rows = [row for row, each in enumerate(results) if _cost(each) > usual[row]]
     again = sampler.each(stage, case, starts[rows], sampler.thorough, _RESTART_SHARE * allowance)
-    improve(rows, again)
+    for row, each in zip(rows, again, strict=False):
+        results[row] = min(each, results[row], key=_cost)
     for row in rows[len(again) :]:
         if not is_infeasible(results[row]):
             results[row] = Failure(
@@ -63,6 +74,34 @@ def solve_from_neighbours(
                 "allow restarts."
             )
     return results
+
+
+def _guess_order(values: Array) -> np.ndarray:
+    """Columns of rows of neighbours' values, which are by distance.
+
+    A guess from across a jump leads to a poor optimum or to none, so both the nearest nodes and
+    those of other values are tried.
+    """
+    count, by_value = values.shape[1], values.argsort(axis=1, kind="stable")
+    first, second, third = (np.full(len(values), min(rank, count - 1)) for rank in range(3))
+    cheapest = values[:, :_NEAREST].argmin(axis=1)
+    quartile, median = by_value[:, count // 4], by_value[:, count // 2]
+    return np.column_stack([first, cheapest, second, quartile, median, third])
+
+
+def novelty(case: Case, known: Sequence[Optimum], starts: Array) -> Array:
+    """How far each start is from the nearest node."""
+    return _nearest(joined([each.nodes for each in known]), case.arguments(starts), 1)[0][:, 0]
+
+
+def _nearest(nodes: Nodes, z: Array, count: int) -> tuple[Array, np.ndarray]:
+    """The distances and the rows of the nodes nearest to each argument."""
+    from scipy.spatial import KDTree  # Slow to import, and most designs do without.
+
+    spread = np.sqrt(np.mean(nodes.z[nodes.period == 0] ** 2, axis=0)) + 1e-300
+    ranks = list(range(1, min(count, len(nodes.z)) + 1))
+    distances, rows = KDTree(nodes.z / spread).query(z / spread, ranks)
+    return np.asarray(distances), np.asarray(rows)
 
 
 def _tail(path: Guess | None, first: int) -> Guess | None:

@@ -14,9 +14,16 @@ from optihold.runtime.solvers.solver import BatchSolver, Guess, Options
 
 StageProgress = Callable[[str, int, int], object]
 
-# Restarts are made for every start if they save the pilots more than this share of their cost.
-# Smaller savings are left to descent, and the work to more starts.
-_RESTARTS_PAY = 0.03
+# The pilots' work. More sizes the search more surely, and takes longer.
+_PILOT_WORK = 1.0
+# Restarts are made for every start if they save the pilots more than this share of their cost; in
+# many states, where few can be afforded and no neighbour is near, the second. Smaller savings are
+# left to descent, and the work to more starts.
+_RESTARTS_PAY, _RESTARTS_PAY_IN_MANY = 0.03, 0.25
+# A solve has fewer restarts if they take more than this work at effort=1, down to this share of
+# them. More find cheaper optima, from fewer starts. Until that is measured, it is taken to be so
+# many times a solve's without them.
+_RESTART_WORK, _FEWEST_RESTARTS, _WITH_RESTARTS = 0.12, 0.05, 10
 # A chunk grows on the starts done by this factor, up to so many and so many periods in all, and
 # takes at most this part of the work left. Larger ones keep more workers busy, and may overspend.
 _CHUNK_GROWTH, _MOST_CHUNK, _CHUNK_PERIODS, _CHUNK_PARTS = 4, 512, 2**17, 2
@@ -68,37 +75,55 @@ class Sampler:
     def __init__(
         self, solver: BatchSolver, options: Options, progress: StageProgress, work: Work
     ) -> None:
-        self._solver, self._progress, self._work = solver, progress, work
+        self._solver, self.progress, self.work = solver, progress, work
         local = "multiple-shooting" if options.method == "auto" else options.method
         self.thorough, self.local = options, replace(options, method=local)
         self.needs_restarts = False
 
-    def calibrate(self, case: Case, pilots: Array, allowance: float) -> list[Result]:
-        """Find whether restarts pay, and return the pilots' results."""
-        results = self.solve("Pilot solves", case, pilots, allowance / 2)
+    def calibrate(self, case: Case, pilots: Array, effort: float) -> list[Result]:
+        """Find whether restarts pay and how many are affordable, and return the pilots' results."""
+        before, allowance = self.work.done, _PILOT_WORK * min(effort, 1) / 2
+        results = self.solve("Pilot solves", case, pilots, allowance)
         if self.thorough == self.local:
             return results
-        best = self.each("Pilot solves", case, pilots[: len(results)], self.thorough, allowance / 2)
+        self._ration(_WITH_RESTARTS * (self.work.done - before) / len(results), effort)
+        before = self.work.done
+        best = self.each("Pilot solves", case, pilots[: len(results)], self.thorough, allowance)
+        self._ration((self.work.done - before) / len(best), effort)
         savings = [
             max(1 - new.cost / old.cost, 0) if isinstance(old, Optimum) else 1.0
             for old, new in zip(results, best, strict=False)
             if isinstance(new, Optimum) and new.cost > 0
         ]
-        self.needs_restarts = bool(savings and np.mean(savings) > _RESTARTS_PAY)
+        enough = _RESTARTS_PAY_IN_MANY if case.has_many_states else _RESTARTS_PAY
+        self.needs_restarts = bool(savings and np.mean(savings) > enough)
         return best if self.needs_restarts else best + results[len(best) :]
 
-    def solve(self, stage: str, case: Case, starts: Array, allowance: float) -> list[Result]:
+    def _ration(self, cost: float, effort: float) -> None:
+        """Cut the restarts if `cost`, that of a solve with them, is too high."""
+        if (share := _RESTART_WORK * max(effort, 1) / cost) < 1:
+            share = max(share * (self.thorough.effort or 1), _FEWEST_RESTARTS)
+            self.thorough = replace(self.thorough, effort=share)
+
+    def solve(
+        self,
+        stage: str | None,
+        case: Case,
+        starts: Array,
+        allowance: float,
+        guesses: Sequence[Guess | None] | None = None,
+    ) -> list[Result]:
         """A start that fails for any cause but its limits is tried again with restarts."""
-        before = self._work.done
+        before = self.work.done
         options = self.thorough if self.needs_restarts else self.local
-        results = self.each(stage, case, starts, options, allowance)
+        results = self.each(stage, case, starts, options, allowance, guesses)
         if options != self.thorough:
             failed = [
                 row
                 for row, each in enumerate(results)
                 if isinstance(each, Failure) and not is_infeasible(each)
             ]
-            left = max(before + allowance - self._work.done, allowance / 4)
+            left = max(before + allowance - self.work.done, allowance / 4)
             again = self.each("Re-solving", case, starts[failed], self.thorough, left)
             for row, each in zip(failed, again, strict=False):
                 results[row] = each
@@ -106,35 +131,35 @@ class Sampler:
 
     def each(
         self,
-        stage: str,
+        stage: str | None,
         case: Case,
         starts: Array,
         options: Options,
         allowance: float,
         guesses: Sequence[Guess | None] | None = None,
     ) -> list[Result]:
-        """One attempt at each start, and at least at the first."""
+        """One attempt at each start, and at least at the first. No `stage` is not reported."""
         results: list[Result] = []
-        problem, before, size, done = case.problem, self._work.done, 1, 0
+        problem, before, done = case.problem, self.work.done, 0
+        size = len(starts) if np.isinf(allowance) else 1
 
         def count(rows: int) -> None:
             nonlocal done
             done += rows
-            self._progress(stage, done, len(starts))
+            if stage:
+                self.progress(stage, done, len(starts))
 
         while size > 0 and len(results) < len(starts):
             rows = slice(len(results), len(results) + size)
             hints = None if guesses is None else guesses[rows]
             chunk = self._solver.each(problem, starts[rows], options, hints, count)
             for start, found in zip(starts[rows], chunk, strict=True):
-                self._work.done += of_solve(problem, found) * (
-                    _WITH_LIMITS if problem.limits else 1
-                )
+                self.work.done += of_solve(problem, found) * (_WITH_LIMITS if problem.limits else 1)
                 with_path = self.needs_restarts or options.method == "auto"
                 results.append(
                     found if isinstance(found, Failure) else _kept(case, start, found, with_path)
                 )
-            spent = self._work.done - before
+            spent = self.work.done - before
             horizon = max((len(each.u) for each in chunk if isinstance(each, Solution)), default=1)
             affordable = np.ceil((allowance - spent) * len(results) / spent / _CHUNK_PARTS)
             most = min(_CHUNK_GROWTH * len(results), _MOST_CHUNK, 1 + _CHUNK_PERIODS // horizon)

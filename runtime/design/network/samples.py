@@ -9,7 +9,7 @@ from optihold.base.arrays import Array
 from optihold.errors import ConvergenceError, InfeasibleError, InputError
 from optihold.runtime.design.network.case import Case
 from optihold.runtime.design.network.loop import Loop
-from optihold.runtime.design.network.neighbours import solve_from_neighbours
+from optihold.runtime.design.network.neighbours import novelty, solve_from_neighbours
 from optihold.runtime.design.network.nodes import Nodes, joined
 from optihold.runtime.design.network.policy import Policy
 from optihold.runtime.design.network.sampler import (
@@ -20,18 +20,24 @@ from optihold.runtime.design.network.sampler import (
     with_enough_steps,
 )
 from optihold.runtime.design.network.starts import Starts
+from optihold.runtime.design.network.work import of_runs
+from optihold.runtime.laws.families.regression import Shape
 from optihold.runtime.laws.regions import Region
 from optihold.runtime.laws.validation import Candidate, Training
 from optihold.runtime.solvers.results import Failure
 
-# Pilot starts and their work; and the same for further ones if none of those is solved. More size
-# the search more surely, and take longer.
-_PILOTS, _PILOT_WORK, _MOST_PILOTS, _MOST_PILOT_WORK = 24, 1.0, 400, 3.0
+# Pilot starts; and further ones, with their work, if none of those is solved. More size the search
+# more surely, and take longer.
+_PILOTS, _MOST_PILOTS, _MOST_PILOT_WORK = 24, 400, 3.0
 # The held-out starts: more choose more surely, and leave less for the search.
 _HELD_OUT = 400
 # The most starts for each unit of work: evenly spread, and where the law goes. More are not worth
 # their memory.
 _STARTS_PER_WORK, _VISITS_PER_WORK = 1500, 600
+# The law's paths are found for so many periods at once: more is quicker, and may waste more.
+_GUIDED_PERIODS = 2**13
+# A visited state counts as no more novel than this share of them. The farthest are dear to solve.
+_MOST_NOVEL = 0.97
 # Evenly spread starts take at most this share of the room. The rest is for where the law fails.
 _SPREAD_SHARE = 0.75
 # Where solves need restarts, the waves' shares of the work. The first has restarts, and finds the
@@ -48,7 +54,7 @@ class Samples:
         self.sampler, self._most = sampler, most
         self.random = np.random.default_rng([sampler.thorough.seed, 2])
         self.known = [Starts(case, region, self.random) for case in cases]
-        self.pilots = self._solve_pilots(self.known[0], _PILOT_WORK * min(effort, 1))
+        self.pilots = self._solve_pilots(self.known[0], effort)
         for each in self.known:
             each.case = with_enough_steps(each.case, self.pilots)
         self.cases = [each.case for each in self.known]
@@ -90,6 +96,27 @@ class Samples:
                     starts, self.solve("Solving", each, starts, part * allowance, is_cold)
                 )
 
+    def add_guided(self, policy: Policy, loops: Sequence[Loop], allowance: float) -> None:
+        """Evenly spread starts, each solved from the law's own path.
+
+        The law has learnt the way that most optima take. That leads to a cheaper one than the
+        linear loop does, and to data that agree with one another.
+        """
+        work, share = self.sampler.work, allowance / len(self.known)
+        periods = int(np.median([each.horizon for each in self.pilots]))
+        size, shape = 1 + _GUIDED_PERIODS // periods, Shape.of(policy.net)
+        for loop, each in zip(loops, self.known, strict=True):
+            before, done = work.done, 0
+            while self.room and (left := before + share - work.done) > 0:
+                starts = each.spread(min(size, self.room))
+                guesses = loop.guesses(policy.forward, starts, periods)
+                work.done += of_runs(each.case, shape, periods, periods * len(starts))
+                results = self.sampler.solve(None, each.case, starts, left, guesses)
+                each.add_spread(starts, results)
+                done += len(results)
+                total = max(done, int(done * share / (work.done - before)))
+                self.sampler.progress("Solving from the law's paths", done, total)
+
     def add_visited(
         self, policy: Policy, loops: Sequence[Loop], periods: int, allowance: float
     ) -> None:
@@ -97,8 +124,15 @@ class Samples:
         share = allowance / len(self.known)
         for loop, each in zip(loops, self.known, strict=True):
             if count := min(int(_VISITS_PER_WORK * share), self.room // len(self.known)):
-                visited = loop.visited(policy.forward, each.fresh(count), periods, self.random)
-                results = self.solve("Solving where the law goes", each, visited, share)
+                visited, when = loop.visited(policy.forward, each.fresh(count), periods)
+                if not (len(visited) and each.optima):
+                    continue
+                # Early states that are unlike any known come first: there the law only guesses.
+                distance = novelty(each.case, each.optima, visited)
+                chance = distance.clip(1e-100, np.quantile(distance, _MOST_NOVEL) + 1e-100) ** 2
+                turns = self.random.exponential(size=len(when)) * (1 + when) / chance
+                starts = visited[np.argsort(turns)[:count]]
+                results = self.solve("Solving where the law goes", each, starts, share)
                 each.optima += [it for it in optima_in(results) if it.cost > 0]
 
     def solve(
@@ -127,9 +161,9 @@ class Samples:
             candidates=tuple(candidates),
         )
 
-    def _solve_pilots(self, known: Starts, allowance: float) -> list[Optimum]:
+    def _solve_pilots(self, known: Starts, effort: float) -> list[Optimum]:
         starts = known.spread(min(_PILOTS, self._most))
-        results = self.sampler.calibrate(known.case, starts, allowance)
+        results = self.sampler.calibrate(known.case, starts, effort)
         known.add_spread(starts, results)
         if not known.optima:
             starts = known.spread(_MOST_PILOTS)

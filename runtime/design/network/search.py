@@ -25,13 +25,16 @@ _ROUNDS = 0.1, 0.25, 1.0
 _FAR = 10
 # Plain LQR is tried first if every optimal input is within this share of its own.
 _NEARLY_LINEAR = 0.01
-# A round's shares for solving and for imitating. Descent has the rest.
-_SHARES = 0.15, 0.2
-# Where solves need restarts the law has jumps, which descent cannot move. It has these shares, and
-# is then corrected so many times, with these for solving where it goes and for imitating, at this
-# share of the first step size. More corrections mend later errors, each from fewer starts.
-_SHARES_AT_JUMPS = 0.17, 0.07
-_CORRECTIONS, _CORRECTION_SHARES, _CORRECTION_RATE = 6, (0.05, 0.03), 0.5
+# A round's shares for solving and for imitating, in stages. Descent has the rest.
+_SHARES = [(0.15, 0.2)]
+# In many states, later stages solve from the law's own paths.
+_GUIDED = [(0.03, 0.025), (0.1, 0.035), (0.17, 0.19)]
+# Where solves need restarts the law has jumps, which descent cannot move. Later stages solve where
+# the law goes, and imitate at this share of the first step size. More of them mend later errors,
+# each from fewer starts.
+_SHARES_AT_JUMPS, _CORRECTION_RATE = [(0.15, 0.06), *[(0.05, 0.03)] * 8], 0.5
+# A network is as wide as this share of a round can train.
+_WIDTH_SHARE = 0.2
 # The fewest and the most steps of an imitation. More are not worth their time.
 _IMITATION_STEPS = 150, 30_000
 # Descent has so many legs, with screenings of fresh starts between, which take this share of it.
@@ -41,7 +44,7 @@ _LEGS, _SCREENING_SHARE = 3, 0.2
 _LEAST_DESCENT = 30
 # Its first step size, over the root of the excess cost; the least and the most; and the most at
 # jumps. Larger ones move further from the imitation, and shake it more.
-_RATE, _RATES, _RATE_AT_JUMPS = 0.07, (2e-4, 0.012), 1e-3
+_RATE, _RATES, _RATE_AT_JUMPS = 0.07, (2e-4, 0.012), 1.5e-4
 # A leg that raises the error this many times, and the score too, is undone, and the step size is
 # divided by as much. Less also undoes the passing harm of a large step.
 _SETBACK = 3.0
@@ -95,17 +98,10 @@ class Search:
         return min(tried, key=lambda each: each.score)
 
     def _round(self, allowance: float, choose_width: Callable[[int], int], is_last: bool) -> Scored:
-        samples, judge, work = self._samples, self.judge, self._work
+        judge, work = self.judge, self._work
         end = work.done + allowance
-        solving, imitating = _SHARES_AT_JUMPS if self._has_jumps else _SHARES
-        samples.add_spread(solving * allowance)
-        width = choose_width(self._sizes.width(_SHARES[1] * allowance, self._has_jumps))
-        policy = new_policy(samples.cases, samples.nodes, width, samples.random)
-        self._imitate(policy, imitating * allowance, RATE)
-        for _ in range(_CORRECTIONS * self._has_jumps):
-            solving, imitating = (share * allowance for share in _CORRECTION_SHARES)
-            samples.add_visited(policy, judge.loops, int(self._sizes.length), solving)
-            self._imitate(policy, imitating, _CORRECTION_RATE * RATE)
+        policy = self._imitation(allowance, choose_width, is_last)
+        width = policy.net.width
         screening = _SCREENING_SHARE * max(end - work.done, 0) / (_LEGS + 1)
         best = judge.score(policy, "imitation", screening)
         is_far = not is_last and best.error > _FAR * judge.aim
@@ -128,6 +124,27 @@ class Search:
             best = found if found.score < best.score else best
         return best
 
+    def _imitation(
+        self, allowance: float, choose_width: Callable[[int], int], is_last: bool
+    ) -> Policy:
+        """A new network, fitted to the optima that a round with this allowance adds."""
+        samples, loops, case = self._samples, self.judge.loops, self._sizes.case
+        is_guided = is_last and case.has_many_states and not self._has_jumps
+        is_guided &= case.problem.is_plain and not case.problem.periodic
+        shares = _SHARES_AT_JUMPS if self._has_jumps else _GUIDED if is_guided else _SHARES
+        (solving, imitating), *later = allowance * np.array(shares)
+        samples.add_spread(solving)
+        width = choose_width(self._sizes.width(_WIDTH_SHARE * allowance, self._has_jumps))
+        policy = new_policy(samples.cases, samples.nodes, width, samples.random)
+        self._imitate(policy, imitating, RATE)
+        for solving, imitating in later:
+            if is_guided:
+                samples.add_guided(policy, loops, solving)
+            else:
+                samples.add_visited(policy, loops, int(self._sizes.length), solving)
+            self._imitate(policy, imitating, RATE if is_guided else _CORRECTION_RATE * RATE)
+        return policy
+
     def _imitate(self, policy: Policy, allowance: float, rate: float) -> None:
         samples, step = self._samples, of_operations(Shape.of(policy.net).step_operations())
         steps = int(np.clip(allowance / step, *_IMITATION_STEPS))
@@ -143,7 +160,9 @@ class Search:
         held = np.array([each.multipliers for each in self._samples.optima]) * self.judge.scales
         usual = [np.median(each[each > 0]) if each.any() else 0.0 for each in held[:, 1].T]
         free_band = _FREE_SHARE * self.judge.aim / (held[:, 0].mean(axis=0) + 1e-300)
-        return descent.Penalty.at_first(np.array(usual), free_band, imitation.worst_sides)
+        return descent.Penalty.at_first(
+            np.array(usual), free_band, imitation.worst_sides, self._has_jumps
+        )
 
     def _descend(
         self, policy: Policy, penalty: descent.Penalty, allowance: float, rates: Array
@@ -161,5 +180,6 @@ class Search:
             work=self._work,
             random=self._samples.random,
             rates=rates,
+            has_jumps=self._has_jumps,
             progress=lambda percent: self._progress("Descending", percent, 100),
         )

@@ -15,7 +15,9 @@ from optihold.runtime.laws.families.regression import Shape
 
 # The budget at effort=1 is the work of so many steps of descent with a network of at most this
 # width, within these bounds. More comes nearer the optimum, and waits longer.
-_DESCENT_STEPS, _BUDGETED_WIDTH, _BUDGETS = 1100, 96, (7.0, 50.0)
+_DESCENT_STEPS, _BUDGETED_WIDTH, _BUDGETS = 1100, 96, (7.0, 36.0)
+# The budget where solves need restarts. Most of it goes to solves, which are quick for their work.
+_BUDGET_AT_JUMPS = 70.0
 # Nor is it more than this for each argument: in few, imitation alone does most of the work.
 _BUDGET_PER_ARGUMENT = 5.0
 # A network has at most so many units in a layer, and so many more for each argument. Wider ones
@@ -60,7 +62,7 @@ class Sizes:
         """A problem whose solves need restarts has the most."""
         wanted = _DESCENT_STEPS * self.descent_step(min(self.widest, _BUDGETED_WIDTH))
         wanted = min(wanted, _BUDGET_PER_ARGUMENT * self.arguments)
-        return _BUDGETS[1] if needs_restarts else float(np.clip(wanted, *_BUDGETS))
+        return _BUDGET_AT_JUMPS if needs_restarts else float(np.clip(wanted, *_BUDGETS))
 
     def width(self, imitating: float, needs_restarts: bool) -> int:
         """For a round with so much work for imitation. Jumps take a wider network."""
