@@ -32,8 +32,9 @@ _CLIP, _CLIP_WITH_LIMITS, _CLIP_AT_JUMPS = (4.0, 0.9), (10.0, 0.9), (2.0, 0.5)
 _STEEPNESS = 10.0
 # Beyond so many bands the penalty grows linearly.
 _QUADRATIC_BANDS = 3.0
-# Beyond the limit it also gains this slope, within this share of the scale: near the edge of the
-# feasible set a multiplier is many times the usual one. Steeper makes descent rougher.
+# Beyond the limit it also gains this slope, within this share of the scale, if it is strict or at
+# jumps: near the edge of the feasible set a multiplier is many times the usual one. Steeper makes
+# descent rougher, and drowns the cost.
 _WALL, _WALL_WIDTH = 5.0, 3e-3
 # The band in which the penalty begins, as a share of a limit's scale: least and most.
 _BANDS = 2e-4, 0.025
@@ -71,15 +72,15 @@ class Penalty:
     Attributes:
         band, least_band: how far inside the limit the penalty begins.
         multiplier: the share of its cost that a usual optimum would save by room in one period.
-        is_strict: whether the band also widens for the starts that are drawn for doing badly.
-        broken_share: of the runs that may break a limit before it does.
+        is_strict: whether the tolerance leaves room to keep the limits from the worst starts too.
+        has_jumps: whether the optimum has any.
     """
 
     band: Array
     least_band: Array
     multiplier: Array
     is_strict: bool = False
-    broken_share: float = _BROKEN_SHARE
+    has_jumps: bool = False
 
     @classmethod
     def at_first(
@@ -89,8 +90,7 @@ class Penalty:
         least = free_band.clip(_BANDS[0], _BANDS[1] / 2)
         broken = np.quantile(worst.clip(0, 1), 0.75 if has_jumps else 0.9, axis=0)
         band = (_FIRST_BAND * broken).clip(least, _BANDS[1])
-        share = _BROKEN_SHARE_AT_JUMPS if has_jumps else _BROKEN_SHARE
-        return cls(band, least, multiplier.clip(min=_LEAST_MULTIPLIER), broken_share=share)
+        return cls(band, least, multiplier.clip(min=_LEAST_MULTIPLIER), has_jumps=has_jumps)
 
     def forces(self, loop: Loop) -> Callable[[Array], Array]:
         """The penalty's slope, as a function of the sides."""
@@ -102,14 +102,16 @@ class Penalty:
         begins = np.where(is_exact[limit], 0, np.minimum(width, margin / 2))
         slope = _STEEPNESS * loop.hard * self.multiplier[limit] / np.bincount(limit)[limit]
         slope /= loop.scales
-        wall = _WALL * loop.hard * ~is_exact[limit] / loop.scales
+        wall = _WALL * (self.is_strict or self.has_jumps) * loop.hard * ~is_exact[limit]
+        wall /= loop.scales
         return lambda sides: (
             slope * ((sides + begins) / width).clip(0, _QUADRATIC_BANDS)
             + wall * (sides / (_WALL_WIDTH * loop.scales)).clip(0, 1)
         )
 
     def adapt(self, worst: Array) -> None:
-        excess = ((worst > _BROKEN) & (worst <= HOPELESS)).mean(axis=0) / self.broken_share - 1
+        share = _BROKEN_SHARE_AT_JUMPS if self.has_jumps else _BROKEN_SHARE
+        excess = ((worst > _BROKEN) & (worst <= HOPELESS)).mean(axis=0) / share - 1
         band = self.band * np.exp(_BAND_PACE * excess.clip(max=3))
         # Where the widest band is not enough, the penalty steepens.
         steeper = (self.multiplier * (band / _BANDS[1]).clip(min=1)).clip(max=_MOST_MULTIPLIER)
@@ -174,7 +176,6 @@ def descend(
     work: Work,
     random: np.random.Generator,
     rates: Array,
-    has_jumps: bool,
     progress: Callable[[int], object],
 ) -> None:
     """Improve `policy` in place until `allowance` is spent. The cases take turns.
@@ -183,7 +184,7 @@ def descend(
     """
     optimiser, before, usual, turn = Soap(policy.net.layers), work.done, np.inf, 0
     smooth = _CLIP_WITH_LIMITS if cases[0][0].hard.any() else _CLIP
-    factor, quantile = _CLIP_AT_JUMPS if has_jumps else smooth
+    factor, quantile = _CLIP_AT_JUMPS if penalty.has_jumps else smooth
     shape, queue = Shape.of(policy.net), list[int]()
     while (share := (work.done - before) / allowance) < 1:
         if not queue:

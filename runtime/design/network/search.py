@@ -180,6 +180,5 @@ class Search:
             work=self._work,
             random=self._samples.random,
             rates=rates,
-            has_jumps=self._has_jumps,
             progress=lambda percent: self._progress("Descending", percent, 100),
         )

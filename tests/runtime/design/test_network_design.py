@@ -7,13 +7,21 @@ import pytest
 import sympy as sp
 
 import optihold as oh
+from optihold import plants
 from optihold.runtime.design.network.case import Case
 from optihold.runtime.design.network.descent import Penalty, gradient
 from optihold.runtime.design.network.loop import Loop
+from optihold.runtime.design.network.neighbours import solve_from_neighbours
 from optihold.runtime.design.network.policy import Policy
+from optihold.runtime.design.network.sampler import Sampler
+from optihold.runtime.design.network.samples import Samples
+from optihold.runtime.design.network.search import Search
+from optihold.runtime.design.network.starts import Starts
+from optihold.runtime.design.work import Work
 from optihold.runtime.laws.families.fit_data import Frame
 from optihold.runtime.laws.families.perceptron import Perceptron
 from optihold.runtime.laws.law import lqr_law
+from optihold.runtime.solvers.solver import LocalSolver, Options
 
 x, v, u, drag, rest = sp.symbols("x v u drag rest")
 CART = oh.Plant(
@@ -92,16 +100,15 @@ def excess_and_margin(problem, law, starts):
     return np.mean([run.cost for run in runs] / best.cost[best.converged]) - 1, min(margins)
 
 
-@pytest.fixture(scope="module")
-def walled():
-    problem = BASE.replace(input_bounds=(-1, 1), state_bounds=(None, [0.5, None]))
-    region = oh.Box([-2, -1], [0.5, 2])
-    return problem, region, problem.design(region, tolerance=0.02, effort=0.1, workers=1)
+# Its LQR law brakes too late.
+HASTY = BASE.replace(Q=[1, 0.05], R=0.05, input_bounds=(-1, 1), state_bounds=(None, [0.5, None]))
 
 
 @pytest.mark.filterwarnings("ignore::optihold.OptiholdWarning")
-def test_a_law_stops_short_of_a_wall_and_knows_where_it_cannot(walled):
-    problem, region, law = walled
+def test_a_law_stops_short_of_a_wall_and_knows_where_it_cannot():
+    problem, region = HASTY, oh.Box([-2, -1], [0.5, 2])
+    law = problem.design(region, tolerance=0.02, effort=0.1, workers=1)
+    assert law.validation.lqr.kept < 0.97 < law.validation.law.kept
     excess, margin = excess_and_margin(problem, law, region.sample(40, seed=5))
     assert excess < 0.02
     assert margin > -2e-3  # The limit holds only at the steps: a·(h/2)²/8 may pass between.
@@ -112,6 +119,68 @@ def test_a_law_stops_short_of_a_wall_and_knows_where_it_cannot(walled):
     is_clear = abs(stops_at - 0.5) > 0.15
     assert (stops_at > 0.65).mean() > 0.1
     assert np.array_equal(law.feasible(states)[is_clear], (stops_at < 0.5)[is_clear])
+
+
+def test_a_limit_beside_a_setpoint_is_kept_in_the_corners_of_the_schedule_and_the_region():
+    # Only the last setpoint is near the wall, and only the fastest starts then overshoot to it.
+    problem = BASE.replace(Q=[1, 0], input_bounds=(-2, 2), state_bounds=(None, [0.5, None]))
+    cases = [
+        Case(problem.replace(parameters={rest: value}).sampled, np.array([scaled]))
+        for value, scaled in ((0, 0.0), (-0.48, -1.0), (0.48, 1.0))
+    ]
+    sampler, corners = new_sampler(), np.array([[0.0, 1], [-1, 1], [0, -0.5], [-1, -0.5]])
+    samples = Samples(cases, oh.Box([-1, -0.5], [0, 1]), sampler, 1000, 0.1)
+    settings = {"tolerance": 0.02, "effort": 0.1, "most_work": np.inf}
+    search = Search(samples, sampler.work, sampler.progress, **settings)
+    network = search.run(lambda width: width, allow_lqr=False).network
+    lqr, law = (
+        search.judge.loops[-1].run(each, corners, 100, accuracy=1e-6, most_periods=200)
+        for each in (lambda z: (0, None), lambda z: (network(z), None))
+    )
+    assert law.settled.all()
+    assert law.violation.max() < 1e-3 < lqr.violation.max() / 20
+
+
+def test_suspects_reach_the_corners_and_gather_where_a_law_failed():
+    case, random = Case(HASTY.sampled), np.random.default_rng(0)
+    known, failed = Starts(case, oh.Box([-2, -1], [0, 1]), random), np.array([[-1.0, 0.5]])
+    assert {(-2, -1), (-2, 1), (0, -1), (0, 1)} <= set(map(tuple, known.suspects(100)))
+    known.add_troubled(failed, new_sampler().solve(None, case, failed, 1), room=0)
+    assert np.mean(abs(known.suspects(400) - failed).max(axis=1) < 0.2) > 0.25  # Of all, 0.04.
+    assert not known.optima
+    tube = oh.Tube([[-2, -1], [0, 1]], 0.1)
+    assert tube.contains(Starts(case, tube, random).suspects(100)).all()
+
+
+def new_sampler():
+    return Sampler(LocalSolver(1), Options(tolerance=1e-6), lambda *_: None, Work(0))
+
+
+def test_poor_optima_nearby_do_not_spread_to_a_new_start():
+    case, sampler = Case(plants.load("cartpole_rail").problem.sampled), new_sampler()
+    start, step = np.array([[0, 3.1, 0, 0]]), np.array([0, 0.01, 0, 0])
+    sampler.needs_restarts = True
+    [poor] = sampler.each(None, case, start + step, sampler.local, 1)
+    [good] = sampler.each(None, case, start - 2 * step, sampler.thorough, 1)
+    assert poor.cost > 1.2 * good.cost
+    known, sampler.thorough = 10 * [poor] + 30 * [good], sampler.local
+    [found] = solve_from_neighbours(sampler, "Solving", case, known, start, 1)
+    assert found.cost == pytest.approx(good.cost, rel=0.03)
+
+
+def test_in_many_states_a_law_guides_its_solves_and_dear_restarts_are_rationed(monkeypatch):
+    monkeypatch.setattr("optihold.runtime.design.network.case._MANY_STATES", 1)
+    monkeypatch.setattr("optihold.runtime.design.network.sampler._RESTART_WORK", 1e-6)
+    problem, stages = BASE.replace(input_bounds=(-0.3, 0.3)), set()
+    settings = {"family": "network", "progress": lambda stage, *_: stages.add(stage), **QUICK}
+    with pytest.warns(oh.OptiholdWarning, match="at most 5% of their usual restarts"):
+        law = problem.design(oh.Box([-2, -1], [2, 1]), tolerance=1e-6, **settings)
+    assert "Solving from the law's paths" in stages
+    assert law.validation.law.mean < law.validation.lqr.mean / 10
+    starts, loop = np.array([[1.0, 0.5], [0, 9]]), Loop(Case(problem.sampled), np.empty(0))
+    near, far = loop.guesses(lambda z: (law.correction(z), None), starts, 30)
+    assert near[0] == pytest.approx(problem.simulate(law, starts[0], periods=30).x, abs=1e-6)
+    assert far is None
 
 
 @pytest.mark.filterwarnings("ignore::optihold.OptiholdWarning")
