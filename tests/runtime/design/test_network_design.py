@@ -130,7 +130,7 @@ def test_a_limit_beside_a_setpoint_is_kept_in_the_corners_of_the_schedule_and_th
     ]
     sampler, corners = new_sampler(), np.array([[0.0, 1], [-1, 1], [0, -0.5], [-1, -0.5]])
     samples = Samples(cases, oh.Box([-1, -0.5], [0, 1]), sampler, 1000, 0.1)
-    settings = {"tolerance": 0.02, "effort": 0.1, "most_work": np.inf}
+    settings = {"tolerance": 0.02, "effort": 0.2, "most_work": np.inf}
     search = Search(samples, sampler.work, sampler.progress, **settings)
     network = search.run(lambda width: width, allow_lqr=False).network
     lqr, law = (
