@@ -219,4 +219,4 @@ def _turns(pools: Sequence[Pool], random: np.random.Generator) -> list[int]:
     """One for each case, and as many again for those whose starts do worst, in a random order."""
     trouble = np.array([each.trouble.mean() for each in pools]) + 1e-300
     again = random.choice(len(pools), len(pools), p=trouble / trouble.sum())
-    return random.permutation([*range(len(pools)), *again.tolist()]).tolist()
+    return [int(each) for each in random.permutation([*range(len(pools)), *again.tolist()])]

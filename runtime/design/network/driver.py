@@ -69,7 +69,7 @@ def design_network(
         seed=settings.seed,
         method=settings.method,
         progress=settings.report,
-        optima=options and ColdOptima(settings.solver, options, settings.report),
+        optima=ColdOptima(settings.solver, options, settings.report) if options else None,
     )
     if options:
         cut = f"Solves had at most {options.effort:.0%} of their usual restarts."

@@ -163,7 +163,7 @@ class Judge:
         known.add_troubled(starts[rows], results, samples.room)
         order = np.argsort(rows[: len(results)])
         is_solved = np.array([isinstance(each, Optimum) for each in results], float)
-        return np.interp(np.arange(len(starts)), rows[order], is_solved[order])
+        return np.asarray(np.interp(np.arange(len(starts)), rows[order], is_solved[order]))
 
     def _run(self, loop: Loop, policy: Policy, starts: Array, accuracy: float) -> Runs:
         most = int(_JUDGED_LENGTH * self.horizon)

@@ -169,7 +169,7 @@ class Loop:
     @np.errstate(all="ignore")
     def visited(self, corrector: Corrector, starts: Array, periods: int) -> tuple[Array, Rows]:
         """As starts, the states that the runs reach before they break a limit; and when they do."""
-        state, found = self._first_state(starts)[0], []
+        state, found = self._first_state(starts)[0], list[Array]()
         most = np.where(self.hard, _ASTRAY * self.scales, np.inf)
         while len(state) and len(found) < periods:
             period = self._advance(corrector, np.arange(len(state)), state)[0]

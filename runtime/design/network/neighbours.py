@@ -46,7 +46,7 @@ def solve_from_neighbours(
     sure = _UNSURE * np.quantile(values, 0.25, axis=1)
 
     def guessed(rows: list[int], turn: int, options: Options) -> list[Result]:
-        guesses = [_tail(known[owner[at]].path, nodes.period[at]) for at in picks[rows, turn]]
+        guesses = [_tail(known[int(owner[at])].path, nodes.period[at]) for at in picks[rows, turn]]
         return sampler.each(None, case, starts[rows], options, np.inf, guesses)
 
     size, brief = _CHUNKS[0], replace(sampler.local, max_iterations=_ITERATIONS)

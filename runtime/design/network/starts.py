@@ -52,13 +52,14 @@ class Starts:
         states = np.where(is_out, np.where(is_high, region.upper, region.lower), starts[:, :n])
         if troubled := self._troubled[-_RECENT:]:
             near = np.array(troubled)[random.integers(len(troubled), size=count // 2)]
-            reach = np.exp(random.uniform(*np.log(_REACHES), (len(near), 1))) * widths
+            least, most = np.log(_REACHES)
+            reach = np.exp(random.uniform(least, most, (len(near), 1))) * widths
             near[:, :n] += reach * random.standard_normal((len(near), n))
             starts[: len(near)] = near
             states[: len(near)] = near[:, :n].clip(region.lower, region.upper)
         is_inside = np.asarray(region.contains(states))
         starts[:, :n] = states
-        return starts[is_inside]
+        return np.asarray(starts[is_inside])
 
     def spread(self, count: int) -> Array:
         """The next evenly spread starts. `add_spread` takes the results of the first of them."""
