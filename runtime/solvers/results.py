@@ -108,6 +108,11 @@ class Failure:
     work: float = field(default=0.0, compare=False)
 
 
+def is_infeasible(result: object) -> bool:
+    """Whether the solver found that the limits cannot be kept."""
+    return isinstance(result, Failure) and "No feasible trajectory" in result.reason
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class BatchSolution:
     """First inputs (k, m) and costs (k,) for k starts.

@@ -8,8 +8,8 @@ import numpy as np
 from optihold.base.arrays import Array
 from optihold.runtime.design.network.case import Case
 from optihold.runtime.design.network.nodes import Nodes, joined
-from optihold.runtime.design.network.sampler import Optimum, Result, Sampler, is_infeasible
-from optihold.runtime.solvers.results import Failure
+from optihold.runtime.design.network.sampler import Optimum, Result, Sampler
+from optihold.runtime.solvers.results import Failure, is_infeasible
 from optihold.runtime.solvers.solver import Guess, Options
 
 # Guesses come from so many nearest nodes, and the first from the nearest few. More reach cheaper

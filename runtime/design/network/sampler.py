@@ -9,7 +9,7 @@ from optihold.base.arrays import Array
 from optihold.runtime.design.network.case import Case
 from optihold.runtime.design.network.nodes import Nodes, nodes_of
 from optihold.runtime.design.work import Work, of_solve
-from optihold.runtime.solvers.results import Failure, Solution
+from optihold.runtime.solvers.results import Failure, Solution, is_infeasible
 from optihold.runtime.solvers.solver import BatchSolver, Guess, Options
 
 StageProgress = Callable[[str, int, int], object]
@@ -58,11 +58,6 @@ class Optimum:
 
 
 Result = Optimum | Failure
-
-
-def is_infeasible(result: Result) -> bool:
-    """Whether the solver found that the limits cannot be kept."""
-    return isinstance(result, Failure) and result.reason.startswith("No feasible trajectory")
 
 
 def optima_in(results: Sequence[Result]) -> list[Optimum]:

@@ -8,8 +8,9 @@ from optihold.base.arrays import Array
 from optihold.runtime.design.network.case import Case
 from optihold.runtime.design.network.descent import Pool
 from optihold.runtime.design.network.nodes import joined
-from optihold.runtime.design.network.sampler import Optimum, Result, is_infeasible
+from optihold.runtime.design.network.sampler import Optimum, Result
 from optihold.runtime.laws.regions import Region
+from optihold.runtime.solvers.results import is_infeasible
 
 # The share of starts with earlier inputs other than the equilibrium's, as after a disturbance.
 # More serve those better, and the starts that the validation uses less well.

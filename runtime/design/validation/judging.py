@@ -20,7 +20,7 @@ from optihold.runtime.design.closed_loop import (
 )
 from optihold.runtime.design.paths import SparseTrajectory
 from optihold.runtime.design.validation.compiled import CompiledLaw, Loops, Stopping, compile_laws
-from optihold.runtime.design.validation.optima import Optima, Optimum, is_infeasible
+from optihold.runtime.design.validation.optima import Optima, Optimum
 from optihold.runtime.design.violations import limit_scales
 from optihold.runtime.design.work import of_runs
 from optihold.runtime.laws.families.polynomial import Polynomial
@@ -29,7 +29,7 @@ from optihold.runtime.laws.law import Law
 from optihold.runtime.laws.regions import Mask
 from optihold.runtime.laws.survey import ALLOWED_VIOLATION, Margin
 from optihold.runtime.problem.sampled import SampledProblem
-from optihold.runtime.solvers.results import Failure
+from optihold.runtime.solvers.results import Failure, is_infeasible
 
 # A loop that costs this many times the optimum counts as not converging.
 CEILING = 1000.0

@@ -17,7 +17,7 @@ from optihold.runtime.design.nodes import Sample
 from optihold.runtime.design.paths import SparseTrajectory
 from optihold.runtime.design.work import ENOUGH_STARTS, Work, of_solve
 from optihold.runtime.problem.sampled import SampledProblem
-from optihold.runtime.solvers.results import Failure, Solution
+from optihold.runtime.solvers.results import Failure, Solution, is_infeasible
 from optihold.runtime.solvers.solver import BatchSolver, Guess, Options
 
 _STAGE = "Validating"
@@ -64,11 +64,6 @@ class Optima(Protocol):
         self, problem: SampledProblem, paths: Sequence[SparseTrajectory], allowance: float
     ) -> Found:
         """The local optima that closed loops' paths lead to."""
-
-
-def is_infeasible(found: Optimum | Failure) -> bool:
-    """Whether the solver found that the limits cannot be kept."""
-    return isinstance(found, Failure) and "No feasible trajectory" in found.reason
 
 
 def _kept(found: Solution | Sample | Failure) -> Optimum | Failure:
