@@ -228,15 +228,17 @@ class Problem:
         vars(lqr).update({name: copy.copy(array) for name, array in vars(lqr).items()})
         return lqr
 
+    @property
+    def _equations(self) -> Equations:
+        asked = self._restrictions
+        posed = self._plant, self._running_cost, asked.expressions
+        return Equations(*posed, self._integrator, asked.variant(self._h), self.integrator)
+
     @cached_property
     def sampled(self) -> SampledProblem:
         """The problem as the runtime sees it. Reading this builds the kernels."""
         plant, cost = self._plant, self._running_cost
-        asked = self._restrictions
-        variant = asked.variant(self._h)
-        equations = Equations(
-            plant, cost, asked.expressions, self._integrator, variant, self.integrator
-        )
+        asked, equations = self._restrictions, self._equations
         kernels, rate_rounding, cost_rounding = equations.build_at_equilibrium()
         fixed = SampledProblem(
             kernels=kernels,
@@ -481,16 +483,10 @@ class Problem:
         """
         from optihold.embedding.blueprint import draw_up  # Solving alone should not pay for it.
 
-        asked = self._restrictions
-        equations = Equations(
-            self._plant,
-            self._running_cost,
-            asked.expressions,
-            variant=asked.variant(self._h),
-            chosen=self.integrator,
-        )
         counts = iterations, startup_iterations, horizon
-        return Controller(draw_up(equations, self.sampled, law, estimator, *counts, precision))
+        return Controller(
+            draw_up(self._equations, self.sampled, law, estimator, *counts, precision)
+        )
 
     def _sampled_on(self, plant: Plant, steps: int | None) -> SampledProblem:
         """The problem on the same plant with other parameters, and with the same integrator."""
@@ -531,10 +527,7 @@ class Problem:
         law, scenario = as_controller(law), None
         is_plain = outputs is None and plant is None and parameters is None
         if isinstance(law, Controller) or not is_plain:
-            asked = self._restrictions
-            posed = self._running_cost, asked.expressions, self._integrator, asked.variant(self._h)
-            equations = Equations(self._plant, *posed)
-            scenario = pose_scenario(equations, self.sampled, law, outputs, plant, parameters)
+            scenario = pose_scenario(self._equations, self.sampled, law, outputs, plant, parameters)
         settings: dict[str, Any] = {"periods": periods, "noise": noise, "seed": seed}
         return simulate(self.sampled, law, x0, previous=previous, scenario=scenario, **settings)
 

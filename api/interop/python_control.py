@@ -57,7 +57,7 @@ def plant_system(source: Plant | Problem, *, name: str = "plant") -> Any:
         states=[*states, *waiting],
         inputs=inputs,
         outputs=states,
-        params=dict(zip(plant.parameter_names, plant.parameters.values(), strict=True)),
+        params=plant._values_by_name,
         dt=(plant.discrete or 0) if isinstance(source, Plant) else source.sampled.h,
         name=_unlike(name, [*states, *inputs]),
     )

@@ -60,7 +60,7 @@ def _kernels(equations: "Equations", model: Model, out: Path | None) -> Kernels:
     hints = hints_of(plant, integrator.implicit)
     module = plant_module(model, plant.name, out, integrator, equations.variant)
     count = len(plant.algebraic_states)
-    parameters = dict(zip(plant.parameter_names, plant.parameters.values(), strict=True))
+    parameters = plant._values_by_name
     groups = (plant.states, plant.inputs, plant.parameters)
     return Kernels(
         module,

@@ -25,8 +25,8 @@ class Posed(NamedTuple):
 
 def defaults_overridden(given: Plant, used: Plant) -> dict[str, float]:
     """The plant's own value of each parameter that a problem changed."""
-    now = _values(used)
-    return {name: value for name, value in _values(given).items() if value != now[name]}
+    now = used._values_by_name
+    return {name: value for name, value in given._values_by_name.items() if value != now[name]}
 
 
 def carried_over(
@@ -50,7 +50,7 @@ def carried_over(
             )
     if "plant" in changes:
         named = {name_of(key) for key in changes.get("parameters") or ()}
-        before, now = _values(old.plant), _values(plant)
+        before, now = old.plant._values_by_name, plant._values_by_name
         notices += [
             f"The problem's {name} = {before[name]:g} does not carry over to the new plant, which "
             f"has {name} = {default:g}. Pass parameters= with the value that you mean."
@@ -91,7 +91,3 @@ def _reordered(old: Plant, new: Plant, by_position: set[str]) -> Iterator[str]:
                 f"The new plant's {what} are {', '.join(now)}, not {', '.join(before)}, and the "
                 f"entries of {stale} keep their places. Pass {stale} in the new order."
             )
-
-
-def _values(plant: Plant) -> dict[str, float]:
-    return dict(zip(plant.parameter_names, plant.parameters.values(), strict=True))

@@ -26,7 +26,7 @@ def variants_of(
 ) -> Variants:
     """`pose` gives the problem on a plant with other values, and perhaps with a set step count."""
     ranges = read_schedule(plant, schedule)
-    own, told = dict(zip(plant.parameter_names, plant.parameters.values(), strict=True)), set[str]()
+    own, told = plant._values_by_name, set[str]()
 
     @contextmanager
     def at(values: Array) -> Iterator[Plant]:

@@ -44,7 +44,7 @@ class TruePlant:
         self.plant = plant = equations.plant
         self.overrides = {
             name: value
-            for name, value in (values_of(other) if other else {}).items()
+            for name, value in (other._values_by_name if other else {}).items()
             if value != model.kernels.parameters.get(name)
         }
         if other is not None and other._definition is not plant._definition:
@@ -99,10 +99,6 @@ class TruePlant:
             z = nearer
         self._departure = z - aim
         return z
-
-
-def values_of(plant: Plant) -> dict[str, float]:
-    return dict(zip(plant.parameter_names, plant.parameters.values(), strict=True))
 
 
 def _variables(plant: Plant) -> dict[str, sp.Expr]:

@@ -143,6 +143,10 @@ class Plant:
         return tuple(map(name_of, self._definition.parameters))
 
     @property
+    def _values_by_name(self) -> dict[str, float]:
+        return dict(zip(self.parameter_names, self._values, strict=True))
+
+    @property
     def dynamics(self) -> tuple[sp.Expr, ...]:
         """The right-hand sides, in the order of the states."""
         return self._definition.forcing
@@ -266,7 +270,7 @@ class Plant:
             "inputs": list(self.input_names),
             "equations": list(description.text_equations(self._definition)),
             "latex": list(description.latex_equations(self._definition, "=")),
-            "parameters": dict(zip(self.parameter_names, self._values, strict=True)),
+            "parameters": self._values_by_name,
             "equilibrium": equilibrium,
             "periods": self.periods.tolist(),
             "fingerprint": model_fingerprint(self.model(running_cost)),
